@@ -1,0 +1,88 @@
+# make            the programs, in build/
+# make run        a demonstration; with IMAGES=dir MOUNT=dir, mount your own images
+# make test       every test, also under the sanitizers
+# make lint       formatter and linters
+#
+# SANITIZE=asan or tsan builds into build/asan or build/tsan. WERROR=1 makes warnings errors.
+
+BUILD := build$(if $(SANITIZE),/$(SANITIZE))
+JOBS := $(shell nproc)
+LIBRARIES := fuse3 libcrypto libxxhash lmdb liburing inih jansson
+
+CFLAGS ?= -O2 -g
+sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
+sanitize_tsan := -fsanitize=thread
+
+# Expanded late, because run and test install the libraries first.
+PROJECT_CPPFLAGS = -I. -Ifusefs -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
+	$(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(LIBRARIES)))
+PROJECT_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Wshadow -Wmissing-prototypes -Wvla \
+	$(if $(WERROR),-Werror) $(sanitize_$(SANITIZE))
+PROJECT_LIBS = -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES)) -lm
+LINK = $(CC) $(PROJECT_CFLAGS) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(PROJECT_LIBS)
+
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
+COMMON := $(call objects,common/*.c)
+CTL := $(call objects,fusefs/ctl/*.c)
+MAIN := $(call objects,fusefs/main.c)
+DAEMON := $(filter-out $(CTL) $(MAIN),$(call objects,fusefs/*.c fusefs/*/*.c))
+UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
+TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c))
+
+.PHONY: all unit-tests tools run test lint print-cppflags clean
+.SECONDARY:
+.DELETE_ON_ERROR:
+
+all: $(BUILD)/vmcachefs $(BUILD)/vmcachectl
+unit-tests: $(UNIT_TESTS)
+tools: $(TOOLS)
+
+$(BUILD)/obj/%.o: %.c
+	@mkdir -p $(@D)
+	$(CC) $(PROJECT_CPPFLAGS) $(CPPFLAGS) $(PROJECT_CFLAGS) $(CFLAGS) -MMD -MP -c -o $@ $<
+
+$(BUILD)/libcommon.a: $(COMMON)
+$(BUILD)/libdaemon.a: $(DAEMON)
+$(BUILD)/%.a:
+	$(RM) $@
+	$(AR) rcs $@ $^
+
+$(BUILD)/vmcachefs: $(MAIN) $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
+	$(LINK)
+
+$(BUILD)/vmcachectl: $(CTL) $(BUILD)/libcommon.a
+	$(LINK)
+
+$(BUILD)/unit/%: $(BUILD)/obj/tests/unit/%.o $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
+	@mkdir -p $(@D)
+	$(LINK) $(WRAP:%=-Wl,--wrap=%) $(shell pkg-config --libs cmocka)
+
+$(BUILD)/unit/test_collision: WRAP := XXH3_64bits_withSeed
+
+$(BUILD)/tools/%: $(BUILD)/obj/tests/tools/%.o
+	@mkdir -p $(@D)
+	$(LINK)
+
+run:
+	scripts/install-packages build $(if $(IMAGES)$(MOUNT),,demo)
+	$(MAKE) -s -j$(JOBS) all
+	scripts/run "$(IMAGES)" "$(MOUNT)"
+
+test:
+	scripts/install-packages build demo test
+	$(MAKE) -s -j$(JOBS) all unit-tests tools
+	$(MAKE) -s -j$(JOBS) SANITIZE=asan all unit-tests
+	$(MAKE) -s -j$(JOBS) SANITIZE=tsan all unit-tests
+	tests/run
+
+lint:
+	scripts/install-packages build test lint
+	scripts/lint
+
+print-cppflags:
+	@echo $(PROJECT_CPPFLAGS)
+
+clean:
+	$(RM) -r build
+
+-include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)
