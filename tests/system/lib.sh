@@ -91,13 +91,15 @@ crash_mount() {
 	umount -l "$mnt"
 }
 
-# Puts a new filesystem on a loop device under DIRECTORY, and sets $loop to the device.
+# Puts a new filesystem on a loop device under DIRECTORY, and sets $loop to the device and
+# $loop_file to the file behind it.
 loop_filesystem() { # DIRECTORY SIZE SECTOR_BYTES MKFS_COMMAND...
-	local directory=$1 size=$2 sector=$3 file
+	local directory=$1 size=$2 sector=$3
 	shift 3
-	file=$(mktemp "$work/disk.XXXXXX")
-	truncate -s "$size" "$file"
-	loop=$(losetup --find --show --sector-size "$sector" "$file") || skip "no free loop device"
+	loop_file=$(mktemp "$work/disk.XXXXXX")
+	truncate -s "$size" "$loop_file"
+	loop=$(losetup --find --show --sector-size "$sector" "$loop_file") ||
+		skip "no free loop device"
 	loops+=("$loop")
 	"$@" "$loop" >/dev/null
 	mount "$loop" "$directory"
@@ -110,6 +112,89 @@ device_read_bytes() { # bytes that $loop has read, by the kernel's count
 
 random_file() { # PATH MEBIBYTES
 	dd if=/dev/urandom of="$1" bs=1M count="$2" iflag=fullblock status=none
+}
+
+export KiB=1024 MiB=$((1024 * 1024))
+# What a filesystem may read of its own metadata while a test counts image data.
+metadata_slack=$((128 * KiB))
+
+memory_filesystem() { # DIRECTORY TYPE [OPTIONS]
+	mount -t "$2" -o "mode=755${3:+,$3}" none "$1"
+	mounts+=("$1")
+}
+
+# Gives $images a device of its own, so that the kernel's count is the test's alone.
+counted_images() { # [SIZE]
+	loop_filesystem "$images" "${1:-256M}" 512 mkfs.ext4 -q -b 4096 -I 256
+}
+
+# Copies a file into $images, leaving nothing for the device to write or the page cache to answer.
+add_image() { # SOURCE NAME
+	dd if="$1" of="$images/$2" bs=1M conv=sparse,fsync status=none
+	dd if="$images/$2" iflag=nocache count=0 status=none
+}
+
+put() { # FILE OFFSET [DD_OPERAND...]: writes standard input there
+	dd of="$1" seek="$2" bs=1M oflag=seek_bytes iflag=fullblock conv=notrunc status=none "${@:3}"
+}
+
+slice() { # FILE OFFSET LENGTH
+	dd if="$1" skip="$2" count="$3" bs=1M iflag=skip_bytes,count_bytes status=none
+}
+
+assert_same() { # FILE EXPECTED_FILE
+	dd if="$1" bs=1M status=none | cmp - "$2" || fail "$1 differs from $2"
+}
+
+# Runs a command, and bounds the bytes of image data that $loop reads meanwhile.
+assert_device_reads() { # AT_LEAST AT_MOST WHAT COMMAND...
+	local before bytes
+	before=$(device_read_bytes)
+	"${@:4}"
+	bytes=$(($(device_read_bytes) - before))
+	echo "$3: $bytes bytes from the device"
+	assert_ge "$bytes" "$1" "$3: bytes from the device"
+	assert_le "$bytes" $(($2 + metadata_slack)) "$3: bytes from the device"
+}
+
+assert_fails() { # MESSAGE_PATTERN COMMAND...: leaves the output in $message
+	if message=$(LC_ALL=C "${@:2}" 2>&1); then
+		fail "succeeded: ${*:2}"
+	fi
+	grep -qiE -- "$1" <<<"$message" || fail "${*:2}: expected '$1' in: $message"
+}
+
+status_is() { # JQ_CONDITION
+	status "$1" >/dev/null
+}
+
+indexed_bytes() { # NAME
+	status "[.images[] | select(.path == \"$1\").indexed_bytes] | add // 0"
+}
+
+index_entries() { # SUB_DATABASE
+	mdb_stat -n -s "$1" "$state/index.mdb" | awk '$1 == "Entries:" { print $2 }'
+}
+
+remount() { # [OPTIONS]
+	stop_mount
+	start_mount "$@"
+}
+
+as_nobody() { # COMMAND...
+	setpriv --reuid=65534 --regid=65534 --clear-groups "$@"
+}
+
+is_mounted() {
+	findmnt -n --mountpoint "$mnt" >/dev/null
+}
+
+has_exited() { # PID: also true of a zombie, since nothing may be there to reap a daemon
+	! grep -qs '^State:.[^Z]' "/proc/$1/task/"*/status
+}
+
+sanitized() {
+	grep -qaE '__[at]san_init' "$bin/vmcachefs"
 }
 
 cleanup() {
