@@ -1,0 +1,72 @@
+# shellcheck shell=bash
+# Sourced by the tests with real guests. Adds to the system tests' harness.
+# shellcheck source=../system/lib.sh
+. "$(dirname "${BASH_SOURCE[0]}")/../system/lib.sh"
+
+vm=$root/scripts/vm
+for program in qemu-system-x86_64 qemu-img busybox cpio fincore; do
+	command -v $program >/dev/null || skip "$program is not installed"
+done
+
+# In the background, because bash runs no trap until a foreground command has ended.
+boot() { # BOOT_ARGUMENT...
+	"$vm/boot" "$@" &
+	track $!
+	wait $! || fail "the guest failed"
+}
+
+page_cache_bytes() { # FILE
+	fincore --bytes --noheadings --output RES "$1" | xargs
+}
+
+drop_pages() { # FILE
+	sync "$1"
+	dd if="$1" iflag=nocache count=0 status=none
+}
+
+# For an image whose guest has run exercise-disk, once it is no longer mounted: looks at it
+# without vmcachefs.
+assert_guest_wrote() { # IMAGE
+	local raw=$work/check.raw recorded
+	[[ $1 != *.qcow2 ]] || qemu-img check -q "$1" || fail "qemu-img check finds errors in $1"
+	qemu-img convert -O raw "$1" "$raw"
+	e2fsck -fn "$raw" >"$work/fsck.log" 2>&1 || fail "e2fsck: $(<"$work/fsck.log")"
+	recorded=$(debugfs -R "cat written.md5" "$raw" 2>/dev/null)
+	assert_eq "$(debugfs -R "cat written" "$raw" 2>/dev/null | md5sum | sed 's/-$/written/')" \
+		"$recorded" "checksum of the guest's file"
+	rm "$raw"
+}
+
+# Indexes two images on $loop, remounts, reads the first, and holds the second to 8% from storage.
+# The kernel counts, and holes count for nothing.
+assert_second_is_shared() { # FIRST SECOND CACHE_SIZE
+	local name before share
+	local -A allocated from_device
+	for name in "$1" "$2"; do
+		qemu-img convert -O raw "$images/$name" "$work/$name.expected"
+		drop_pages "$images/$name"
+		allocated[$name]=$(($(stat -c %b "$images/$name") * 512))
+	done
+	start_mount "cache_size=$3"
+	ctl index "$mnt"
+	stop_mount
+	start_mount "cache_size=$3"
+
+	for name in "$1" "$2"; do
+		before=$(device_read_bytes)
+		qemu-img compare -q -F raw "$mnt/$name" "$work/$name.expected" || fail "$name differs"
+		from_device[$name]=$(($(device_read_bytes) - before))
+		share=$((10000 * from_device[$name] / allocated[$name]))
+		printf '%s: %d KiB allocated, %d KiB from the device (%d.%02d%%)\n' "$name" \
+			$((allocated[$name] / 1024)) $((from_device[$name] / 1024)) \
+			$((share / 100)) $((share % 100))
+	done
+	stop_mount
+	assert_ge "${from_device[$1]}" $((allocated[$1] / 2)) "device reads for $1, with an empty cache"
+	assert_le "${from_device[$2]}" $((allocated[$2] * 8 / 100)) "device reads for $2"
+
+	# Sharing by offset alone must not be able to pass.
+	local differing
+	differing=$(cmp -l -n 1M -i 16M "$work/$1.expected" "$work/$2.expected" | wc -l) || true
+	assert_ge "$differing" 262144 "bytes that differ in one MiB at the same offset"
+}
