@@ -4,7 +4,7 @@
 . "$(dirname "${BASH_SOURCE[0]}")/../system/lib.sh"
 
 vm=$root/scripts/vm
-for program in qemu-system-x86_64 qemu-img busybox cpio fincore; do
+for program in qemu-system-x86_64 qemu-img cpio fincore; do
 	command -v $program >/dev/null || skip "$program is not installed"
 done
 
