@@ -1,0 +1,55 @@
+#include "common/budget.h"
+
+#define STALL_TIME (100 * MILLISECOND)
+
+static void wait_locked(struct budget *budget)
+{
+	while (budget->used >= budget->limit) {
+		if (monotonic_now() < budget->progress_at + STALL_TIME) {
+			wait_until(&budget->returned, &budget->lock,
+				   budget->progress_at + STALL_TIME);
+		} else {
+			budget->used = 0;
+			budget->generation++;
+			pthread_cond_broadcast(&budget->returned);
+		}
+	}
+}
+
+void budget_wait(struct budget *budget)
+{
+	if (budget->used >= budget->limit) {
+		WITH_LOCK(&budget->lock);
+
+		wait_locked(budget);
+	}
+}
+
+struct lease budget_take(struct budget *budget, size_t bytes, bool wait)
+{
+	if (bytes <= BUDGET_FREE_BYTES)
+		return (struct lease){ 0 };
+	WITH_LOCK(&budget->lock);
+
+	if (wait)
+		wait_locked(budget);
+	budget->used += bytes;
+	budget->progress_at = monotonic_now();
+	return (struct lease){ budget, bytes, budget->generation };
+}
+
+void lease_return(struct lease *lease)
+{
+	struct budget *budget = lease->budget;
+
+	if (!budget)
+		return;
+	WITH_LOCK(&budget->lock);
+
+	if (lease->generation == budget->generation) {
+		budget->used -= lease->bytes;
+		budget->progress_at = monotonic_now();
+		pthread_cond_broadcast(&budget->returned);
+	}
+	lease->budget = NULL;
+}

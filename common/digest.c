@@ -1,0 +1,33 @@
+#include "common/digest.h"
+
+/* The EVP interface allocates and looks up a provider for each block, and can fail. */
+#define OPENSSL_SUPPRESS_DEPRECATED
+#include <openssl/sha.h>
+#include <xxhash.h>
+
+const uint8_t zero_block[BLOCK_BYTES];
+
+void digest_compute(const void *block, struct digest *digest)
+{
+	SHA256_CTX context;
+
+	SHA256_Init(&context);
+	SHA256_Update(&context, block, BLOCK_BYTES);
+	SHA256_Final(digest->bytes, &context);
+}
+
+uint64_t digest_hash(const struct digest *digest, uint64_t seed)
+{
+	return XXH3_64bits_withSeed(digest, sizeof(*digest), seed);
+}
+
+struct content content_of(const void *block)
+{
+	struct content content = { .kind = CONTENT_ZERO };
+
+	if (memcmp(block, zero_block, BLOCK_BYTES) != 0) {
+		content.kind = CONTENT_DATA;
+		digest_compute(block, &content.digest);
+	}
+	return content;
+}

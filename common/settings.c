@@ -1,0 +1,169 @@
+#include "common/settings.h"
+
+#include <string.h>
+
+#include "common/memory.h"
+#include "common/text.h"
+
+void settings_defaults(const struct setting *table, void *values)
+{
+	struct problem problem;
+
+	for (; table->name; table++)
+		if (table->initial && setting_parse(table, values, table->initial, &problem))
+			abort();
+}
+
+const struct setting *settings_find(const struct setting *table, const char *name,
+				    struct problem *problem)
+{
+	const struct setting *nearest = NULL;
+	size_t best = 4;
+
+	for (; table->name; table++) {
+		size_t distance = text_distance(name, table->name);
+
+		if (!distance)
+			return table;
+		if (distance < best) {
+			best = distance;
+			nearest = table;
+		}
+	}
+	if (nearest)
+		problem_set(problem, 0, "%s: unknown option; did you mean %s?", name,
+			    nearest->name);
+	else
+		problem_set(problem, 0, "%s: unknown option; see --help for the list", name);
+	return NULL;
+}
+
+/* What a value looks like, for messages and --help. */
+static char *describe_values(const struct setting *setting)
+{
+	static const char *const forms[] = {
+		[SETTING_SIZE] = "SIZE",
+		[SETTING_MEMORY] = "SIZE|auto",
+		[SETTING_PERCENT] = "PERCENT",
+		[SETTING_PATH] = "PATH",
+	};
+	char *list;
+
+	if (setting->type != SETTING_CHOICE)
+		return must_format("%s", forms[setting->type]);
+	list = must_format("%s", setting->choices[0]);
+	for (size_t i = 1; setting->choices[i]; i++) {
+		AUTO_FREE char *shorter = list;
+
+		list = must_format("%s|%s", shorter, setting->choices[i]);
+	}
+	return list;
+}
+
+static int parse_percent(const char *text, double *percent, struct problem *problem)
+{
+	char *end;
+	double number = strtod(text, &end);
+	bool decimal = end > text && end == text + strspn(text, "0123456789.");
+
+	end += strspn(end, " \t");
+	if (!decimal || end[*end == '%'] || number <= 0 || number > 100)
+		return problem_set(problem, -EINVAL, "use a percentage above 0 and up to 100");
+	*percent = number;
+	return 0;
+}
+
+static int parse_memory(const char *text, uint64_t *size, struct problem *problem)
+{
+	double percent = 0;
+
+	if (!strcasecmp(text, "auto")) {
+		*size = SIZE_AUTO;
+		return 0;
+	}
+	if (!strchr(text, '%'))
+		return size_parse(text, size, problem);
+	if (parse_percent(text, &percent, problem))
+		return -EINVAL;
+	*size = (uint64_t)((double)memory_limit() * percent / 100) / KIB * KIB;
+	return 0;
+}
+
+static int parse_choice(const struct setting *setting, const char *text, int *choice,
+			struct problem *problem)
+{
+	AUTO_FREE char *choices = describe_values(setting);
+
+	for (int i = 0; setting->choices[i]; i++) {
+		if (!strcasecmp(text, setting->choices[i])) {
+			*choice = i;
+			return 0;
+		}
+	}
+	return problem_set(problem, -EINVAL, "unknown value; use %s", choices);
+}
+
+static int parse_value(const struct setting *setting, void *value, const char *text,
+		       struct problem *problem)
+{
+	if (!*text)
+		return problem_set(problem, -EINVAL, "the value is missing");
+	switch (setting->type) {
+	case SETTING_SIZE:
+		return size_parse(text, value, problem);
+	case SETTING_MEMORY:
+		return parse_memory(text, value, problem);
+	case SETTING_PERCENT:
+		return parse_percent(text, value, problem);
+	case SETTING_CHOICE:
+		return parse_choice(setting, text, value, problem);
+	case SETTING_PATH:
+		break;
+	}
+	if (strlen(text) >= PATH_MAX)
+		return problem_set(problem, -ENAMETOOLONG, "the path is too long");
+	memcpy(value, text, strlen(text) + 1);
+	return 0;
+}
+
+int setting_parse(const struct setting *setting, void *values, const char *text,
+		  struct problem *problem)
+{
+	struct problem cause;
+	int error = parse_value(setting, (char *)values + setting->offset, text, &cause);
+
+	return error ? problem_set(problem, error, "%s=%.200s: %s", setting->name, text, cause.text)
+		     : 0;
+}
+
+char *setting_format(const struct setting *setting, const void *values)
+{
+	const void *value = (const char *)values + setting->offset;
+
+	switch (setting->type) {
+	case SETTING_SIZE:
+	case SETTING_MEMORY:
+		if (*(const uint64_t *)value == SIZE_AUTO)
+			return must_format("auto");
+		return must_format("%s", size_exact(*(const uint64_t *)value).text);
+	case SETTING_PERCENT:
+		return must_format("%g", *(const double *)value);
+	case SETTING_CHOICE:
+		return must_format("%s", setting->choices[*(const int *)value]);
+	case SETTING_PATH:
+		break;
+	}
+	return must_format("%s", (const char *)value);
+}
+
+void settings_print_help(const struct setting *table, FILE *out)
+{
+	for (; table->name; table++) {
+		AUTO_FREE char *values = describe_values(table);
+
+		fprintf(out, "  %s=%s\n        %s", table->name, values, table->help);
+		if (table->initial)
+			fprintf(out, " (default: %s)", table->initial);
+		fputc('\n', out);
+	}
+}

@@ -1,0 +1,128 @@
+/* Small tools that every file uses: scope-bound cleanup, clocks, and allocation that cannot fail.
+ */
+#pragma once
+
+#include <errno.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <sys/param.h>
+#include <sys/stat.h>
+#include <time.h>
+#include <unistd.h>
+
+#define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+#define container_of(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
+#define PRINTF_LIKE(text, first) __attribute__((format(printf, text, first)))
+
+#define KIB ((uint64_t)1 << 10)
+#define MIB ((uint64_t)1 << 20)
+#define GIB ((uint64_t)1 << 30)
+
+typedef int64_t nanoseconds;
+#define MICROSECOND ((nanoseconds)1000)
+#define MILLISECOND (1000 * MICROSECOND)
+#define SECOND (1000 * MILLISECOND)
+
+static inline void free_pointee(void *pointer)
+{
+	free(*(void **)pointer);
+}
+
+static inline void close_pointee(const int *fd)
+{
+	if (*fd >= 0)
+		close(*fd);
+}
+
+static inline void unlock_pointee(pthread_mutex_t **mutex)
+{
+	pthread_mutex_unlock(*mutex);
+}
+
+static inline pthread_mutex_t *lock_and_return(pthread_mutex_t *mutex)
+{
+	pthread_mutex_lock(mutex);
+	return mutex;
+}
+
+#define CLEANUP(function) __attribute__((cleanup(function)))
+#define AUTO_FREE CLEANUP(free_pointee)
+#define AUTO_CLOSE CLEANUP(close_pointee)
+
+#define JOIN_TOKENS(left, right) left##right
+#define JOIN(left, right) JOIN_TOKENS(left, right)
+/* Holds a mutex until the enclosing scope ends. */
+#define WITH_LOCK(mutex)        \
+	CLEANUP(unlock_pointee) \
+	__attribute__((unused)) pthread_mutex_t *JOIN(held, __LINE__) = lock_and_return(mutex)
+
+/* Turns a system call's -1 into a negative errno. */
+static inline int checked(int result)
+{
+	return result < 0 ? -errno : result;
+}
+
+/* Moves a descriptor out of an AUTO_CLOSE variable. */
+static inline int take_fd(int *fd)
+{
+	int taken = *fd;
+
+	*fd = -1;
+	return taken;
+}
+
+static inline void bump(_Atomic uint64_t *counter, uint64_t amount)
+{
+	atomic_fetch_add_explicit(counter, amount, memory_order_relaxed);
+}
+
+static inline nanoseconds statx_time(struct statx_timestamp time)
+{
+	return (nanoseconds)((uint64_t)time.tv_sec * SECOND + time.tv_nsec);
+}
+
+nanoseconds clock_now(clockid_t clock);
+void sleep_for(nanoseconds duration);
+
+static inline nanoseconds monotonic_now(void)
+{
+	return clock_now(CLOCK_MONOTONIC);
+}
+
+/* Waits until signalled (true) or until a monotonic_now() deadline (false). */
+bool wait_until(pthread_cond_t *condition, pthread_mutex_t *mutex, nanoseconds deadline);
+
+/* For small bookkeeping, whose failure leaves no sound way to go on. Memory comes zeroed. */
+void *must_alloc(size_t size) __attribute__((returns_nonnull));
+void *must_realloc(void *memory, size_t size) __attribute__((returns_nonnull));
+char *must_format(const char *format, ...) PRINTF_LIKE(1, 2) __attribute__((returns_nonnull));
+
+/* Starts a named thread with every signal blocked. With no `thread` it is detached. */
+int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
+
+uint64_t random_seed(void);
+
+/* Like mkdir -p. */
+int make_directories(const char *path, mode_t mode);
+
+/* The part of `path` below `directory` ("" if they are equal), or NULL. Both are canonical. */
+const char *path_below(const char *path, const char *directory);
+
+/* A path that names the very inode behind a descriptor, and follows no link beyond it. */
+struct fd_path {
+	char text[32];
+};
+struct fd_path fd_path(int fd);
+
+/* Opens the inode behind `fd` anew. Returns the descriptor or a negative errno. */
+int reopen(int fd, int flags);
+
+/*
+ * Returns an O_PATH descriptor of `path` under `directory`, of any length. No symbolic link and no
+ * ".." is followed, so the result is inside `directory`; a final link is opened as itself.
+ */
+int open_beneath(int directory, const char *path);

@@ -1,0 +1,57 @@
+/*
+ * The memory that cached bytes live in: a versioned memfd, cut into extents.
+ *
+ * An extent holds slots of one size: first a 64-byte header for each, then their bytes. Nothing in
+ * the arena is a pointer, and the headers say what every slot holds, so another process can map it
+ * and rebuild the tables. An extent whose last slot is freed can be given back to the kernel.
+ *
+ * The arena locks its own allocation. A slot's header belongs to whoever allocated the slot.
+ */
+#pragma once
+
+#include "common/digest.h"
+
+/* An extent's number and a position in it. No slot is 0. */
+typedef uint32_t slot_id;
+
+/* Who is charged for a slot. */
+typedef uint16_t owner_id;
+#define NO_OWNER ((owner_id)0)
+
+/* Slot sizes are the multiples of this, up to BLOCK_BYTES. */
+#define SLOT_GRAIN ((size_t)256)
+
+struct slot {
+	struct digest digest;
+	uint64_t sharers;     /* a bit for each image that has used the block */
+	slot_id chain;	      /* in a hash bucket, or in the extent's free list */
+	slot_id older, newer; /* in a recency list */
+	uint32_t pins;
+	uint16_t length; /* 0 while the slot is free */
+	owner_id owner;
+	uint8_t list;
+	uint8_t flags;
+};
+
+struct arena;
+
+/* Reserves address space for `largest_limit` bytes. The limit starts at 0. */
+int arena_create(uint64_t largest_limit, struct arena **result);
+void arena_destroy(struct arena *arena);
+
+/* Returns 0 if the limit leaves no room. */
+slot_id arena_alloc(struct arena *arena, size_t length, owner_id owner);
+void arena_free(struct arena *arena, slot_id id);
+
+struct slot *arena_slot(const struct arena *arena, slot_id id);
+void *arena_bytes(const struct arena *arena, slot_id id);
+
+/*
+ * Extents that a new limit has no place for are doomed: they give out no more slots, and go back to
+ * the kernel once the caller has freed the slots for which arena_is_doomed().
+ */
+void arena_set_limit(struct arena *arena, uint64_t limit);
+bool arena_is_doomed(const struct arena *arena, slot_id id);
+
+/* The memory of all extents in use. */
+uint64_t arena_used(const struct arena *arena);

@@ -1,0 +1,106 @@
+#include "cache/shard.h"
+
+static struct slot *slot_of(const struct shard *shard, slot_id id)
+{
+	return arena_slot(shard->arena, id);
+}
+
+static slot_id *bucket_of(const struct shard *shard, uint64_t hash)
+{
+	return &shard->buckets[(hash >> 32) * shard->bucket_count >> 32];
+}
+
+static void chain(struct shard *shard, slot_id id, uint64_t hash)
+{
+	slot_id *bucket = bucket_of(shard, hash);
+
+	slot_of(shard, id)->chain = *bucket;
+	*bucket = id;
+}
+
+void shard_resize(struct shard *shard, size_t blocks)
+{
+	free(shard->buckets);
+	shard->bucket_count = blocks + 1;
+	shard->buckets = must_alloc(shard->bucket_count * sizeof(slot_id));
+	sketch_reset(&shard->sketch, blocks);
+	for (int list = LIST_SPARE; list < LIST_COUNT; list++)
+		for (slot_id id = shard->lists[list].oldest; id; id = slot_of(shard, id)->newer)
+			chain(shard, id, digest_hash(&slot_of(shard, id)->digest, shard->seed));
+}
+
+uint64_t shard_table_bytes(const struct shard *shard)
+{
+	return (shard->bucket_count - 1) * sizeof(slot_id) +
+	       shard->sketch.word_count * sizeof(uint64_t);
+}
+
+slot_id shard_find(const struct shard *shard, const struct digest *digest, uint64_t hash)
+{
+	slot_id id = *bucket_of(shard, hash);
+
+	while (id && !digest_equal(&slot_of(shard, id)->digest, digest))
+		id = slot_of(shard, id)->chain;
+	return id;
+}
+
+static void enlist(struct shard *shard, slot_id id, enum slot_list list)
+{
+	struct slot *slot = slot_of(shard, id);
+
+	slot->list = list;
+	slot->newer = 0;
+	slot->older = shard->lists[list].newest;
+	if (slot->older)
+		slot_of(shard, slot->older)->newer = id;
+	else
+		shard->lists[list].oldest = id;
+	shard->lists[list].newest = id;
+}
+
+static void unlist(struct shard *shard, struct slot *slot)
+{
+	if (slot->older)
+		slot_of(shard, slot->older)->newer = slot->newer;
+	else
+		shard->lists[slot->list].oldest = slot->newer;
+	if (slot->newer)
+		slot_of(shard, slot->newer)->older = slot->older;
+	else
+		shard->lists[slot->list].newest = slot->older;
+	slot->list = LIST_NONE;
+}
+
+void shard_insert(struct shard *shard, slot_id id, uint64_t hash, enum slot_list list)
+{
+	chain(shard, id, hash);
+	enlist(shard, id, list);
+	shard->blocks++;
+}
+
+void shard_touch(struct shard *shard, slot_id id, enum slot_list list)
+{
+	unlist(shard, slot_of(shard, id));
+	enlist(shard, id, list);
+}
+
+void shard_detach(struct shard *shard, slot_id id)
+{
+	struct slot *slot = slot_of(shard, id);
+	slot_id *place = bucket_of(shard, digest_hash(&slot->digest, shard->seed));
+
+	while (*place != id)
+		place = &slot_of(shard, *place)->chain;
+	*place = slot->chain;
+	unlist(shard, slot);
+	shard->blocks--;
+	if (slot->sharers)
+		shard->shared_uses -= __builtin_popcountll(slot->sharers) - 1;
+}
+
+void shard_remove(struct shard *shard, slot_id id)
+{
+	shard_detach(shard, id);
+	if (!slot_of(shard, id)->pins)
+		arena_free(shard->arena, id);
+}

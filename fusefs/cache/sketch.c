@@ -1,0 +1,63 @@
+#include "cache/sketch.h"
+
+enum {
+	PROBES = 4,
+	LINE_WORDS = 8, /* a block's counters share one cache line */
+	MOST = 15,
+	/* Counts are halved after this many reads for each word: 32 times the cache's size. */
+	AGEING_PERIOD = 16,
+};
+
+void sketch_reset(struct sketch *sketch, size_t blocks)
+{
+	free(sketch->words);
+	*sketch = (struct sketch){
+		.word_count = roundup(blocks * SKETCH_BYTES_PER_BLOCK / 8, LINE_WORDS),
+	};
+	if (blocks)
+		sketch->words = must_alloc(sketch->word_count * sizeof(uint64_t));
+}
+
+/* Each probe has two words of the line to itself, so no two probes meet. */
+static uint64_t *locate(const struct sketch *sketch, uint64_t hash, size_t probe, size_t *shift)
+{
+	size_t line = (hash >> 32) * (sketch->word_count / LINE_WORDS) >> 32;
+	size_t choice = hash >> (8 + 5 * probe) & 31;
+
+	*shift = 4 * (choice & 15);
+	return &sketch->words[line * LINE_WORDS + 2 * probe + (choice >> 4)];
+}
+
+unsigned int sketch_count(const struct sketch *sketch, uint64_t hash)
+{
+	unsigned int least = MOST;
+
+	if (!sketch->word_count)
+		return 0;
+	for (size_t probe = 0, shift; probe < PROBES; probe++) {
+		const uint64_t *word = locate(sketch, hash, probe, &shift);
+
+		least = MIN(least, *word >> shift & MOST);
+	}
+	return least;
+}
+
+void sketch_add(struct sketch *sketch, uint64_t hash)
+{
+	unsigned int least = sketch_count(sketch, hash);
+
+	if (!sketch->word_count)
+		return;
+	/* Raising only the smallest counters keeps other blocks' counts from inflating. */
+	for (size_t probe = 0, shift; least < MOST && probe < PROBES; probe++) {
+		uint64_t *word = locate(sketch, hash, probe, &shift);
+
+		if ((*word >> shift & MOST) == least)
+			*word += (uint64_t)1 << shift;
+	}
+	if (++sketch->additions < AGEING_PERIOD * sketch->word_count)
+		return;
+	sketch->additions = 0;
+	for (size_t i = 0; i < sketch->word_count; i++)
+		sketch->words[i] = sketch->words[i] >> 1 & 0x7777777777777777;
+}

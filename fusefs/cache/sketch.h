@@ -1,0 +1,22 @@
+/*
+ * How often each block has been read lately, cached or not: a count-min sketch of 4-bit counters.
+ * It may overestimate, never underestimate, until ageing halves every count. The caller locks it.
+ */
+#pragma once
+
+#include "common/util.h"
+
+/* What the sketch costs for each block that the cache can hold. */
+#define SKETCH_BYTES_PER_BLOCK 16
+
+struct sketch {
+	uint64_t *words;
+	size_t word_count;
+	uint64_t additions; /* since the last halving */
+};
+
+/* Sizes the sketch for a cache of `blocks`, with all counts at zero; 0 frees it. */
+void sketch_reset(struct sketch *sketch, size_t blocks);
+
+void sketch_add(struct sketch *sketch, uint64_t hash);
+unsigned int sketch_count(const struct sketch *sketch, uint64_t hash);

@@ -1,0 +1,47 @@
+#include "config.h"
+
+#include "common/memory.h"
+#include "common/text.h"
+
+#define SETTING(field, kind) \
+	.name = #field, .type = (kind), .offset = offsetof(struct config, field)
+#define CHOICES(...) .choices = ((const char *const[]){ __VA_ARGS__, NULL })
+
+const struct setting config_table[] = {
+	{ SETTING(cache_size, SETTING_MEMORY), .live = true, .initial = "auto",
+	  .help = "memory for the cache and its tables; auto is a sixteenth of the host's" },
+	{ SETTING(state_dir, SETTING_PATH),
+	  .help = "local directory for the index; by default one for each IMAGEDIR" },
+	{ SETTING(config, SETTING_PATH),
+	  .help = "file of settings, by default " DEFAULT_CONFIG_FILE },
+	{ SETTING(index_rate, SETTING_SIZE), .live = true, .initial = "0",
+	  .help = "bytes a second that index and verify may read; 0 is no limit" },
+	{ SETTING(log_level, SETTING_CHOICE), .live = true, .initial = "info",
+	  CHOICES("error", "warning", "info", "debug"), .help = "how much to log" },
+	{ 0 },
+};
+
+#define SMALLEST_CACHE (16 * KIB)
+
+int config_check(const struct config *config, struct problem *problem)
+{
+	uint64_t size = config_cache_bytes(config), memory = memory_limit();
+
+	if (size > memory)
+		return problem_set(problem, -EINVAL,
+				   "cache_size=%s: more than the %s of memory here; use less",
+				   size_exact(size).text, size_rounded(memory).text);
+	if (size && size < SMALLEST_CACHE)
+		return problem_set(
+			problem, -EINVAL,
+			"cache_size=%s: too small to hold a block; add K, M or G, or use 0",
+			size_exact(size).text);
+	return 0;
+}
+
+uint64_t config_cache_bytes(const struct config *config)
+{
+	if (config->cache_size != SIZE_AUTO)
+		return config->cache_size;
+	return MIN(memory_limit() / 16, 16 * GIB) / MIB * MIB;
+}

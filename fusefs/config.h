@@ -1,0 +1,22 @@
+/* The settings of a mount. */
+#pragma once
+
+#include "common/settings.h"
+
+#define DEFAULT_CONFIG_FILE "/etc/vmcachefs/vmcachefs.conf"
+
+struct config {
+	uint64_t cache_size;
+	char state_dir[PATH_MAX];
+	char config[PATH_MAX];
+	uint64_t index_rate;
+	int log_level;
+};
+
+extern const struct setting config_table[];
+
+/* What is wrong with settings that are each well-formed. */
+int config_check(const struct config *config, struct problem *problem);
+
+/* cache_size in bytes, also when it is auto. */
+uint64_t config_cache_bytes(const struct config *config);

@@ -1,0 +1,155 @@
+/* vmcachectl: the table of commands, and those that are one request. */
+#include <getopt.h>
+#include <limits.h>
+#include <string.h>
+
+#include "common/digest.h"
+#include "common/text.h"
+#include "common/version.h"
+#include "ctl/ctl.h"
+
+static int run_get(const struct invocation *invocation)
+{
+	json_t *request = new_request("get"), *value;
+	AUTO_JSON json_t *reply = NULL;
+	const char *key;
+
+	if (invocation->count)
+		json_put(request, "key", json_text(invocation->words[0]));
+	reply = call(invocation, request);
+	json_object_foreach(reply, key, value) {
+		AUTO_FREE char *text = text_printable(json_string_value(value) ?: "");
+
+		if (invocation->count)
+			puts(text);
+		else
+			printf("%s=%s\n", key, text);
+	}
+	return reply ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+static int send_plain(const struct invocation *invocation, json_t *request)
+{
+	AUTO_JSON json_t *reply = call(invocation, request);
+
+	return reply ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+static int run_set(const struct invocation *invocation)
+{
+	AUTO_JSON json_t *settings = json_object();
+
+	for (int i = 0; i < invocation->count; i++) {
+		AUTO_FREE char *key = text_valid_utf8(invocation->words[i]);
+		char *equals = strchr(key, '=');
+
+		if (!equals) {
+			log_error("%s: expected KEY=VALUE", key);
+			return EXIT_USAGE;
+		}
+		*equals = '\0';
+		json_object_set_new(settings, key, json_string(equals + 1));
+	}
+	return send_plain(invocation, json_pack("{sssO}", "command", "set", "settings", settings));
+}
+
+static int run_drop(const struct invocation *invocation)
+{
+	AUTO_JSON json_t *reply = call(invocation, new_request("drop"));
+
+	if (reply)
+		printf("dropped %s of cached blocks; the index is kept\n",
+		       size_rounded(json_number_at(reply, "blocks") * BLOCK_BYTES).text);
+	return reply ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
+static int run_sync(const struct invocation *invocation)
+{
+	return send_plain(invocation, new_request("sync"));
+}
+
+static const struct command {
+	const char *name, *usage, *help;
+	int (*run)(const struct invocation *invocation);
+	int fewest, most; /* words */
+} commands[] = {
+	{ "status", "[--json]", "where reads came from, and what is saved", run_status, 0, 0 },
+	{ "get", "[KEY]", "show the settings, or one", run_get, 0, 1 },
+	{ "set", "KEY=VALUE...", "change settings until unmounted", run_set, 1, INT_MAX },
+	{ "index", "[--rate SIZE] PATH...", "learn the digests of images", run_index, 1, INT_MAX },
+	{ "verify", "[--rate SIZE] PATH...", "check the digests against the files", run_verify, 1,
+	  INT_MAX },
+	{ "drop", "", "empty the cache; the index stays", run_drop, 0, 0 },
+	{ "sync", "", "write the index out now", run_sync, 0, 0 },
+};
+
+static int print_help(void)
+{
+	puts("usage: vmcachectl [-m MOUNTPOINT] [COMMAND]\n\n"
+	     "-m is needed only with several mounts. With no command, shows the status.\n");
+	for (size_t i = 0; i < ARRAY_SIZE(commands); i++)
+		printf("  %-6s %-23s %s\n", commands[i].name, commands[i].usage, commands[i].help);
+	return EXIT_SUCCESS;
+}
+
+static int dispatch(const char *name, struct invocation *invocation)
+{
+	CLEANUP(mounts_free) struct mount_entry *mounts = NULL;
+	const struct command *command = commands;
+
+	if (!strcmp(name, "help"))
+		return print_help();
+	while (command < commands + ARRAY_SIZE(commands) && strcmp(name, command->name) != 0)
+		command++;
+	if (command == commands + ARRAY_SIZE(commands)) {
+		log_error("%s: unknown command; see vmcachectl --help", name);
+		return EXIT_USAGE;
+	}
+	if (invocation->count < command->fewest || invocation->count > command->most ||
+	    (invocation->json && !strstr(command->usage, "--json")) ||
+	    (invocation->rate && !strstr(command->usage, "--rate"))) {
+		log_error("usage: vmcachectl [-m MOUNTPOINT] %s %s", name, command->usage);
+		return EXIT_USAGE;
+	}
+	invocation->mounts = mounts = mounts_list();
+	return command->run(invocation);
+}
+
+int main(int count, char **words)
+{
+	static const struct option options[] = {
+		{ "mount", required_argument, NULL, 'm' }, { "json", no_argument, NULL, 'j' },
+		{ "rate", required_argument, NULL, 'r' },  { "help", no_argument, NULL, 'h' },
+		{ "version", no_argument, NULL, 'V' },	   { 0 },
+	};
+	struct invocation invocation = { 0 };
+	const char *name;
+	int letter, status;
+
+	while ((letter = getopt_long(count, words, ":m:hV", options, NULL)) != -1) {
+		if (letter == 'm') {
+			invocation.named_mount = optarg;
+		} else if (letter == 'j') {
+			invocation.json = true;
+		} else if (letter == 'r') {
+			invocation.rate = optarg;
+		} else if (letter == 'h') {
+			return print_help();
+		} else if (letter == 'V') {
+			return puts("vmcachectl " VMCACHEFS_VERSION) < 0;
+		} else {
+			log_error("%s: %s; see vmcachectl --help", words[optind - 1],
+				  letter == ':' ? "its value is missing" : "unknown option");
+			return EXIT_USAGE;
+		}
+	}
+	name = optind < count ? words[optind++] : "status";
+	invocation.words = words + optind;
+	invocation.count = count - optind;
+	status = dispatch(name, &invocation);
+	if (fflush(stdout) || ferror(stdout)) {
+		log_error("cannot write the output: %s", strerror(errno));
+		return EXIT_FAILURE;
+	}
+	return status;
+}

@@ -1,0 +1,127 @@
+/* `status`, for people. */
+#include <inttypes.h>
+#include <string.h>
+
+#include "common/counters.h"
+#include "common/text.h"
+#include "ctl/ctl.h"
+
+#define SIZE_AT(object, path) size_rounded(json_number_at(object, path)).text
+
+static void print_heading(const char *text)
+{
+	bool bold = isatty(STDOUT_FILENO) && !getenv("NO_COLOR");
+
+	printf("%s%-8s%s", bold ? "\033[1m" : "", text, bold ? "\033[0m" : "");
+}
+
+static uint64_t total_read(const json_t *object)
+{
+	uint64_t total = 0;
+
+	for (int source = 0; source < SOURCE_COUNT; source++)
+		total += json_number_at(object, counter_name(source_counter(source)));
+	return total;
+}
+
+static double percent(uint64_t part, uint64_t whole)
+{
+	return whole ? 100.0 * (double)part / (double)whole : 0;
+}
+
+static void print_reads(const json_t *status)
+{
+	uint64_t total = total_read(status);
+
+	print_heading("reads");
+	printf("%s read, %s written\n", size_rounded(total).text, SIZE_AT(status, "write_bytes"));
+	for (int source = 0; source < SOURCE_COUNT; source++) {
+		const char *name = counter_name(source_counter(source));
+		uint64_t bytes = json_number_at(status, name);
+
+		if (bytes || source == SOURCE_CACHE || source == SOURCE_STORAGE)
+			printf("          %-8s %10s %5.1f%%\n", strchr(name, '.') + 1,
+			       size_rounded(bytes).text, percent(bytes, total));
+	}
+}
+
+static void print_summary(const json_t *status)
+{
+	AUTO_FREE char *mount_point = text_printable(json_string_at(status, "mount_point"));
+	AUTO_FREE char *image_dir = text_printable(json_string_at(status, "image_dir"));
+
+	print_heading("mount");
+	printf("%s from %s, pid %" PRIu64 "\n", mount_point, image_dir,
+	       json_number_at(status, "pid"));
+	print_heading("cache");
+	printf("%s of %s, %" PRIu64 " distinct blocks\n", SIZE_AT(status, "cache.bytes"),
+	       SIZE_AT(status, "cache.size"), json_number_at(status, "cache.blocks"));
+	print_heading("dedup");
+	printf("saves %s of memory now, and has saved %s of storage reads\n",
+	       SIZE_AT(status, "dedup.saved_bytes"), SIZE_AT(status, "dedup.read_bytes"));
+	print_heading("index");
+	if (json_is_true(json_at(status, "index.usable")))
+		printf("%s on disk, %s of it in the page cache\n",
+		       SIZE_AT(status, "index.file_bytes"),
+		       SIZE_AT(status, "index.resident_bytes"));
+	else
+		puts("not usable; see the mount's log");
+	print_reads(status);
+}
+
+static void print_trouble(const json_t *status)
+{
+	static const struct {
+		enum counter counter;
+		const char *what;
+	} troubles[] = {
+		{ COUNTER_STORAGE_ERRORS, "storage errors" },
+		{ COUNTER_INDEX_ERRORS, "index errors" },
+		{ COUNTER_INDEX_STALE, "images found changed under unchanged timestamps" },
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(troubles); i++) {
+		uint64_t count = json_number_at(status, counter_name(troubles[i].counter));
+
+		if (count) {
+			print_heading("trouble");
+			printf("%s: %" PRIu64 "\n", troubles[i].what, count);
+		}
+	}
+}
+
+/* The name comes last, so that no length or script breaks the columns. */
+static void print_images(const json_t *images)
+{
+	const json_t *image;
+	size_t i;
+
+	if (json_array_size(images))
+		printf("\n%10s %10s %10s %8s %10s %5s  %s\n", "SIZE", "INDEXED", "READ", "STORAGE",
+		       "WRITTEN", "OPENS", "IMAGE");
+	json_array_foreach(images, i, image) {
+		AUTO_FREE char *path = text_printable(json_string_at(image, "path"));
+
+		printf("%10s %10s %10s %7.1f%% %10s %5" PRIu64 "  %s\n", SIZE_AT(image, "size"),
+		       SIZE_AT(image, "indexed_bytes"), size_rounded(total_read(image)).text,
+		       percent(json_number_at(image, "read_bytes.storage"), total_read(image)),
+		       SIZE_AT(image, "write_bytes"), json_number_at(image, "opens"), path);
+	}
+}
+
+int run_status(const struct invocation *invocation)
+{
+	AUTO_JSON json_t *status = call(invocation, new_request("status"));
+
+	if (!status)
+		return EXIT_FAILURE;
+	if (invocation->json) {
+		json_dumpf(status, stdout, JSON_INDENT(2));
+		putchar('\n');
+	} else {
+		print_summary(status);
+		print_trouble(status);
+		print_images(json_at(status, "images"));
+	}
+	return EXIT_SUCCESS;
+}

@@ -1,0 +1,167 @@
+/* Requests for a file's attributes, its extended attributes, and the filesystem's. */
+#include <fcntl.h>
+#include <sys/statvfs.h>
+#include <sys/xattr.h>
+
+#include "fs/state.h"
+
+static void reply_attributes(fuse_req_t request, fuse_ino_t id, int fd, int error)
+{
+	struct stat status;
+
+	if (!error)
+		error = fd < 0 ? fd : node_stat(&fs_of(request)->nodes, id, fd, &status);
+	if (error)
+		reply_status(request, error);
+	else
+		fuse_reply_attr(request, &status, 0);
+}
+
+static void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
+{
+	WITH_NODE(fd, request, id);
+
+	(void)info;
+	reply_attributes(request, id, fd, 0);
+}
+
+static int set_size(struct fs *fs, int fd, const struct fuse_file_info *info, uint64_t size)
+{
+	CLEANUP(handle_put)
+	struct handle *handle = info ? handle_get(&fs->handles, info->fh) : NULL;
+	AUTO_CLOSE int writable = -1;
+	struct image *image;
+	int error;
+
+	if (handle && handle->writable)
+		return image_truncate(handle->image, handle->backing.fd, size);
+	writable = reopen(fd, O_WRONLY);
+	error = writable < 0 ? writable : image_open(fs->images, writable, &image);
+	if (error)
+		return error;
+	error = image_truncate(image, writable, size);
+	image_hand_over(image);
+	image_close(image);
+	return error;
+}
+
+static struct timespec chosen_time(struct timespec time, bool set, bool now)
+{
+	if (now || !set)
+		time.tv_nsec = now ? UTIME_NOW : UTIME_OMIT;
+	return time;
+}
+
+static int set_metadata(int fd, const struct stat *wanted, int fields)
+{
+	const struct timespec times[] = {
+		chosen_time(wanted->st_atim, fields & FUSE_SET_ATTR_ATIME,
+			    fields & FUSE_SET_ATTR_ATIME_NOW),
+		chosen_time(wanted->st_mtim, fields & FUSE_SET_ATTR_MTIME,
+			    fields & FUSE_SET_ATTR_MTIME_NOW),
+	};
+
+	if (fields & (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID) &&
+	    fchownat(fd, "", fields & FUSE_SET_ATTR_UID ? wanted->st_uid : (uid_t)-1,
+		     fields & FUSE_SET_ATTR_GID ? wanted->st_gid : (gid_t)-1, AT_EMPTY_PATH) < 0)
+		return -errno;
+	if (fields & FUSE_SET_ATTR_MODE && chmod(fd_path(fd).text, wanted->st_mode & ~S_IFMT) < 0)
+		return -errno;
+	if (fields & (FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_MTIME))
+		return checked(utimensat(AT_FDCWD, fd_path(fd).text, times, 0));
+	return 0;
+}
+
+static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, int fields,
+		       struct fuse_file_info *info)
+{
+	WITH_NODE(fd, request, id);
+	struct metadata_change change;
+	int error = MIN(fd, 0);
+
+	if (!error && fields & FUSE_SET_ATTR_SIZE) {
+		error = set_size(fs_of(request), fd, info, wanted->st_size);
+		/* Truncating has set it, which needs no ownership. */
+		if (fields & FUSE_SET_ATTR_MTIME_NOW)
+			fields &= ~(FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW);
+	}
+	if (!error && fields & (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID | FUSE_SET_ATTR_MODE |
+				FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_MTIME)) {
+		metadata_begin(fs_of(request)->images, fd, &change);
+		error = set_metadata(fd, wanted, fields);
+		metadata_end(&change);
+	}
+	reply_attributes(request, id, fd, error);
+}
+
+static void on_statfs(fuse_req_t request, fuse_ino_t id)
+{
+	WITH_NODE(fd, request, id);
+	struct statvfs status;
+	int error = fd < 0 ? fd : checked(fstatvfs(fd, &status));
+
+	if (error)
+		reply_status(request, error);
+	else
+		fuse_reply_statfs(request, &status);
+}
+
+/* With no name, lists. A size of 0 asks for the size that is needed. */
+static void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t size)
+{
+	WITH_NODE(fd, request, id);
+	AUTO_FREE char *value = must_alloc(size);
+	int length = fd;
+
+	if (fd >= 0)
+		length = checked((int)(name ? getxattr(fd_path(fd).text, name, value, size)
+					    : listxattr(fd_path(fd).text, value, size)));
+	/* The kernel asks for the ACL in every permission check, and takes this error as a refusal.
+	 */
+	if (length == -EOPNOTSUPP && name && !strncmp(name, "system.posix_acl_", 17))
+		length = -ENODATA;
+	if (length < 0)
+		reply_status(request, length);
+	else if (size)
+		fuse_reply_buf(request, value, length);
+	else
+		fuse_reply_xattr(request, length);
+}
+
+static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
+{
+	on_getxattr(request, id, NULL, size);
+}
+
+/* With no value, removes. */
+static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
+			size_t size, int flags)
+{
+	WITH_NODE(fd, request, id);
+	struct metadata_change change;
+	int error = fd;
+
+	if (fd >= 0) {
+		metadata_begin(fs_of(request)->images, fd, &change);
+		error = checked(value ? setxattr(fd_path(fd).text, name, value, size, flags)
+				      : removexattr(fd_path(fd).text, name));
+		metadata_end(&change);
+	}
+	reply_status(request, error);
+}
+
+static void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name)
+{
+	on_setxattr(request, id, name, NULL, 0, 0);
+}
+
+void add_attribute_operations(struct fuse_lowlevel_ops *operations)
+{
+	operations->getattr = on_getattr;
+	operations->setattr = on_setattr;
+	operations->statfs = on_statfs;
+	operations->getxattr = on_getxattr;
+	operations->listxattr = on_listxattr;
+	operations->setxattr = on_setxattr;
+	operations->removexattr = on_removexattr;
+}

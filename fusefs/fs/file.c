@@ -1,0 +1,238 @@
+/* Requests that open files and move their bytes. */
+#include <fcntl.h>
+
+#include "fs/caller.h"
+#include "fs/locks.h"
+#include "fs/state.h"
+
+/*
+ * What an O_DIRECT open must align to, whatever the storage's sectors. QEMU probes for this; if a
+ * one-byte read worked it would assume 4096, and turn each 512-byte write into a read and a write.
+ */
+#define DIRECT_ALIGNMENT 512
+
+/* The kernel gives appends their offset, and truncates by a request of its own. */
+#define PASSED_OPEN_FLAGS (O_ACCMODE | O_SYNC | O_DSYNC | O_NOATIME)
+
+/*
+ * The kernel answers an asynchronous read past the size that it knows with 0 bytes, without asking
+ * us, and QEMU takes that for zeros. Storing nothing at the new end is the way to move that size.
+ */
+void announce_growth(struct fs *fs, const struct handle *handle)
+{
+	uint64_t size = image_take_growth(handle->image);
+	struct fuse_bufvec nothing = FUSE_BUFVEC_INIT(0);
+
+	if (size)
+		fuse_lowlevel_notify_store(fs->session, handle->node->id, (off_t)size, &nothing, 0);
+}
+
+static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
+{
+	struct fs *fs = fs_of(request);
+	WITH_NODE(path_fd, request, id);
+	int fd = path_fd < 0 ? path_fd : reopen(path_fd, info->flags & PASSED_OPEN_FLAGS);
+	int error = fd < 0 ? fd : handle_open(&fs->handles, fs->images, id, fd, &info->fh);
+
+	info->direct_io = true;
+	if (error)
+		reply_status(request, error);
+	else if (fuse_reply_open(request, info))
+		handle_release(&fs->handles, info->fh);
+}
+
+static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
+		       int flags)
+{
+	WITH_NODE(directory, request, parent);
+	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
+	int fd;
+
+	if (directory < 0)
+		return directory;
+	fd = checked(openat(directory, name,
+			    (flags & PASSED_OPEN_FLAGS) | O_CREAT | O_EXCL | O_CLOEXEC,
+			    caller.mode));
+	/* It appeared behind the mount: the kernel must look again, and check its permissions. */
+	return fd == -EEXIST && !(flags & O_EXCL) ? -ESTALE : fd;
+}
+
+static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
+		      struct fuse_file_info *info)
+{
+	AUTO_CLOSE int fd = create_file(request, parent, name, mode, info->flags);
+	struct fuse_entry_param entry = { 0 };
+	struct fs *fs = fs_of(request);
+	int error = fd < 0 ? fd : node_enter(&fs->nodes, parent, name, fd, &entry.ino, &entry.attr);
+
+	if (!error)
+		error = handle_open(&fs->handles, fs->images, entry.ino, take_fd(&fd), &info->fh);
+	info->direct_io = true;
+	if (error)
+		reply_status(request, error);
+	else if (fuse_reply_create(request, &entry, info))
+		handle_release(&fs->handles, info->fh);
+	else
+		return;
+	node_forget(&fs->nodes, entry.ino, 1);
+}
+
+static bool is_misaligned(const struct fuse_file_info *info, off_t offset, size_t size)
+{
+	return info->flags & O_DIRECT && (offset | size) % DIRECT_ALIGNMENT;
+}
+
+struct reading {
+	fuse_req_t request;
+	const struct handle *handle;
+};
+
+static void deliver(void *context, const struct iovec *pieces, size_t count)
+{
+	const struct reading *reading = context;
+
+	announce_growth(fs_of(reading->request), reading->handle);
+	if (count > 1)
+		fuse_reply_iov(reading->request, pieces, (int)count);
+	else
+		fuse_reply_buf(reading->request, count ? pieces->iov_base : NULL,
+			       count ? pieces->iov_len : 0);
+}
+
+static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
+		    struct fuse_file_info *info)
+{
+	WITH_HANDLE(handle, request, info);
+	int error = -EINVAL;
+
+	(void)id;
+	if (!is_misaligned(info, offset, size))
+		error = image_read(handle->image, &handle->backing, offset, size, deliver,
+				   &(struct reading){ request, handle });
+	if (error)
+		reply_status(request, error);
+}
+
+/* The backing filesystem leaves these bits alone, because it is root who writes to it. */
+static int drop_set_id(fuse_req_t request, const struct handle *handle)
+{
+	struct metadata_change change;
+	struct stat status;
+	mode_t bits;
+	int error;
+
+	if (!handle->node->set_id || !fuse_req_ctx(request)->uid || geteuid())
+		return 0;
+	if (fstat(handle->backing.fd, &status) < 0)
+		return -errno;
+	bits = S_ISUID | (status.st_mode & S_IXGRP ? S_ISGID : 0);
+	metadata_begin(fs_of(request)->images, handle->backing.fd, &change);
+	error = checked(fchmod(handle->backing.fd, status.st_mode & ~(S_IFMT | bits)));
+	metadata_end(&change);
+	if (!error)
+		handle->node->set_id = false;
+	return error;
+}
+
+static void reply_written(fuse_req_t request, ssize_t result)
+{
+	if (result < 0)
+		reply_status(request, (int)result);
+	else
+		fuse_reply_write(request, result);
+}
+
+static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t size, off_t offset,
+		     struct fuse_file_info *info)
+{
+	WITH_HANDLE(handle, request, info);
+	int sync = (info->flags & O_SYNC) == O_SYNC ? RWF_SYNC
+		   : info->flags & O_DSYNC	    ? RWF_DSYNC
+						    : 0;
+	int error = is_misaligned(info, offset, size) ? -EINVAL : drop_set_id(request, handle);
+
+	(void)id;
+	reply_written(
+		request,
+		error ?: image_write(handle->image, &handle->backing, data, size, offset, sync));
+}
+
+static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_id, off_t from_offset,
+			       struct fuse_file_info *from_info, fuse_ino_t to_id, off_t to_offset,
+			       struct fuse_file_info *to_info, size_t length, int flags)
+{
+	WITH_HANDLE(from, request, from_info);
+	WITH_HANDLE(to, request, to_info);
+	struct image_place source = { from->image, &from->backing, from_offset };
+	struct image_place target = { to->image, &to->backing, to_offset };
+	int error = flags ? -EINVAL : drop_set_id(request, to);
+
+	(void)from_id, (void)to_id;
+	reply_written(request, error ?: image_copy(source, target, length));
+}
+
+static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offset, off_t length,
+			 struct fuse_file_info *info)
+{
+	WITH_HANDLE(handle, request, info);
+
+	(void)id;
+	reply_status(request, drop_set_id(request, handle)
+				      ?: image_fallocate(handle->image, &handle->backing, mode,
+							 offset, length));
+}
+
+static void on_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence,
+		     struct fuse_file_info *info)
+{
+	WITH_HANDLE(handle, request, info);
+	off_t found = lseek(handle->backing.fd, offset, whence);
+
+	(void)id;
+	if (found < 0)
+		reply_status(request, -errno);
+	else
+		fuse_reply_lseek(request, found);
+}
+
+static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *info)
+{
+	WITH_HANDLE(handle, request, info);
+
+	(void)id;
+	reply_status(request, image_fsync(handle->image, &handle->backing, data_only));
+}
+
+/* Sent for each close(), which waits for it; RELEASE follows the last one, and nobody waits. */
+static void on_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
+{
+	WITH_HANDLE(handle, request, info);
+
+	(void)id;
+	if (handle->writable)
+		image_hand_over(handle->image);
+	locks_flush(handle, info->lock_owner);
+	reply_status(request, 0);
+}
+
+static void on_release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
+{
+	(void)id;
+	handle_release(&fs_of(request)->handles, info->fh);
+	reply_status(request, 0);
+}
+
+void add_file_operations(struct fuse_lowlevel_ops *operations)
+{
+	operations->open = on_open;
+	operations->create = on_create;
+	operations->read = on_read;
+	operations->write = on_write;
+	operations->copy_file_range = on_copy_file_range;
+	operations->fallocate = on_fallocate;
+	operations->lseek = on_lseek;
+	operations->fsync = on_fsync;
+	operations->flush = on_flush;
+	operations->release = on_release;
+	operations->releasedir = on_release;
+}

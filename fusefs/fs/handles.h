@@ -1,0 +1,48 @@
+/* Open files and directories, by number. Each has descriptors of its own. */
+#pragma once
+
+#include <dirent.h>
+
+#include "fs/nodes.h"
+#include "image/image.h"
+
+/* Never reused. */
+typedef uint64_t handle_id;
+
+struct handle {
+	/* Constant. */
+	struct table_link link; /* its key is the handle's number */
+	struct handles *handles;
+	struct node *node;
+	struct backing backing;
+	struct image *image; /* NULL for a directory */
+	bool writable;
+
+	/* A reply lets the kernel send RELEASE while the replying thread still uses the handle. */
+	atomic_uint references;
+
+	nanoseconds flushed_at; /* under node->locking */
+
+	pthread_mutex_t listing; /* the next two */
+	DIR *directory;
+	off_t position;
+};
+
+struct handles {
+	struct nodes *nodes;
+	pthread_rwlock_t lock;
+	struct table by_id;
+	handle_id last_id;
+};
+
+/* Takes over `fd`, an open file or directory, even on error. */
+int handle_open(struct handles *handles, struct image_set *images, node_id node, int fd,
+		handle_id *id);
+
+/* The handle is closed once its last user has put it. */
+void handle_release(struct handles *handles, handle_id id);
+
+struct handle *handle_get(struct handles *handles, handle_id id);
+void handle_put(struct handle **handle);
+
+void handles_destroy(struct handles *handles);

@@ -1,0 +1,181 @@
+/* Requests that look up, make, move and remove names. */
+#include <fcntl.h>
+#include <stdio.h>
+
+#include "fs/caller.h"
+#include "fs/state.h"
+
+static int open_child(int directory, const char *name)
+{
+	return directory < 0 ? directory : open_beneath(directory, name);
+}
+
+/* The kernel caches neither names nor attributes, so a change behind the mount shows at once. */
+static void reply_entry(fuse_req_t request, fuse_ino_t parent, int directory, const char *name,
+			int error)
+{
+	AUTO_CLOSE int fd = error ?: open_child(directory, name);
+	struct nodes *nodes = &fs_of(request)->nodes;
+	struct fuse_entry_param entry = { 0 };
+
+	error = fd < 0 ? fd : node_enter(nodes, parent, name, fd, &entry.ino, &entry.attr);
+	if (error)
+		reply_status(request, error);
+	else if (fuse_reply_entry(request, &entry))
+		node_forget(nodes, entry.ino, 1);
+}
+
+static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
+{
+	WITH_NODE(directory, request, parent);
+
+	reply_entry(request, parent, directory, name, 0);
+}
+
+static void on_forget(fuse_req_t request, fuse_ino_t id, uint64_t lookups)
+{
+	node_forget(&fs_of(request)->nodes, id, lookups);
+	fuse_reply_none(request);
+}
+
+static int make_node(fuse_req_t request, int directory, const char *name, mode_t mode, dev_t device,
+		     const char *target)
+{
+	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
+
+	if (directory < 0)
+		return directory;
+	if (target)
+		return checked(symlinkat(target, directory, name));
+	if (S_ISDIR(mode))
+		return checked(mkdirat(directory, name, caller.mode & ~S_IFMT));
+	return checked(mknodat(directory, name, caller.mode, device));
+}
+
+static void on_mknod(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
+		     dev_t device)
+{
+	WITH_NODE(directory, request, parent);
+
+	reply_entry(request, parent, directory, name,
+		    make_node(request, directory, name, mode, device, NULL));
+}
+
+static void on_mkdir(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode)
+{
+	on_mknod(request, parent, name, S_IFDIR | (mode & ~S_IFMT), 0);
+}
+
+static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t parent, const char *name)
+{
+	WITH_NODE(directory, request, parent);
+
+	reply_entry(request, parent, directory, name,
+		    make_node(request, directory, name, 0, 0, target));
+}
+
+static void on_readlink(fuse_req_t request, fuse_ino_t id)
+{
+	WITH_NODE(fd, request, id);
+	char target[PATH_MAX + 1] = "";
+	int length = fd < 0 ? fd : checked((int)readlinkat(fd, "", target, PATH_MAX));
+
+	if (length < 0)
+		reply_status(request, length);
+	else
+		fuse_reply_readlink(request, target);
+}
+
+static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const char *name)
+{
+	WITH_NODE(fd, request, id);
+	WITH_NODE(directory, request, parent);
+	struct metadata_change change;
+	int error = MIN(0, MIN(fd, directory));
+
+	if (!error) {
+		metadata_begin(fs_of(request)->images, fd, &change);
+		error = checked(
+			linkat(AT_FDCWD, fd_path(fd).text, directory, name, AT_SYMLINK_FOLLOW));
+		metadata_end(&change);
+	}
+	reply_entry(request, parent, directory, name, error);
+}
+
+static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, int flags)
+{
+	WITH_NODE(directory, request, parent);
+	AUTO_CLOSE int victim = open_child(directory, name);
+	struct metadata_change change;
+	int error;
+
+	if (victim < 0)
+		return victim;
+	metadata_begin(fs_of(request)->images, victim, &change);
+	error = checked(unlinkat(directory, name, flags));
+	metadata_end(&change);
+	/* It may be someone's working directory. */
+	if (!error && flags)
+		node_moved(&fs_of(request)->nodes, victim, 0, NULL);
+	return error;
+}
+
+static void on_unlink(fuse_req_t request, fuse_ino_t parent, const char *name)
+{
+	reply_status(request, remove_name(request, parent, name, 0));
+}
+
+static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
+{
+	reply_status(request, remove_name(request, parent, name, AT_REMOVEDIR));
+}
+
+static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_name,
+		     fuse_ino_t new_parent, const char *new_name, unsigned int flags)
+{
+	struct fs *fs = fs_of(request);
+	WITH_NODE(from, request, old_parent);
+	WITH_NODE(to, request, new_parent);
+	AUTO_CLOSE int moved = open_child(from, old_name);
+	AUTO_CLOSE int replaced = open_child(to, new_name);
+	struct metadata_change moved_change, replaced_change;
+	int error;
+
+	if (moved < 0 || to < 0)
+		return MIN(moved, to);
+	metadata_begin(fs->images, moved, &moved_change);
+	metadata_begin(fs->images, replaced, &replaced_change);
+	pthread_mutex_lock(&fs->nodes.renaming);
+	error = checked(renameat2(from, old_name, to, new_name, flags));
+	if (!error) {
+		/* An open that has just looked up the replaced file must still reach it. */
+		node_moved(&fs->nodes, replaced, old_parent,
+			   flags & RENAME_EXCHANGE ? old_name : NULL);
+		node_moved(&fs->nodes, moved, new_parent, new_name);
+	}
+	pthread_mutex_unlock(&fs->nodes.renaming);
+	metadata_end(&replaced_change);
+	metadata_end(&moved_change);
+	return error;
+}
+
+static void on_rename(fuse_req_t request, fuse_ino_t old_parent, const char *old_name,
+		      fuse_ino_t new_parent, const char *new_name, unsigned int flags)
+{
+	reply_status(request,
+		     move_name(request, old_parent, old_name, new_parent, new_name, flags));
+}
+
+void add_name_operations(struct fuse_lowlevel_ops *operations)
+{
+	operations->lookup = on_lookup;
+	operations->forget = on_forget;
+	operations->mknod = on_mknod;
+	operations->mkdir = on_mkdir;
+	operations->symlink = on_symlink;
+	operations->readlink = on_readlink;
+	operations->link = on_link;
+	operations->unlink = on_unlink;
+	operations->rmdir = on_rmdir;
+	operations->rename = on_rename;
+}

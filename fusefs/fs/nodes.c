@@ -1,0 +1,283 @@
+#include "fs/nodes.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <sys/sysmacros.h>
+
+/* Fills in the constant fields of `identity`. */
+static int identify(int fd, struct node *identity)
+{
+	struct statx status;
+
+	if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_TYPE | STATX_INO | STATX_BTIME,
+		  &status) < 0)
+		return -errno;
+	identity->device = makedev(status.stx_dev_major, status.stx_dev_minor);
+	identity->inode = status.stx_ino;
+	identity->type = status.stx_mode & S_IFMT;
+	identity->birth = status.stx_mask & STATX_BTIME ? statx_time(status.stx_btime) : 0;
+	return 0;
+}
+
+static bool same_file(const struct node *one, const struct node *other)
+{
+	return one->device == other->device && one->inode == other->inode &&
+	       one->type == other->type && one->birth == other->birth;
+}
+
+static struct node *find_id(const struct nodes *nodes, node_id id)
+{
+	struct table_link *link = table_find(&nodes->by_id, id);
+
+	return link ? container_of(link, struct node, by_id) : NULL;
+}
+
+static struct node *find_file(const struct nodes *nodes, const struct node *identity)
+{
+	for (struct table_link *link = table_find(&nodes->by_inode, identity->inode); link;
+	     link = table_find_next(link))
+		if (same_file(container_of(link, struct node, by_inode), identity))
+			return container_of(link, struct node, by_inode);
+	return NULL;
+}
+
+static struct node *create_node(struct nodes *nodes, const struct node *identity)
+{
+	struct node *node = must_alloc(sizeof(*node));
+
+	*node = *identity;
+	node->id = nodes->next_id++;
+	node->fd = -1;
+	table_insert(&nodes->by_id, &node->by_id, node->id);
+	table_insert(&nodes->by_inode, &node->by_inode, node->inode);
+	return node;
+}
+
+int nodes_init(struct nodes *nodes, int root)
+{
+	struct node identity = { .references = 1 };
+	int error = identify(root, &identity);
+
+	*nodes = (struct nodes){ .root = root, .next_id = 1 };
+	if (!error)
+		create_node(nodes, &identity);
+	return error;
+}
+
+static void free_node(struct node *node)
+{
+	close_pointee(&node->fd);
+	free(node->name);
+	free(node);
+}
+
+void nodes_destroy(struct nodes *nodes)
+{
+	for (struct table_link *link = table_next(&nodes->by_id, NULL), *next; link; link = next) {
+		next = table_next(&nodes->by_id, link);
+		free_node(container_of(link, struct node, by_id));
+	}
+	table_clear(&nodes->by_id);
+	table_clear(&nodes->by_inode);
+}
+
+/* Takes unused nodes out of the tables, from this one upwards, and chains them by `parent`. */
+static struct node *take_unused(struct nodes *nodes, struct node *node)
+{
+	struct node *unused = NULL;
+
+	while (node && !node->lookups && !node->references) {
+		struct node *parent = node->parent;
+
+		table_remove(&nodes->by_id, &node->by_id);
+		table_remove(&nodes->by_inode, &node->by_inode);
+		node->parent = unused;
+		unused = node;
+		node = parent;
+		if (node)
+			node->references--;
+	}
+	return unused;
+}
+
+/* Runs after the lock is released: closing a deleted file's last descriptor can take long. */
+static void free_unused(struct node **unused)
+{
+	while (*unused) {
+		struct node *node = *unused;
+
+		*unused = node->parent;
+		free_node(node);
+	}
+}
+
+static bool is_within(const struct node *node, const struct node *ancestor)
+{
+	while (node && node != ancestor)
+		node = node->parent;
+	return node;
+}
+
+static struct node *set_name(struct nodes *nodes, struct node *node, struct node *parent,
+			     const char *name)
+{
+	struct node *old_parent = node->parent;
+
+	parent->references++;
+	node->parent = parent;
+	free(node->name);
+	node->name = must_format("%s", name);
+	if (!old_parent)
+		return NULL;
+	old_parent->references--;
+	return take_unused(nodes, old_parent);
+}
+
+static char *path_of(const struct node *node)
+{
+	char *path = must_format("%s", "");
+
+	for (; node->parent; node = node->parent) {
+		AUTO_FREE char *below = path;
+
+		path = must_format("%s/%s", node->name, below);
+	}
+	return path;
+}
+
+static int resolve_once(struct nodes *nodes, node_id id)
+{
+	struct node expected = { 0 }, found = { 0 };
+	AUTO_FREE char *path = NULL;
+	AUTO_CLOSE int fd = -ESTALE;
+	const struct node *node;
+
+	pthread_mutex_lock(&nodes->lock);
+	node = find_id(nodes, id);
+	if (node && node->fd >= 0) {
+		fd = checked(fcntl(node->fd, F_DUPFD_CLOEXEC, 0));
+	} else if (node) {
+		path = path_of(node);
+		memcpy(&expected, node, offsetof(struct node, set_id));
+	}
+	pthread_mutex_unlock(&nodes->lock);
+	if (path) {
+		fd = open_beneath(nodes->root, path);
+		if (fd == -ENOENT || fd == -ENOTDIR ||
+		    (fd >= 0 && (identify(fd, &found) || !same_file(&found, &expected))))
+			return -ESTALE;
+	}
+	return take_fd(&fd);
+}
+
+int node_resolve(struct nodes *nodes, node_id id)
+{
+	int fd = resolve_once(nodes, id);
+
+	if (fd != -ESTALE)
+		return fd;
+	WITH_LOCK(&nodes->renaming);
+
+	return resolve_once(nodes, id);
+}
+
+int node_enter(struct nodes *nodes, node_id parent_id, const char *name, int fd, node_id *id,
+	       struct stat *status)
+{
+	CLEANUP(free_unused) struct node *unused = NULL;
+	struct node identity = { 0 }, *node, *parent;
+	int error = checked(fstat(fd, status)) ?: identify(fd, &identity);
+
+	if (error)
+		return error;
+	WITH_LOCK(&nodes->lock);
+
+	parent = find_id(nodes, parent_id);
+	if (!parent)
+		return -ESTALE;
+	node = find_file(nodes, &identity) ?: create_node(nodes, &identity);
+	if (is_within(parent, node))
+		return -ELOOP;
+	node->lookups++;
+	node->set_id = status->st_mode & (S_ISUID | S_ISGID);
+	unused = set_name(nodes, node, parent, name);
+	*id = node->id;
+	return 0;
+}
+
+void node_forget(struct nodes *nodes, node_id id, uint64_t lookups)
+{
+	CLEANUP(free_unused) struct node *unused = NULL;
+	struct node *node;
+	WITH_LOCK(&nodes->lock);
+
+	node = find_id(nodes, id);
+	if (node) {
+		node->lookups -= MIN(lookups, node->lookups);
+		unused = take_unused(nodes, node);
+	}
+}
+
+int node_stat(struct nodes *nodes, node_id id, int fd, struct stat *status)
+{
+	struct node *node;
+
+	if (fstat(fd, status) < 0)
+		return -errno;
+	WITH_LOCK(&nodes->lock);
+
+	node = find_id(nodes, id);
+	if (node)
+		node->set_id = status->st_mode & (S_ISUID | S_ISGID);
+	return 0;
+}
+
+void node_moved(struct nodes *nodes, int fd, node_id parent_id, const char *name)
+{
+	CLEANUP(free_unused) struct node *unused = NULL;
+	struct node identity = { 0 }, *node, *parent;
+
+	if (fd < 0 || identify(fd, &identity))
+		return;
+	WITH_LOCK(&nodes->lock);
+
+	node = find_file(nodes, &identity);
+	parent = find_id(nodes, parent_id);
+	if (node && !name) {
+		node->nameless = true;
+		if (node->fd < 0)
+			node->fd = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+	} else if (node && parent && !is_within(parent, node)) {
+		unused = set_name(nodes, node, parent, name);
+	}
+}
+
+struct node *node_pin(struct nodes *nodes, node_id id, int fd)
+{
+	AUTO_CLOSE int path_fd = reopen(fd, O_PATH);
+	struct node *node;
+	WITH_LOCK(&nodes->lock);
+
+	node = find_id(nodes, id);
+	if (!node || path_fd < 0) {
+		errno = node ? -path_fd : ESTALE;
+		return NULL;
+	}
+	if (node->fd < 0)
+		node->fd = take_fd(&path_fd);
+	node->opens++;
+	node->references++;
+	return node;
+}
+
+void node_unpin(struct nodes *nodes, struct node *node)
+{
+	CLEANUP(free_unused) struct node *unused = NULL;
+	AUTO_CLOSE int fd = -1;
+	WITH_LOCK(&nodes->lock);
+
+	if (!--node->opens && !node->nameless)
+		fd = take_fd(&node->fd);
+	node->references--;
+	unused = take_unused(nodes, node);
+}

@@ -1,0 +1,70 @@
+/*
+ * The files that the kernel knows, by number. A node holds no descriptor, only its parent and its
+ * latest name: so a large tree costs no descriptors, and a deleted image's space is freed. It is
+ * resolved from the root for each request, following no link, and checked to be the same file.
+ * Only a node that is open, or has lost its name, keeps a descriptor.
+ */
+#pragma once
+
+#include <sys/queue.h>
+#include <sys/stat.h>
+
+#include "common/table.h"
+
+/* Never reused. The root is 1. */
+typedef uint64_t node_id;
+
+struct node {
+	/* Constant. */
+	node_id id;
+	dev_t device;
+	ino_t inode;
+	mode_t type;
+	nanoseconds birth; /* tells a reused inode number, where the filesystem has it */
+
+	atomic_bool set_id; /* set-user-ID or set-group-ID, as last seen */
+
+	/* Under nodes->lock. */
+	struct table_link by_id, by_inode;
+	uint64_t lookups;	 /* the kernel's references */
+	unsigned int references; /* children and handles */
+	struct node *parent;
+	char *name;
+	int fd;
+	unsigned int opens;
+	bool nameless;
+
+	/* See locks.c. */
+	pthread_mutex_t locking;
+	pthread_cond_t unlocked;
+	LIST_HEAD(, lock_owner) owners;
+};
+
+struct nodes {
+	int root;
+	pthread_mutex_t renaming; /* held from a rename until its nodes have their new names */
+	pthread_mutex_t lock;
+	struct table by_id, by_inode;
+	node_id next_id;
+};
+
+int nodes_init(struct nodes *nodes, int root);
+void nodes_destroy(struct nodes *nodes);
+
+/* Returns an O_PATH descriptor, or -ESTALE, upon which the kernel looks the name up again. */
+int node_resolve(struct nodes *nodes, node_id id);
+
+/* Counts one lookup of the file behind `fd`, which is `name` in `parent`. */
+int node_enter(struct nodes *nodes, node_id parent, const char *name, int fd, node_id *id,
+	       struct stat *status);
+void node_forget(struct nodes *nodes, node_id id, uint64_t lookups);
+
+/* fstat, which also refreshes `set_id`. */
+int node_stat(struct nodes *nodes, node_id id, int fd, struct stat *status);
+
+/* The file behind `fd` is now `name` in `parent`; or, with no name, can only be reached by `fd`. */
+void node_moved(struct nodes *nodes, int fd, node_id parent, const char *name);
+
+/* Keeps the node, and a descriptor of it, until node_unpin(). Returns NULL and sets errno. */
+struct node *node_pin(struct nodes *nodes, node_id id, int fd);
+void node_unpin(struct nodes *nodes, struct node *node);

@@ -1,0 +1,105 @@
+/* `vmcachectl index` and `verify`: a pass over an image that leaves the cache alone. */
+#include "image/state.h"
+
+#define STEP_BLOCKS (IMAGE_MOST_BYTES / BLOCK_BYTES)
+
+/* Longer than any file takes to settle once nothing else writes it. */
+#define SETTLE_PATIENCE (3 * SECOND)
+
+/* Reads the wanted blocks of a range into their places in `buffer`. */
+static int read_wanted(const struct backing *backing, struct block_range range, const bool *wanted,
+		       uint8_t *buffer)
+{
+	struct backing_run runs[STEP_BLOCKS / 2];
+	size_t count = 0;
+
+	for (size_t i = 0; i < range.end - range.first; i++)
+		if (wanted[i])
+			backing_add_block(runs, &count, range.first + i, buffer + i * BLOCK_BYTES);
+	return backing_read(backing, runs, count);
+}
+
+static int audit_range(struct image *image, const struct backing *backing, struct audit *audit,
+		       struct block_range range)
+{
+	AUTO_FREE uint8_t *buffer = aligned_alloc(BLOCK_BYTES, IMAGE_MOST_BYTES);
+	CLEANUP(range_release) struct range_hold hold = { 0 };
+	struct hole_finder holes = { .backing = backing };
+	bool verifying = audit->kind == AUDIT_VERIFY, wanted[STEP_BLOCKS] = { 0 }, may_learn;
+	struct content contents[STEP_BLOCKS];
+	uint64_t size;
+	map_id id;
+	int error;
+
+	if (!buffer)
+		return -ENOMEM;
+	range_acquire(&image->ranges, &hold, range, false);
+	/* The file may have been cut meanwhile, and no digest may lie past its end. */
+	size = image->size;
+	range.end = MAX(range.first, MIN(range.end, howmany(size, BLOCK_BYTES)));
+	id = map_lookup(image->map, range, contents);
+	may_learn = coherence_may_learn(image);
+	audit->unsteady |= id != audit->id || !(verifying || may_learn);
+	audit->id = id;
+	for (size_t i = 0; i < range.end - range.first; i++)
+		wanted[i] = (contents[i].kind != CONTENT_UNKNOWN) == verifying;
+	error = read_wanted(backing, range, wanted, buffer);
+	for (size_t i = 0; i < range.end - range.first && !error; i++) {
+		struct content found = { .kind = CONTENT_UNKNOWN };
+		bool hole;
+
+		if (wanted[i])
+			found = content_of(buffer + i * BLOCK_BYTES);
+		hole = is_hole(&holes, range.first + i, &found);
+		audit->read_bytes += wanted[i] && !hole ? BLOCK_BYTES : 0;
+		if (verifying && !content_equal(&found, &contents[i]) && !audit->stale_blocks++)
+			audit->first_stale_offset = (range.first + i) * BLOCK_BYTES;
+		contents[i] = hole ? (struct content){ .kind = CONTENT_UNKNOWN } : found;
+	}
+	if (!error && !verifying && may_learn)
+		map_learn(image->map, id, range, contents);
+	return error;
+}
+
+int image_audit_step(struct image *image, const struct backing *backing, struct audit *audit)
+{
+	struct block_range range;
+	int error = coherence_check(image, audit->offset + 1);
+
+	if (error)
+		return error;
+	if (!audit->id) {
+		if (audit->kind == AUDIT_INDEX)
+			coherence_await(image, SETTLE_PATIENCE);
+		audit->id = map_current(image->map);
+	}
+	audit->size = image->size;
+	/* Verifying looks at holes too, for a digest that should not be there. */
+	if (audit->kind == AUDIT_INDEX)
+		audit->offset = backing_next_data(backing, audit->offset);
+	if (audit->offset >= audit->size) {
+		audit->offset = audit->size;
+		return 0;
+	}
+	range.first = audit->offset / BLOCK_BYTES;
+	range.end = range.first + STEP_BLOCKS;
+	committer_note_growth(image, true);
+	error = audit_range(image, backing, audit, range);
+	audit->offset = MIN(audit->size, range.end * BLOCK_BYTES);
+	return error ?: audit->offset < audit->size;
+}
+
+int image_audit_finish(struct image *image, struct audit *audit)
+{
+	int error = image_revalidate(image);
+
+	audit->unsteady |= map_current(image->map) != audit->id;
+	/* A difference that the stamp accounts for is no fault of the index. */
+	if (audit->unsteady)
+		audit->stale_blocks = 0;
+	if (audit->stale_blocks)
+		coherence_report_stale(image, audit->id);
+	if (!error && (audit->kind == AUDIT_INDEX || audit->stale_blocks))
+		error = image_commit(image, true);
+	return error;
+}

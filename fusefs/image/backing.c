@@ -1,0 +1,147 @@
+#include "image/backing.h"
+
+#include <fcntl.h>
+#include <sys/uio.h>
+
+#include "common/counters.h"
+#include "image/ring.h"
+
+/* The page cache drops only whole folios, and none is larger than this. */
+#define LARGEST_FOLIO (2 * MIB)
+
+struct backing backing_open(int fd)
+{
+	int flags = fcntl(fd, F_GETFL) & (O_ACCMODE | O_SYNC | O_DSYNC | O_NOATIME);
+	int direct = reopen(fd, flags | O_DIRECT);
+
+	/* Read-ahead would fill pages that nothing drops. Some filesystems buffer O_DIRECT too. */
+	posix_fadvise(fd, 0, 0, POSIX_FADV_RANDOM);
+	if (direct >= 0)
+		posix_fadvise(direct, 0, 0, POSIX_FADV_RANDOM);
+	return (struct backing){ fd, MAX(direct, -1) };
+}
+
+void backing_close(struct backing *backing)
+{
+	close_pointee(&backing->direct);
+	close_pointee(&backing->fd);
+}
+
+void backing_drop_pages(const struct backing *backing, uint64_t offset, uint64_t length)
+{
+	uint64_t start = offset / LARGEST_FOLIO * LARGEST_FOLIO;
+
+	posix_fadvise(backing->fd, (off_t)start,
+		      (off_t)(roundup(offset + length, LARGEST_FOLIO) - start),
+		      POSIX_FADV_DONTNEED);
+}
+
+int backing_evict(const struct backing *backing, uint64_t offset, uint64_t length)
+{
+	int error = checked(sync_file_range(backing->fd, (off_t)offset, (off_t)length,
+					    SYNC_FILE_RANGE_WAIT_BEFORE | SYNC_FILE_RANGE_WRITE |
+						    SYNC_FILE_RANGE_WAIT_AFTER));
+
+	backing_drop_pages(backing, offset, length);
+	return error;
+}
+
+/* O_DIRECT's alignment differs by device and filesystem, and EINVAL is the one sure way to ask. */
+static int finish_run(const struct backing *backing, struct backing_run *run)
+{
+	bool buffered = backing->direct < 0;
+	int error = 0;
+
+	while (run->got < run->length && !error) {
+		ssize_t got = pread(buffered ? backing->fd : backing->direct,
+				    (char *)run->buffer + run->got, run->length - run->got,
+				    (off_t)(run->offset + run->got));
+
+		if (!got)
+			break;
+		if (got > 0)
+			run->got += got;
+		else if (errno == EINVAL && !buffered)
+			buffered = true;
+		else if (errno != EINTR)
+			error = -errno;
+	}
+	if (buffered)
+		backing_drop_pages(backing, run->offset, run->length);
+	memset((char *)run->buffer + run->got, 0, run->length - run->got);
+	return error;
+}
+
+void backing_add_block(struct backing_run *runs, size_t *count, block_no block, void *buffer)
+{
+	uint64_t offset = block * BLOCK_BYTES;
+
+	if (*count && runs[*count - 1].offset + runs[*count - 1].length == offset)
+		runs[*count - 1].length += BLOCK_BYTES;
+	else
+		runs[(*count)++] = (struct backing_run){ buffer, offset, BLOCK_BYTES, 0 };
+}
+
+int backing_read(const struct backing *backing, struct backing_run *runs, size_t count)
+{
+	int error = 0;
+
+	for (size_t i = 0; i < count; i++)
+		runs[i].got = 0;
+	if (count > 1 && backing->direct >= 0)
+		error = ring_read(backing->direct, runs, count);
+	for (size_t i = 0; i < count && !error; i++)
+		error = finish_run(backing, &runs[i]);
+	counter_add(COUNTER_STORAGE_ERRORS, error != 0);
+	return error;
+}
+
+ssize_t backing_write(const struct backing *backing, const void *data, size_t length,
+		      uint64_t offset, int flags)
+{
+	bool buffered = backing->direct < 0;
+	size_t done = 0;
+	int error = 0;
+
+	while (done < length && !error) {
+		struct iovec rest = { (char *)data + done, length - done };
+		ssize_t written = pwritev2(buffered ? backing->fd : backing->direct, &rest, 1,
+					   (off_t)(offset + done), flags);
+
+		if (written > 0)
+			done += written;
+		else if (!written)
+			error = -EIO;
+		else if (errno == EINVAL && !buffered)
+			buffered = true;
+		else if (errno != EINTR)
+			error = -errno;
+	}
+	if (buffered && done) {
+		int lost = backing_evict(backing, offset, done);
+
+		if (lost) {
+			error = lost;
+			done = 0;
+		}
+	}
+	counter_add(COUNTER_STORAGE_ERRORS, error != 0);
+	return done ? (ssize_t)done : error;
+}
+
+uint64_t backing_next_data(const struct backing *backing, uint64_t offset)
+{
+	off_t found = lseek(backing->fd, (off_t)offset, SEEK_DATA);
+
+	if (found >= 0)
+		return found;
+	return errno == ENXIO ? UINT64_MAX : offset;
+}
+
+bool is_hole(struct hole_finder *finder, block_no block, const struct content *content)
+{
+	if (content->kind == CONTENT_ZERO && !finder->in_zeros)
+		finder->next_data = backing_next_data(finder->backing, block * BLOCK_BYTES);
+	finder->in_zeros = content->kind == CONTENT_ZERO;
+	return finder->in_zeros && block < finder->next_data / BLOCK_BYTES;
+}

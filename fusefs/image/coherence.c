@@ -1,0 +1,262 @@
+/*
+ * Tells our own changes to a file from anyone else's. The stamp is compared before each change of
+ * ours and taken anew after it, so any other difference is another writer, and voids the digests.
+ *
+ * A timestamp has a tick, and a second change within one tick leaves no trace. So nothing is
+ * learned under another's stamp until its tick is over, and after a change of our own the tick is
+ * waited out before the writer's close or unlock returns. Where ticks are whole seconds, that
+ * window is too wide to trust, and a write of ours voids the digests as another's would.
+ */
+#include <fcntl.h>
+
+#include "common/blocking.h"
+#include "common/log.h"
+#include "image/state.h"
+
+#define REVALIDATE_INTERVAL (500 * MILLISECOND)
+#define FINE_TICK (20 * MILLISECOND)
+#define COARSE_TICK (2 * SECOND)
+#define SERVER_CLOCK_SKEW (60 * SECOND)
+
+/* A write moves the stamp when it starts, so another's may still be landing after we have seen it.
+ */
+#define QUIET_TIME SECOND
+
+static int take_stamp(const struct image *image, bool ask_server, struct stamp *stamp)
+{
+	struct statx status;
+
+	if (statx(image->fd, "", AT_EMPTY_PATH | (ask_server ? AT_STATX_FORCE_SYNC : 0),
+		  STATX_SIZE | STATX_MTIME | STATX_CTIME | STATX_BTIME, &status) < 0)
+		return -errno;
+	*stamp = (struct stamp){
+		.size = status.stx_size,
+		.mtime = statx_time(status.stx_mtime),
+		.ctime = statx_time(status.stx_ctime),
+		.birth = status.stx_mask & STATX_BTIME ? statx_time(status.stx_btime) : 0,
+	};
+	return 0;
+}
+
+static bool is_coarse(const struct stamp *stamp)
+{
+	return stamp->ctime % SECOND == 0;
+}
+
+/* Hold stamp_lock, here and in the next three. */
+static bool tick_is_over(const struct image *image)
+{
+	nanoseconds tick = is_coarse(&image->stamp) ? COARSE_TICK : 0;
+	nanoseconds skew = image->local_clock ? 0 : SERVER_CLOCK_SKEW;
+
+	/* Any write to an empty file changes its size. */
+	return !image->stamp.size ||
+	       clock_now(CLOCK_REALTIME_COARSE) > image->stamp.ctime + tick + skew ||
+	       monotonic_now() > image->stamp_seen_at + tick + FINE_TICK;
+}
+
+static void set_stamp(struct image *image, const struct stamp *stamp)
+{
+	image->stamp = *stamp;
+	image->stamp_seen_at = monotonic_now();
+	image->size = stamp->size;
+}
+
+/* In this order: a reader that sees the new ID must also see that it may not learn. */
+static void distrust(struct image *image)
+{
+	image->settled = false;
+	map_void(image->map);
+}
+
+static int compare_stamp(struct image *image, bool ask_server)
+{
+	nanoseconds now = monotonic_now();
+	struct stamp stamp = { 0 };
+	int error = take_stamp(image, ask_server, &stamp);
+
+	if (error)
+		return error;
+	if (!image->adopted) {
+		image->adopted = true;
+		map_adopt(image->map, &stamp);
+		set_stamp(image, &stamp);
+	} else if (image->writers) {
+		image->size = stamp.size;
+	} else if (!stamp_equal(&stamp, &image->stamp)) {
+		counter_add(COUNTER_INDEX_VOIDED, !map_is_empty(image->map));
+		distrust(image);
+		if (stamp.size > image->stamp.size)
+			image->growth = stamp.size;
+		image->quiet_at = image->in_use ? now + QUIET_TIME : 0;
+		set_stamp(image, &stamp);
+	}
+	if (ask_server)
+		image->checked_at = now;
+	return 0;
+}
+
+int image_revalidate(struct image *image)
+{
+	WITH_LOCK(&image->stamp_lock);
+
+	return compare_stamp(image, true);
+}
+
+static bool check_is_due(const struct image *image)
+{
+	return monotonic_now() - image->checked_at > REVALIDATE_INTERVAL;
+}
+
+int coherence_check(struct image *image, uint64_t end)
+{
+	if (end <= image->size && !check_is_due(image))
+		return 0;
+	about_to_block();
+	WITH_LOCK(&image->stamp_lock);
+
+	return end > image->size || check_is_due(image) ? compare_stamp(image, true) : 0;
+}
+
+uint64_t image_take_growth(struct image *image)
+{
+	return image->growth ? atomic_exchange(&image->growth, 0) : 0;
+}
+
+bool coherence_may_learn(struct image *image)
+{
+	if (image->settled)
+		return true;
+	WITH_LOCK(&image->stamp_lock);
+
+	if (image->adopted && monotonic_now() >= image->quiet_at && tick_is_over(image))
+		image->settled = true;
+	return image->settled;
+}
+
+/* When the stamp will have settled at the latest. */
+static nanoseconds settling_time(struct image *image)
+{
+	WITH_LOCK(&image->stamp_lock);
+
+	return MAX(image->quiet_at,
+		   image->stamp_seen_at + FINE_TICK + (is_coarse(&image->stamp) ? COARSE_TICK : 0));
+}
+
+void coherence_await(struct image *image, nanoseconds patience)
+{
+	nanoseconds deadline = monotonic_now() + patience;
+
+	while (!coherence_may_learn(image) && settling_time(image) < deadline &&
+	       monotonic_now() < deadline)
+		sleep_for(MILLISECOND);
+}
+
+void image_hand_over(struct image *image)
+{
+	nanoseconds seen_at;
+
+	pthread_mutex_lock(&image->stamp_lock);
+	seen_at = image->stamp_seen_at;
+	/* A newer stamp means that we still have a writer, who will hand over in turn. */
+	while (image->stamp_seen_at == seen_at && !tick_is_over(image) &&
+	       !map_is_empty(image->map)) {
+		pthread_mutex_unlock(&image->stamp_lock);
+		sleep_for(MILLISECOND);
+		pthread_mutex_lock(&image->stamp_lock);
+	}
+	pthread_mutex_unlock(&image->stamp_lock);
+	/* Marks that stayed would let a crash hide the next writer's first seconds. */
+	if (atomic_exchange(&image->changed, false)) {
+		image->wants_settling = true;
+		committer_poke(image->set);
+	}
+}
+
+void coherence_report_stale(struct image *image, map_id id)
+{
+	WITH_LOCK(&image->stamp_lock);
+
+	compare_stamp(image, true);
+	if (map_current(image->map) != id)
+		return;
+	distrust(image);
+	counter_add(COUNTER_INDEX_STALE, 1);
+	committer_poke(image->set);
+	WITH_LOCK(&image->set->lock);
+
+	log_warning("%s changed though its timestamps did not, and its digests are dropped; check "
+		    "the storage, and that nothing else writes the image",
+		    image->path);
+}
+
+bool coherence_freeze(struct image *image, bool settle)
+{
+	WITH_LOCK(&image->stamp_lock);
+
+	if (compare_stamp(image, true))
+		distrust(image);
+	return map_freeze(image->map, &image->stamp, settle);
+}
+
+/* The store cannot be written, so the file's own ctime must say that its record is out of date. */
+static int outdate_record(struct image *image, nanoseconds not_before)
+{
+	nanoseconds wait = not_before - clock_now(CLOCK_REALTIME);
+	struct stamp before = { 0 }, after = { 0 };
+	int error = take_stamp(image, true, &before);
+
+	sleep_for(MIN(wait, 10 * SECOND));
+	for (int tries = 0; !error && tries < 100; tries++) {
+		error = checked(utimensat(AT_FDCWD, fd_path(image->fd).text, NULL, 0))
+				?: take_stamp(image, true, &after);
+		if (after.ctime != before.ctime && after.ctime > not_before)
+			break;
+		sleep_for(FINE_TICK);
+	}
+	if (!error && fsync(image->fd) < 0 && errno != EINVAL)
+		error = -errno;
+	if (!error)
+		map_disown(image->map);
+	return error;
+}
+
+int change_begin(struct image *image, struct map_change *change, struct block_range range)
+{
+	nanoseconds not_before;
+	int error = 0;
+
+	pthread_mutex_lock(&image->stamp_lock);
+	if (!image->writers)
+		error = compare_stamp(image, check_is_due(image));
+	image->writers += !error;
+	pthread_mutex_unlock(&image->stamp_lock);
+	if (error)
+		return error;
+	change->range = range;
+	image->changed = true;
+	error = map_begin_change(image->map, change, &not_before);
+	if (error)
+		error = range.first < range.end ? outdate_record(image, not_before) : 0;
+	if (error)
+		change_end(image, change);
+	return error;
+}
+
+void change_end(struct image *image, struct map_change *change)
+{
+	struct stamp stamp = { 0 };
+
+	pthread_mutex_lock(&image->stamp_lock);
+	/* If this fails, the old stamp stays, and the next comparison voids the digests. */
+	if (!--image->writers && !take_stamp(image, true, &stamp)) {
+		bool coarse_write = is_coarse(&stamp) && (stamp.mtime != image->stamp.mtime ||
+							  stamp.mtime == stamp.ctime);
+
+		set_stamp(image, &stamp);
+		if (coarse_write)
+			distrust(image);
+	}
+	pthread_mutex_unlock(&image->stamp_lock);
+	map_end_change(image->map, change);
+}

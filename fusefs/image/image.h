@@ -1,0 +1,106 @@
+/*
+ * An image is any regular file of the mount, with one state for its backing inode however it was
+ * opened. Every function may be called from any thread. docs/architecture.md has the lock order.
+ */
+#pragma once
+
+#include <sys/uio.h>
+
+#include "cache/cache.h"
+#include "common/counters.h"
+#include "image/backing.h"
+#include "index/map.h"
+
+/* The largest read or write. */
+#define IMAGE_MOST_BYTES MIB
+
+struct image;
+
+/* All images of one mount. */
+struct image_set;
+
+/* Borrows its arguments until image_set_close(). */
+int image_set_open(int root, struct store *store, struct cache *cache, struct image_set **result);
+
+/* Commits what is pending. Every image must have been released. */
+void image_set_close(struct image_set *set);
+
+/* Commits every image now, and removes the entries of deleted ones. */
+int image_set_sync(struct image_set *set);
+
+struct image_info {
+	struct image_key key;
+	char *path;
+	uint64_t size, indexed_bytes, opens;
+	uint64_t read_bytes[SOURCE_COUNT], write_bytes;
+};
+
+/* The images that are open, were lately, or are indexed; by path. Does no I/O on them. */
+struct image_info *image_set_list(struct image_set *set, size_t *count);
+void image_list_free(struct image_info *list, size_t count);
+
+/* Takes a reference to the image behind any descriptor of a regular file, and revalidates it. */
+int image_open(struct image_set *set, int fd, struct image **result);
+void image_close(struct image *image);
+
+/* Looks for a change behind the mount. Reads do this twice a second by themselves. */
+int image_revalidate(struct image *image);
+
+/* Returns the size once after the file has grown behind the mount, else 0. */
+uint64_t image_take_growth(struct image *image);
+
+/* The writer is letting go: once this returns, any change by another will be seen. */
+void image_hand_over(struct image *image);
+
+/* The pieces are valid only during the call. */
+typedef void image_deliver_fn(void *context, const struct iovec *pieces, size_t count);
+
+/* Delivers the bytes, short only at the end of the file, or returns an error without delivering. */
+int image_read(struct image *image, const struct backing *backing, uint64_t offset, size_t length,
+	       image_deliver_fn *deliver, void *context);
+
+/* Each of these returns what the system call returned, or its negative errno. */
+ssize_t image_write(struct image *image, const struct backing *backing, const void *data,
+		    size_t length, uint64_t offset, int flags);
+int image_fallocate(struct image *image, const struct backing *backing, int mode, uint64_t offset,
+		    uint64_t length);
+int image_truncate(struct image *image, int fd, uint64_t size);
+int image_fsync(struct image *image, const struct backing *backing, bool data_only);
+
+struct image_place {
+	struct image *image;
+	const struct backing *backing;
+	uint64_t offset;
+};
+ssize_t image_copy(struct image_place from, struct image_place to, uint64_t length);
+
+/*
+ * Brackets an operation that moves a file's timestamps and not its bytes (chown, link, rename), so
+ * that it does not cost the digests. `fd` may be any kind of file, or negative.
+ */
+struct metadata_change {
+	struct image *image;
+	struct map_change change;
+};
+void metadata_begin(struct image_set *set, int fd, struct metadata_change *change);
+void metadata_end(struct metadata_change *change);
+
+enum audit_kind {
+	AUDIT_INDEX,  /* reads the blocks that have no digest */
+	AUDIT_VERIFY, /* reads the blocks that have one, and compares */
+};
+
+struct audit {
+	enum audit_kind kind;
+	uint64_t offset, size; /* done, of all */
+	uint64_t read_bytes;
+	uint64_t stale_blocks, first_stale_offset;
+	bool unsteady; /* the file changed behind the mount meanwhile */
+	map_id id;
+};
+
+/* One step of about 1 MiB, from an audit that is zero but for its kind. Returns 1 until done. */
+int image_audit_step(struct image *image, const struct backing *backing, struct audit *audit);
+
+/* Commits what was indexed, or voids an image that was found stale. */
+int image_audit_finish(struct image *image, struct audit *audit);

@@ -1,0 +1,270 @@
+/*
+ * The read path. The index says what each block is, and then each source in turn supplies the
+ * blocks that it can: zeros, the cache, a fetch that another request has begun, and storage.
+ */
+#include "common/blocking.h"
+#include "common/budget.h"
+#include "image/claims.h"
+#include "image/state.h"
+
+/* How long to wait for another request's fetch, whose storage may have stalled. */
+#define CLAIM_PATIENCE SECOND
+
+static struct budget buffer_budget = BUDGET_INITIALIZER(8 * MIB);
+
+enum block_state {
+	BLOCK_WANTED,
+	BLOCK_AWAITED, /* another request is fetching it */
+	BLOCK_FOUND,
+};
+
+struct block {
+	enum block_state state;
+	enum read_source source;
+	const void *bytes;
+	bool pinned, claimed;
+	struct cache_pin pin;
+	struct claim claim;
+};
+
+struct read {
+	struct image *image;
+	const struct backing *backing;
+	uint64_t offset, end; /* in bytes, within the file */
+	struct block_range range;
+	size_t count, missing;
+	map_id id;
+	bool use_index, may_learn;
+
+	uint8_t *buffer; /* a place for each block; there is none while everything hits */
+	struct lease lease;
+	struct content contents[MAP_MOST_BLOCKS];
+	struct block blocks[MAP_MOST_BLOCKS];
+};
+
+static void supply(struct read *read, size_t i, enum read_source source, const void *bytes)
+{
+	read->blocks[i].state = BLOCK_FOUND;
+	read->blocks[i].source = source;
+	read->blocks[i].bytes = bytes;
+	read->missing--;
+}
+
+static bool try_cache(struct read *read, size_t i, typeof(cache_read) *lookup)
+{
+	struct block *block = &read->blocks[i];
+
+	block->pinned = lookup(read->image->set->cache, &read->contents[i].digest,
+			       cache_user_of(read->image), &block->pin);
+	if (block->pinned)
+		supply(read, i, SOURCE_CACHE, block->pin.bytes);
+	return block->pinned;
+}
+
+static void take_from_memory(struct read *read)
+{
+	read->id = map_lookup(read->image->map, read->range, read->contents);
+	for (size_t i = 0; i < read->count; i++) {
+		read->blocks[i] = (struct block){ .state = BLOCK_WANTED };
+		if (!read->use_index)
+			read->contents[i].kind = CONTENT_UNKNOWN;
+		if (read->contents[i].kind == CONTENT_ZERO)
+			supply(read, i, SOURCE_ZERO, zero_block);
+		else if (read->contents[i].kind == CONTENT_DATA)
+			try_cache(read, i, cache_read);
+	}
+}
+
+static void claim_wanted(struct read *read)
+{
+	for (size_t i = 0; i < read->count; i++) {
+		struct block *block = &read->blocks[i];
+
+		if (block->state != BLOCK_WANTED || read->contents[i].kind != CONTENT_DATA)
+			continue;
+		block->claimed = claim_take(&block->claim, &read->contents[i].digest);
+		/* The last claimant may have finished since our miss. */
+		if (block->claimed)
+			try_cache(read, i, cache_read_again);
+		else
+			block->state = BLOCK_AWAITED;
+	}
+}
+
+static void release_claims(struct read *read)
+{
+	for (size_t i = 0; i < read->count; i++)
+		if (read->blocks[i].claimed)
+			claim_release(&read->blocks[i].claim);
+}
+
+static void await_claimed(struct read *read)
+{
+	nanoseconds deadline = monotonic_now() + CLAIM_PATIENCE;
+
+	for (size_t i = 0; i < read->count; i++) {
+		if (read->blocks[i].state != BLOCK_AWAITED)
+			continue;
+		claim_wait(&read->contents[i].digest, deadline);
+		if (!try_cache(read, i, cache_read_again))
+			read->blocks[i].state = BLOCK_WANTED;
+	}
+}
+
+/* Checks or learns the blocks of one run. Returns -EAGAIN if the index was wrong about one. */
+static int accept_run(struct read *read, const struct backing_run *run)
+{
+	struct image *image = read->image;
+	size_t first = run->offset / BLOCK_BYTES - read->range.first;
+	struct hole_finder holes = { .backing = read->backing };
+
+	for (size_t i = first; i < first + run->length / BLOCK_BYTES; i++) {
+		block_no number = read->range.first + i;
+		const uint8_t *bytes = read->buffer + i * BLOCK_BYTES;
+		struct content found = content_of(bytes);
+		bool known = read->contents[i].kind != CONTENT_UNKNOWN;
+		bool hole = is_hole(&holes, number, &found);
+
+		if (known && !content_equal(&found, &read->contents[i])) {
+			coherence_report_stale(image, read->id);
+			return -EAGAIN;
+		}
+		if (!known && !hole && read->may_learn)
+			map_learn(image->map, read->id, (struct block_range){ number, number + 1 },
+				  &found);
+		if (found.kind == CONTENT_DATA) {
+			if (!known)
+				cache_count_read(image->set->cache, &found.digest);
+			cache_offer(image->set->cache, &found.digest, bytes, cache_user_of(image),
+				    ARRIVAL_READ);
+		}
+		supply(read, i, hole ? SOURCE_ZERO : SOURCE_STORAGE, bytes);
+	}
+	return 0;
+}
+
+static int take_from_storage(struct read *read)
+{
+	struct backing_run runs[MAP_MOST_BLOCKS / 2 + 1];
+	size_t count = 0;
+	int error;
+
+	for (size_t i = 0; i < read->count; i++)
+		if (read->blocks[i].state == BLOCK_WANTED)
+			backing_add_block(runs, &count, read->range.first + i,
+					  read->buffer + i * BLOCK_BYTES);
+	error = backing_read(read->backing, runs, count);
+	for (size_t i = 0; i < count && !error; i++) {
+		uint64_t reached = runs[i].offset + runs[i].got;
+
+		if (runs[i].got < runs[i].length && reached < read->end) {
+			/* The file has shrunk behind the mount. */
+			if (read->use_index)
+				return image_revalidate(read->image) ?: -EAGAIN;
+			read->end = MAX(reached, read->offset);
+		}
+		error = accept_run(read, &runs[i]);
+	}
+	return error;
+}
+
+static int fetch_missing(struct read *read)
+{
+	size_t bytes = read->count * BLOCK_BYTES;
+	int error;
+
+	about_to_block();
+	read->may_learn = read->use_index && coherence_may_learn(read->image);
+	read->lease = budget_take(&buffer_budget, bytes, true);
+	read->buffer = aligned_alloc(BLOCK_BYTES, bytes);
+	if (!read->buffer)
+		return -ENOMEM;
+	claim_wanted(read);
+	error = take_from_storage(read);
+	release_claims(read);
+	if (!error && read->missing) {
+		await_claimed(read);
+		error = take_from_storage(read);
+	}
+	committer_note_growth(read->image, false);
+	return error;
+}
+
+/* Counts first, so that whoever has the bytes finds them in the counters. */
+static void hand_out(const struct read *read, image_deliver_fn *deliver, void *context)
+{
+	uint64_t by_source[SOURCE_COUNT] = { 0 };
+	struct iovec pieces[MAP_MOST_BLOCKS];
+	size_t count = 0;
+
+	for (uint64_t at = read->offset; at < read->end;) {
+		const struct block *block = &read->blocks[at / BLOCK_BYTES - read->range.first];
+		char *start = (char *)block->bytes + at % BLOCK_BYTES;
+		size_t length = MIN(BLOCK_BYTES - at % BLOCK_BYTES, read->end - at);
+
+		if (count &&
+		    (char *)pieces[count - 1].iov_base + pieces[count - 1].iov_len == start)
+			pieces[count - 1].iov_len += length;
+		else
+			pieces[count++] = (struct iovec){ start, length };
+		by_source[block->source] += length;
+		at += length;
+	}
+	for (int source = 0; source < SOURCE_COUNT; source++) {
+		if (by_source[source]) {
+			counter_add(source_counter(source), by_source[source]);
+			bump(&read->image->read_bytes[source], by_source[source]);
+		}
+	}
+	deliver(context, pieces, count);
+}
+
+static int read_once(struct read *read, size_t length, image_deliver_fn *deliver, void *context)
+{
+	int error = coherence_check(read->image, read->offset + length);
+	uint64_t size = read->image->size;
+
+	if (error)
+		return error;
+	if (read->offset >= size || !length) {
+		deliver(context, NULL, 0);
+		return 0;
+	}
+	read->end = MIN(read->offset + length, size);
+	read->range = blocks_under(read->offset, read->end - read->offset);
+	read->missing = read->count = read->range.end - read->range.first;
+	read->buffer = NULL;
+	read->lease = (struct lease){ 0 };
+	take_from_memory(read);
+	if (read->missing)
+		error = fetch_missing(read);
+	if (!error)
+		hand_out(read, deliver, context);
+	for (size_t i = 0; i < read->count; i++)
+		if (read->blocks[i].pinned)
+			cache_unpin(read->image->set->cache, &read->blocks[i].pin);
+	free(read->buffer);
+	lease_return(&read->lease);
+	return error;
+}
+
+int image_read(struct image *image, const struct backing *backing, uint64_t offset, size_t length,
+	       image_deliver_fn *deliver, void *context)
+{
+	CLEANUP(range_release) struct range_hold hold = { 0 };
+	struct read read; /* large, and cleared only as far as it is used */
+	int error;
+
+	if (length > IMAGE_MOST_BYTES)
+		return -EINVAL;
+	range_acquire(&image->ranges, &hold, blocks_under(offset, length), false);
+	read.image = image;
+	read.backing = backing;
+	read.offset = offset;
+	read.use_index = true;
+	error = read_once(&read, length, deliver, context);
+	if (error != -EAGAIN)
+		return error;
+	read.use_index = false;
+	return read_once(&read, length, deliver, context);
+}

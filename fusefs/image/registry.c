@@ -1,0 +1,264 @@
+/* One image for each backing inode: opening, closing, and the set that holds them. */
+#include <fcntl.h>
+#include <linux/magic.h>
+#include <sys/vfs.h>
+
+#include "image/state.h"
+
+/* Past this many closed images waiting for their commit, whoever closes one commits it. */
+#define MOST_IDLE_IMAGES 256
+
+int image_set_open(int root, struct store *store, struct cache *cache, struct image_set **result)
+{
+	struct image_set *set;
+	struct stat status;
+	int error;
+
+	if (fstat(root, &status) < 0)
+		return -errno;
+	set = must_alloc(sizeof(*set));
+	set->root = root;
+	set->root_device = status.st_dev;
+	set->store = store;
+	set->cache = cache;
+	pthread_mutex_init(&set->sweeping, NULL);
+	pthread_mutex_init(&set->lock, NULL);
+	pthread_cond_init(&set->wake, NULL);
+	TAILQ_INIT(&set->past_by_age);
+	error = committer_start(set);
+	if (error)
+		free(set);
+	else
+		*result = set;
+	return error;
+}
+
+static int commit_all(struct image_set *set)
+{
+	AUTO_FREE struct image **images = NULL;
+	size_t count = 0;
+	int error = 0;
+
+	pthread_mutex_lock(&set->lock);
+	images = must_alloc(set->images.count * sizeof(struct image *));
+	for (struct table_link *link = NULL; (link = table_next(&set->images, link)); count++) {
+		images[count] = container_of(link, struct image, link);
+		images[count]->jobs++;
+	}
+	pthread_mutex_unlock(&set->lock);
+	for (size_t i = 0; i < count; i++) {
+		error = image_commit(images[i], true) ?: error;
+		registry_end_job(images[i]);
+	}
+	return error;
+}
+
+int image_set_sync(struct image_set *set)
+{
+	int error = commit_all(set);
+
+	sweep_deleted_images(set);
+	return error;
+}
+
+void image_set_close(struct image_set *set)
+{
+	committer_stop(set);
+	while (set->images.count)
+		commit_all(set);
+	table_clear(&set->images);
+	history_clear(set);
+	free(set);
+}
+
+struct image *registry_find(struct image_set *set, struct image_key key)
+{
+	for (struct table_link *link = table_find(&set->images, key.inode); link;
+	     link = table_find_next(link))
+		if (key_equal(container_of(link, struct image, link)->key, key))
+			return container_of(link, struct image, link);
+	return NULL;
+}
+
+static bool has_local_clock(int fd)
+{
+	static const unsigned int local[] = { EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC, BTRFS_SUPER_MAGIC,
+					      F2FS_SUPER_MAGIC, TMPFS_MAGIC,	 RAMFS_MAGIC };
+	struct statfs filesystem;
+
+	if (fstatfs(fd, &filesystem) < 0)
+		return false;
+	for (size_t i = 0; i < ARRAY_SIZE(local); i++)
+		if ((unsigned int)filesystem.f_type == local[i])
+			return true;
+	return false;
+}
+
+/* Hold set->lock. */
+static struct image *create_image(struct image_set *set, struct image_key key, int fd)
+{
+	struct image *image = must_alloc(sizeof(*image));
+
+	image->set = set;
+	image->key = key;
+	image->fd = fd;
+	image->map = map_open(set->store, key);
+	image->path = must_format("%s", "");
+	range_lock_init(&image->ranges);
+	pthread_mutex_init(&image->committing, NULL);
+	pthread_mutex_init(&image->stamp_lock, NULL);
+	history_restore(image);
+	table_insert(&set->images, &image->link, key.inode);
+	if (set->images.count == 1)
+		pthread_cond_broadcast(&set->wake);
+	return image;
+}
+
+/* Without permission to open it, the file can still be watched, though never committed. */
+static int open_own_descriptor(int fd)
+{
+	static const int modes[] = { O_RDONLY, O_WRONLY, O_PATH };
+	int own = -EACCES;
+
+	for (size_t i = 0; i < ARRAY_SIZE(modes) && own == -EACCES; i++)
+		own = reopen(fd, modes[i]);
+	return own;
+}
+
+static char *link_text(int fd)
+{
+	char *text = must_alloc(PATH_MAX);
+
+	if (readlink(fd_path(fd).text, text, PATH_MAX - 1) < 0)
+		text[0] = '\0';
+	return text;
+}
+
+void image_refresh_path(struct image *image)
+{
+	AUTO_FREE char *root = link_text(image->set->root), *file = link_text(image->fd);
+	const char *path = path_below(file, root) ?: file;
+	WITH_LOCK(&image->set->lock);
+
+	free(image->path);
+	image->path = must_format("%s", path);
+	map_set_path(image->map, path);
+}
+
+int image_open(struct image_set *set, int fd, struct image **result)
+{
+	AUTO_CLOSE int own = open_own_descriptor(fd);
+	bool local_clock = has_local_clock(fd);
+	struct image *image;
+	struct stat status;
+	int error;
+
+	if (own < 0)
+		return own;
+	if (fstat(own, &status) < 0)
+		return -errno;
+	pthread_mutex_lock(&set->lock);
+	image = registry_find(set, key_of(set, &status));
+	if (!image) {
+		image = create_image(set, key_of(set, &status), take_fd(&own));
+		image->local_clock = local_clock;
+	} else if (!image->opens) {
+		set->idle_images--;
+	}
+	image->opens++;
+	pthread_mutex_unlock(&set->lock);
+	image_refresh_path(image);
+	error = image_revalidate(image);
+	if (error) {
+		image_close(image);
+		return error;
+	}
+	/* A file that was changed a moment ago is worth a clock tick, so that reads can learn. */
+	coherence_await(image, 30 * MILLISECOND);
+	image->in_use = true;
+	*result = image;
+	return 0;
+}
+
+void registry_end_job(struct image *image)
+{
+	struct image_set *set = image->set;
+
+	pthread_mutex_lock(&set->lock);
+	if (--image->jobs || image->opens || map_work(image->map) != WORK_NONE) {
+		if (!image->opens)
+			pthread_cond_broadcast(&set->wake);
+		pthread_mutex_unlock(&set->lock);
+		return;
+	}
+	table_remove(&set->images, &image->link);
+	set->idle_images--;
+	history_save(image);
+	if (store_has_garbage(set->store))
+		pthread_cond_broadcast(&set->wake);
+	pthread_mutex_unlock(&set->lock);
+	map_close(image->map);
+	close(image->fd);
+	free(image->path);
+	free(image);
+}
+
+void image_close(struct image *image)
+{
+	struct image_set *set = image->set;
+	struct stat status;
+	bool last, crowded;
+
+	pthread_mutex_lock(&set->lock);
+	image->jobs++;
+	last = !--image->opens;
+	set->idle_images += last;
+	if (last)
+		image->in_use = false;
+	crowded = set->idle_images > MOST_IDLE_IMAGES;
+	pthread_mutex_unlock(&set->lock);
+	if (last) {
+		/* Our descriptor keeps a deleted file's space in use, so that one cannot wait. */
+		bool deleted = !fstat(image->fd, &status) && !status.st_nlink;
+
+		if (deleted) {
+			image->deleted = true;
+			map_void(image->map);
+		}
+		if (deleted || crowded)
+			image_commit(image, true);
+	}
+	registry_end_job(image);
+}
+
+void metadata_begin(struct image_set *set, int fd, struct metadata_change *change)
+{
+	struct record record;
+	struct stat status;
+	bool known;
+
+	change->image = NULL;
+	if (fd < 0 || fstat(fd, &status) < 0 || !S_ISREG(status.st_mode))
+		return;
+	pthread_mutex_lock(&set->lock);
+	known = registry_find(set, key_of(set, &status)) || history_has(set, key_of(set, &status));
+	pthread_mutex_unlock(&set->lock);
+	/* Without the bracket the change looks like another's, which costs only the digests. */
+	if ((!known && store_get_record(set->store, key_of(set, &status), &record)) ||
+	    image_open(set, fd, &change->image))
+		return;
+	if (change_begin(change->image, &change->change, (struct block_range){ 0, 0 })) {
+		image_close(change->image);
+		change->image = NULL;
+	}
+}
+
+void metadata_end(struct metadata_change *change)
+{
+	if (!change->image)
+		return;
+	change_end(change->image, &change->change);
+	image_refresh_path(change->image);
+	image_hand_over(change->image);
+	image_close(change->image);
+}

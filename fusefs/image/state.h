@@ -1,0 +1,143 @@
+/* What the files of image/ share. */
+#pragma once
+
+#include <sys/stat.h>
+
+#include "common/table.h"
+#include "common/thread_group.h"
+#include "image/image.h"
+#include "image/range_lock.h"
+
+struct image {
+	/* Constant. */
+	struct image_set *set;
+	struct image_key key;
+	unsigned int number;
+	int fd; /* our own, so that our fsync does not use up an error that a guest is owed */
+	bool local_clock; /* this host's clock makes the file's timestamps */
+	struct map *map;
+
+	struct range_lock ranges;
+	pthread_mutex_t committing;
+
+	pthread_mutex_t stamp_lock; /* held across a stat, so a hit takes it only to revalidate */
+	bool adopted;
+	struct stamp stamp;
+	nanoseconds stamp_seen_at, quiet_at;
+	unsigned int writers; /* our changes in progress, during which the stamp moves */
+	/* Written under stamp_lock. */
+	_Atomic uint64_t size, growth;
+	_Atomic nanoseconds checked_at;
+	atomic_bool settled; /* any further change by another will move the stamp */
+
+	_Atomic uint64_t read_bytes[SOURCE_COUNT], write_bytes;
+	atomic_bool in_use; /* open, and not merely being opened */
+	atomic_bool deleted;
+	atomic_bool changed;	    /* by us, since the last hand-over */
+	atomic_bool wants_settling; /* commit and clear the marks soon */
+
+	/* Under set->lock. */
+	struct table_link link;
+	unsigned int opens;
+	unsigned int jobs; /* background users, which keep it in the table */
+	char *path;
+};
+
+/* The counters of an image that has been closed. */
+struct past_image {
+	struct table_link link;
+	TAILQ_ENTRY(past_image) age;
+	struct image_info info;
+	unsigned int number;
+};
+
+struct image_set {
+	/* Constant. */
+	int root;
+	dev_t root_device;
+	struct store *store;
+	struct cache *cache;
+
+	atomic_bool stopping, poked;
+	pthread_mutex_t sweeping;
+	struct thread_group background;
+
+	pthread_mutex_t lock;
+	pthread_cond_t wake;
+	struct table images, past; /* by inode */
+	TAILQ_HEAD(, past_image) past_by_age;
+	unsigned int next_number, idle_images;
+	unsigned int commits; /* running now */
+	bool cleaning;
+	nanoseconds sweep_at; /* constant while cleaning */
+};
+
+static inline bool key_equal(struct image_key left, struct image_key right)
+{
+	return left.filesystem == right.filesystem && left.inode == right.inode;
+}
+
+static inline struct image_key key_of(const struct image_set *set, const struct stat *status)
+{
+	return (struct image_key){ status->st_dev == set->root_device ? 0 : status->st_dev,
+				   status->st_ino };
+}
+
+static inline struct cache_user cache_user_of(const struct image *image)
+{
+	return (struct cache_user){ NO_OWNER, image->number };
+}
+
+/* registry.c */
+
+/* Hold set->lock. */
+struct image *registry_find(struct image_set *set, struct image_key key);
+
+/* Ends a background use, which began with jobs++ under set->lock. May free the image. */
+void registry_end_job(struct image *image);
+
+void image_refresh_path(struct image *image);
+
+/* history.c; hold set->lock. */
+
+void history_save(struct image *image);
+void history_restore(struct image *image);
+bool history_has(struct image_set *set, struct image_key key);
+void history_forget(struct image_set *set, struct image_key key);
+void history_clear(struct image_set *set);
+
+/* coherence.c */
+
+/* Revalidates if that is due, or if `end` lies past the known size. */
+int coherence_check(struct image *image, uint64_t end);
+
+/* Whether digests of bytes read from now on may be kept. Ask after taking the map's ID. */
+bool coherence_may_learn(struct image *image);
+
+/* Waits until they may, for no longer than `patience`. */
+void coherence_await(struct image *image, nanoseconds patience);
+
+/* Storage gave other bytes than the digests of `id` promised. */
+void coherence_report_stale(struct image *image, map_id id);
+
+/* Revalidates, and freezes the map at that stamp; see map_freeze(). */
+bool coherence_freeze(struct image *image, bool settle);
+
+/* Brackets every change of ours. Hold the range exclusively. On error there is nothing to end. */
+int change_begin(struct image *image, struct map_change *change, struct block_range range);
+void change_end(struct image *image, struct map_change *change);
+
+/* committer.c */
+
+int committer_start(struct image_set *set);
+void committer_stop(struct image_set *set);
+void committer_poke(struct image_set *set);
+
+/* Call after adding to the map; `may_wait` slows down a writer that outruns the commits. */
+void committer_note_growth(struct image *image, bool may_wait);
+
+int image_commit(struct image *image, bool settle);
+
+/* sweep.c */
+
+void sweep_deleted_images(struct image_set *set);

@@ -1,0 +1,146 @@
+/*
+ * Finds the images that were deleted behind the mount, and removes their entries. Most are still
+ * where they were last seen; the tree is walked only for the others, which may just have moved.
+ */
+#include <dirent.h>
+#include <fcntl.h>
+
+#include "image/state.h"
+
+/* Deeper than this, an image counts as gone, which costs only its digests. */
+#define DEEPEST 64
+
+struct suspect {
+	struct table_link link;
+	struct suspect *next;
+	struct stored_image seen;
+	char *found_at;
+};
+
+struct sweep {
+	struct image_set *set;
+	struct suspect *all;
+	struct table missing; /* by inode */
+	bool incomplete;      /* storage failed, so being missing proves nothing */
+};
+
+static void add_suspect(const struct stored_image *image, void *context)
+{
+	struct suspect *suspect = must_alloc(sizeof(*suspect));
+	struct sweep *sweep = context;
+
+	suspect->seen = *image;
+	suspect->seen.path = must_format("%s", image->path);
+	suspect->next = sweep->all;
+	sweep->all = suspect;
+}
+
+static bool is_present(struct image_set *set, const struct stored_image *image)
+{
+	AUTO_CLOSE int fd = open_beneath(set->root, image->path);
+	struct stat status;
+
+	if (fd >= 0 && !fstat(fd, &status) && S_ISREG(status.st_mode) &&
+	    key_equal(key_of(set, &status), image->key))
+		return true;
+	WITH_LOCK(&set->lock);
+
+	return registry_find(set, image->key);
+}
+
+static void note_file(struct sweep *sweep, const struct stat *status, const char *path)
+{
+	for (struct table_link *link = table_find(&sweep->missing, status->st_ino); link;
+	     link = table_find_next(link)) {
+		struct suspect *suspect = container_of(link, struct suspect, link);
+		const struct record *record = &suspect->seen.record;
+		nanoseconds ctime = status->st_ctim.tv_sec * SECOND + status->st_ctim.tv_nsec;
+
+		/* With another ctime the digests are void, even if this is no reused inode. */
+		if (!suspect->found_at &&
+		    key_equal(key_of(sweep->set, status), suspect->seen.key) &&
+		    (record->marks.changing ? ctime <= record->expiry
+					    : ctime == record->stamp.ctime))
+			suspect->found_at = must_format("%s", path);
+	}
+}
+
+static void note_failure(struct sweep *sweep)
+{
+	sweep->incomplete |= errno != ENOENT && errno != EACCES;
+}
+
+static void walk(struct sweep *sweep, int parent, const char *name, const char *prefix, int depth)
+{
+	int fd = openat(parent, name, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+	DIR *directory = fd < 0 ? NULL : fdopendir(fd);
+	const struct dirent *entry;
+
+	if (!directory) {
+		note_failure(sweep);
+		close_pointee(&fd);
+		return;
+	}
+	while (!sweep->set->stopping && (entry = readdir(directory))) {
+		AUTO_FREE char *path =
+			must_format("%s%s%s", prefix, depth ? "/" : "", entry->d_name);
+		struct stat status;
+
+		if (!strcmp(entry->d_name, ".") || !strcmp(entry->d_name, ".."))
+			continue;
+		if (fstatat(fd, entry->d_name, &status, AT_SYMLINK_NOFOLLOW) < 0)
+			note_failure(sweep);
+		else if (S_ISREG(status.st_mode))
+			note_file(sweep, &status, path);
+		else if (S_ISDIR(status.st_mode) && depth < DEEPEST)
+			walk(sweep, fd, entry->d_name, path, depth + 1);
+	}
+	closedir(directory);
+}
+
+static void settle_missing(struct sweep *sweep)
+{
+	struct table_link *link = table_next(&sweep->missing, NULL);
+	struct image_set *set = sweep->set;
+
+	while (link) {
+		struct store_batch *batch = store_begin(set->store);
+
+		for (; link && !store_batch_is_full(batch);
+		     link = table_next(&sweep->missing, link)) {
+			const struct suspect *suspect = container_of(link, struct suspect, link);
+
+			store_relocate(batch, &suspect->seen, suspect->found_at);
+			WITH_LOCK(&set->lock);
+
+			history_forget(set, suspect->seen.key);
+		}
+		if (store_commit(batch))
+			return;
+	}
+}
+
+void sweep_deleted_images(struct image_set *set)
+{
+	struct sweep sweep = { .set = set };
+	WITH_LOCK(&set->sweeping);
+
+	store_each_image(set->store, add_suspect, &sweep);
+	for (struct suspect *suspect = sweep.all; suspect && !set->stopping;
+	     suspect = suspect->next)
+		if (!is_present(set, &suspect->seen))
+			table_insert(&sweep.missing, &suspect->link, suspect->seen.key.inode);
+	if (sweep.missing.count)
+		walk(&sweep, set->root, ".", "", 0);
+	if (!sweep.incomplete && !set->stopping)
+		settle_missing(&sweep);
+	table_clear(&sweep.missing);
+	while (sweep.all) {
+		AUTO_FREE struct suspect *suspect = sweep.all;
+
+		sweep.all = suspect->next;
+		free(suspect->seen.path);
+		free(suspect->found_at);
+	}
+	store_collect(set->store, &set->stopping);
+}

@@ -1,0 +1,240 @@
+/* Everything that changes an image's bytes: forget the digests, change the file, learn anew. */
+#include <fcntl.h>
+
+#include "image/state.h"
+
+/* A copy holds its ranges, and may fill the page cache, for this much at a time. */
+#define COPY_STEP (16 * MIB)
+#define MOST_COPIED GIB
+
+static void learn_written(struct image *image, map_id id, const uint8_t *data, size_t length,
+			  uint64_t offset)
+{
+	struct block_range whole = { howmany(offset, BLOCK_BYTES),
+				     (offset + length) / BLOCK_BYTES };
+	struct content contents[MAP_MOST_BLOCKS];
+
+	for (block_no block = whole.first; block < whole.end; block++) {
+		const uint8_t *bytes = data + (block * BLOCK_BYTES - offset);
+		struct content *content = &contents[block - whole.first];
+
+		*content = content_of(bytes);
+		if (content->kind == CONTENT_DATA)
+			cache_offer(image->set->cache, &content->digest, bytes,
+				    cache_user_of(image), ARRIVAL_WRITTEN);
+	}
+	map_learn(image->map, id, whole, contents);
+}
+
+/* The ID to learn under, or one that no map has. Ask once the change has begun. */
+static map_id learning_id(struct image *image)
+{
+	map_id id = map_current(image->map);
+
+	return coherence_may_learn(image) ? id : 0;
+}
+
+static void count_written(struct image *image, uint64_t bytes)
+{
+	counter_add(COUNTER_WRITE_BYTES, bytes);
+	bump(&image->write_bytes, bytes);
+}
+
+ssize_t image_write(struct image *image, const struct backing *backing, const void *data,
+		    size_t length, uint64_t offset, int flags)
+{
+	CLEANUP(range_release) struct range_hold hold = { 0 };
+	struct map_change change;
+	ssize_t written;
+	map_id id;
+
+	if (length > IMAGE_MOST_BYTES)
+		return -EINVAL;
+	committer_note_growth(image, true);
+	range_acquire(&image->ranges, &hold, blocks_under(offset, length), true);
+	written = change_begin(image, &change, hold.range);
+	if (written)
+		return written;
+	id = learning_id(image);
+	written = backing_write(backing, data, length, offset, flags);
+	change_end(image, &change);
+	if (written > 0) {
+		count_written(image, written);
+		learn_written(image, id, data, written, offset);
+	}
+	return written;
+}
+
+/*
+ * Begins a change from a held range's start to its end or the file's. No digest lies past the end,
+ * and marks out there would cost a crash those of other regions.
+ */
+static int begin_within_file(struct image *image, struct map_change *change,
+			     struct block_range range)
+{
+	int error = image_revalidate(image);
+	uint64_t size = image->size;
+
+	range.end = MAX(range.first, MIN(range.end, howmany(size, BLOCK_BYTES)));
+	return error ?: change_begin(image, change, range);
+}
+
+int image_fallocate(struct image *image, const struct backing *backing, int mode, uint64_t offset,
+		    uint64_t length)
+{
+	const int zeroing = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE;
+	CLEANUP(range_release) struct range_hold hold = { 0 };
+	struct block_range range = { 0, 0 };
+	struct map_change change;
+	int error;
+
+	/* The other modes move blocks; the kernel does not send them. */
+	if (mode & ~(zeroing | FALLOC_FL_KEEP_SIZE))
+		return -EOPNOTSUPP;
+	if (mode & zeroing)
+		range = blocks_under(offset, length);
+	committer_note_growth(image, true);
+	range_acquire(&image->ranges, &hold, range, true);
+	error = begin_within_file(image, &change, range);
+	if (error)
+		return error;
+	error = checked(fallocate(backing->fd, mode, (off_t)offset, (off_t)length));
+	/* Filesystems zero the partial blocks at each end through the page cache. */
+	if (!error && mode & zeroing && (offset | length) % BLOCK_BYTES)
+		error = backing_evict(backing, offset, length);
+	change_end(image, &change);
+	return error;
+}
+
+int image_truncate(struct image *image, int fd, uint64_t size)
+{
+	CLEANUP(range_release) struct range_hold hold = { 0 };
+	struct map_change change;
+	uint64_t old_size;
+	int error;
+
+	range_acquire(&image->ranges, &hold,
+		      (struct block_range){ size / BLOCK_BYTES, BLOCK_LIMIT }, true);
+	error = begin_within_file(image, &change, hold.range);
+	if (error)
+		return error;
+	old_size = image->size;
+	error = checked(ftruncate(fd, (off_t)size));
+	if (!error && MIN(size, old_size) % BLOCK_BYTES)
+		error = backing_evict(&(struct backing){ fd, -1 }, MIN(size, old_size) - 1, 1);
+	change_end(image, &change);
+	/* With other changes in progress, change_end() has not looked at the size. */
+	return image_revalidate(image) ?: error;
+}
+
+int image_fsync(struct image *image, const struct backing *backing, bool data_only)
+{
+	int error = checked(data_only ? fdatasync(backing->fd) : fsync(backing->fd));
+
+	/* Some write did not reach the disk, and there is no telling which. */
+	if (error && error != -EINVAL && error != -EROFS) {
+		counter_add(COUNTER_STORAGE_ERRORS, 1);
+		map_void(image->map);
+	}
+	return error;
+}
+
+/* Gives the copy the digests of the original's blocks. */
+static void carry_digests(struct image_place from, map_id from_id, struct image_place to,
+			  map_id to_id, uint64_t length)
+{
+	uint64_t end = from.offset + length;
+	struct block_range whole = { howmany(from.offset, BLOCK_BYTES), end / BLOCK_BYTES };
+	block_no shift = to.offset / BLOCK_BYTES - from.offset / BLOCK_BYTES;
+	struct content contents[MAP_MOST_BLOCKS];
+	struct hole_finder holes = { .backing = to.backing };
+
+	if (from.offset % BLOCK_BYTES != to.offset % BLOCK_BYTES || image_revalidate(from.image) ||
+	    image_revalidate(to.image))
+		return;
+	if (end == from.image->size && to.offset + length == to.image->size)
+		whole.end = howmany(end, BLOCK_BYTES);
+	for (block_no first = whole.first; first < whole.end; first += MAP_MOST_BLOCKS) {
+		struct block_range step = { first, MIN(whole.end, first + MAP_MOST_BLOCKS) };
+
+		if (map_lookup(from.image->map, step, contents) != from_id)
+			return;
+		for (block_no block = step.first; block < step.end; block++)
+			if (is_hole(&holes, block + shift, &contents[block - first]))
+				contents[block - first].kind = CONTENT_UNKNOWN;
+		map_learn(to.image->map, to_id,
+			  (struct block_range){ step.first + shift, step.end + shift }, contents);
+	}
+}
+
+/* Locks both ranges: in the order of the images' addresses, or as one range within one image. */
+static void hold_both(struct image_place from, struct image_place to, uint64_t length,
+		      struct range_hold *source_hold, struct range_hold *target_hold)
+{
+	struct block_range source = blocks_under(from.offset, length);
+	struct block_range target = blocks_under(to.offset, length);
+
+	if (from.image == to.image)
+		target = (struct block_range){ MIN(source.first, target.first),
+					       MAX(source.end, target.end) };
+	if ((uintptr_t)from.image < (uintptr_t)to.image)
+		range_acquire(&from.image->ranges, source_hold, source, false);
+	range_acquire(&to.image->ranges, target_hold, target, true);
+	if ((uintptr_t)from.image > (uintptr_t)to.image)
+		range_acquire(&from.image->ranges, source_hold, source, false);
+}
+
+static ssize_t copy_step(struct image_place from, struct image_place to, uint64_t length)
+{
+	CLEANUP(range_release) struct range_hold source_hold = { 0 };
+	CLEANUP(range_release) struct range_hold target_hold = { 0 };
+	off_t in = (off_t)from.offset, out = (off_t)to.offset;
+	struct map_change change;
+	map_id from_id, to_id;
+	uint64_t size;
+	ssize_t copied;
+
+	committer_note_growth(to.image, true);
+	hold_both(from, to, length, &source_hold, &target_hold);
+	copied = image_revalidate(from.image);
+	size = from.image->size;
+	if (copied || from.offset >= size)
+		return copied;
+	length = MIN(length, size - from.offset);
+	copied = change_begin(to.image, &change, blocks_under(to.offset, length));
+	if (copied)
+		return copied;
+	from_id = map_current(from.image->map);
+	to_id = learning_id(to.image);
+	copied = copy_file_range(from.backing->fd, &in, to.backing->fd, &out, length, 0);
+	if (copied < 0)
+		copied = -errno;
+	else if (copied)
+		copied = backing_evict(to.backing, to.offset, copied) ?: copied;
+	change_end(to.image, &change);
+	backing_drop_pages(from.backing, from.offset, length);
+	if (copied > 0) {
+		count_written(to.image, copied);
+		carry_digests(from, from_id, to, to_id, copied);
+	}
+	return copied;
+}
+
+ssize_t image_copy(struct image_place from, struct image_place to, uint64_t length)
+{
+	uint64_t done = 0;
+
+	length = MIN(length, MOST_COPIED);
+	while (done < length) {
+		/* Steps end on block boundaries, so that no block is copied in two halves. */
+		ssize_t copied = copy_step(from, to,
+					   MIN(length - done, COPY_STEP - to.offset % BLOCK_BYTES));
+
+		if (copied <= 0)
+			return done ? (ssize_t)done : copied;
+		done += copied;
+		from.offset += copied;
+		to.offset += copied;
+	}
+	return (ssize_t)done;
+}

@@ -1,0 +1,184 @@
+/* The map in memory: lookups, learning and voiding. Nothing here writes to the store. */
+#include "common/counters.h"
+#include "index/map_state.h"
+
+struct map *map_open(struct store *store, struct image_key key)
+{
+	struct map *map = must_alloc(sizeof(*map));
+
+	map->store = store;
+	map->key = key;
+	map->id = random_seed() | 1;
+	map->path = must_format("%s", "");
+	pthread_mutex_init(&map->writing, NULL);
+	pthread_mutex_init(&map->lock, NULL);
+	pthread_cond_init(&map->drained, NULL);
+	return map;
+}
+
+void map_close(struct map *map)
+{
+	pending_clear(&map->active);
+	pending_clear(&map->frozen);
+	pthread_mutex_destroy(&map->writing);
+	pthread_mutex_destroy(&map->lock);
+	pthread_cond_destroy(&map->drained);
+	free(map->path);
+	free(map);
+}
+
+void map_note_work(struct map *map)
+{
+	if (!map->work_since)
+		map->work_since = monotonic_now();
+}
+
+/* After a crash: forgets the regions that were being written, and whatever lies past the end. */
+static void recover(struct map *map, const struct record *record, block_no end)
+{
+	for (block_no first = 0; first < end; first += REGION_BLOCKS) {
+		struct block_range region = { first, first + REGION_BLOCKS };
+
+		if (marks_cover(&record->marks, region))
+			pending_forget(&map->active, region);
+	}
+	pending_forget(&map->active, (struct block_range){ end, BLOCK_LIMIT });
+	map->changed = map->durable = record->marks;
+	map->expiry = map->durable_expiry = record->expiry;
+	map_note_work(map);
+}
+
+static bool still_holds(const struct record *record, const struct stamp *stamp)
+{
+	if (!record->marks.changing)
+		return stamp_equal(&record->stamp, stamp);
+	/* Our own changes moved the stamp, but never back, and not past the expiry. */
+	return stamp->birth == record->stamp.birth && stamp->ctime >= record->stamp.ctime &&
+	       stamp->ctime <= record->expiry;
+}
+
+void map_adopt(struct map *map, const struct stamp *stamp)
+{
+	struct record record;
+	int error = store_get_record(map->store, map->key, &record);
+	WITH_LOCK(&map->lock);
+
+	if (error == -ENOENT)
+		return;
+	map->state = RECORD_ORPHAN;
+	if (error) {
+		map->latest_expiry = MIN(clock_now(CLOCK_REALTIME), stamp->ctime) + MARK_LIFETIME;
+		return;
+	}
+	map->latest_expiry = record.marks.changing ? record.expiry : 0;
+	if (!still_holds(&record, stamp)) {
+		counter_add(COUNTER_INDEX_VOIDED, 1);
+		return;
+	}
+	map->state = RECORD_LIVE;
+	map->id = record.id;
+	map->known_blocks = record.known_blocks;
+	map->stamp = record.stamp;
+	if (record.marks.changing)
+		recover(map, &record, howmany(stamp->size, BLOCK_BYTES));
+}
+
+void map_set_path(struct map *map, const char *path)
+{
+	WITH_LOCK(&map->lock);
+
+	free(map->path);
+	map->path = must_format("%s", path);
+}
+
+map_id map_lookup(struct map *map, struct block_range range, struct content *contents)
+{
+	size_t count = range.end - range.first;
+	bool decided[MAP_MOST_BLOCKS], stored;
+	map_id id;
+
+	memset(decided, 0, count);
+	for (size_t i = 0; i < count; i++)
+		contents[i].kind = CONTENT_UNKNOWN;
+	pthread_mutex_lock(&map->lock);
+	id = map->id;
+	stored = map->state == RECORD_LIVE;
+	pending_lookup(&map->active, range, decided, contents);
+	if (map->frozen_id == id)
+		pending_lookup(&map->frozen, range, decided, contents);
+	pthread_mutex_unlock(&map->lock);
+	/* Memory first: a change leaves it only once the store has it. */
+	if (stored && memchr(decided, false, count))
+		store_lookup(map->store, id, range, decided, contents);
+	return id;
+}
+
+map_id map_current(struct map *map)
+{
+	WITH_LOCK(&map->lock);
+
+	return map->id;
+}
+
+void map_learn(struct map *map, map_id id, struct block_range range, const struct content *contents)
+{
+	WITH_LOCK(&map->lock);
+
+	if (id != map->id || map->active.bytes > IMAGE_REFUSE_BYTES ||
+	    pending_total_bytes() > TOTAL_REFUSE_BYTES)
+		return;
+	for (block_no block = range.first; block < range.end; block++, contents++) {
+		if (contents->kind != CONTENT_UNKNOWN) {
+			pending_set(&map->active, block, contents);
+			map_note_work(map);
+		}
+	}
+}
+
+void map_void_locked(struct map *map)
+{
+	map->id = random_seed() | 1;
+	map->known_blocks = 0;
+	map->durable = (struct marks){ 0 };
+	if (map->state == RECORD_LIVE)
+		map->state = RECORD_ORPHAN;
+	pending_clear(&map->active);
+	pthread_cond_broadcast(&map->drained);
+}
+
+void map_void(struct map *map)
+{
+	WITH_LOCK(&map->lock);
+
+	map_void_locked(map);
+}
+
+bool map_is_empty(struct map *map)
+{
+	WITH_LOCK(&map->lock);
+
+	return map->state != RECORD_LIVE && !map->active.bytes && map->frozen_id != map->id;
+}
+
+uint64_t map_stored_blocks(struct map *map)
+{
+	WITH_LOCK(&map->lock);
+
+	return map->known_blocks;
+}
+
+static bool is_too_full(const struct map *map)
+{
+	return !map->unstorable &&
+	       (map->active.bytes > IMAGE_THROTTLE_BYTES ||
+		(map->active.bytes > 128 * KIB && pending_total_bytes() > TOTAL_THROTTLE_BYTES));
+}
+
+void map_throttle(struct map *map)
+{
+	nanoseconds deadline = monotonic_now() + SECOND;
+	WITH_LOCK(&map->lock);
+
+	while (is_too_full(map) && wait_until(&map->drained, &map->lock, deadline))
+		;
+}

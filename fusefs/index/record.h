@@ -1,0 +1,47 @@
+/* What the index keeps of an image beside its digests. docs/index.md has the stored form. */
+#pragma once
+
+#include "index/chunk.h"
+
+/* `filesystem` is 0 for the image directory's own, whose device number a reboot may change. */
+struct image_key {
+	uint64_t filesystem, inode;
+};
+
+/* Names one set of digests. Voiding an image gives it a new one, so that takes no I/O. */
+typedef uint64_t map_id;
+
+/* If any of this differs, the file has changed. `birth` is 0 where the filesystem has none. */
+struct stamp {
+	uint64_t size;
+	nanoseconds mtime, ctime, birth;
+};
+
+static inline bool stamp_equal(const struct stamp *left, const struct stamp *right)
+{
+	return !memcmp(left, right, sizeof(*left));
+}
+
+/* A crash costs the digests of the regions that were being written: 63 MiB each. */
+#define REGION_BLOCKS ((block_no)128 * CHUNK_BLOCKS)
+
+/* Regions that are 252 GiB apart share a mark, which keeps a record's size fixed. */
+#define MARK_COUNT 4096
+
+struct marks {
+	uint64_t words[MARK_COUNT / 64];
+	uint64_t changing; /* 1 if the stamp is moving, which takes no region (chown) */
+};
+
+struct record {
+	map_id id;
+	uint64_t known_blocks;
+	struct stamp stamp; /* exact, unless marks.changing */
+	nanoseconds expiry; /* if marks.changing, no change of ours has a later ctime */
+	struct marks marks;
+};
+
+void marks_add(struct marks *marks, struct block_range range);
+bool marks_cover(const struct marks *marks, struct block_range range);
+void marks_unite(struct marks *marks, const struct marks *other);
+void marks_intersect(struct marks *marks, const struct marks *other);

@@ -1,0 +1,54 @@
+/* Deletes the chunks of images that were deleted or voided. */
+#include "common/table.h"
+#include "index/lmdb_store.h"
+
+static void list_chunk_ids(struct store *store, struct table *ids)
+{
+	CLEANUP(reader_end) MDB_txn *transaction = reader_begin(store);
+	struct pair_key key = { 0 };
+	MDB_val value;
+
+	while (transaction && !seek_chunk(store, transaction, &key, &value) &&
+	       !table_find(ids, be64toh(key.high))) {
+		table_insert(ids, must_alloc(sizeof(struct table_link)), be64toh(key.high));
+		key.low = UINT64_MAX;
+	}
+}
+
+static void spare_id(const struct stored_image *image, void *ids)
+{
+	AUTO_FREE struct table_link *link = table_find(ids, image->record.id);
+
+	if (link)
+		table_remove(ids, link);
+}
+
+bool store_has_garbage(struct store *store)
+{
+	return store->env && store->has_garbage;
+}
+
+/* Chunks are only written together with their record, so an ID that later has none is dead. */
+void store_collect(struct store *store, const atomic_bool *stop)
+{
+	struct table_link *dead = NULL, *next;
+	struct table ids = { 0 };
+
+	store->has_garbage = false;
+	list_chunk_ids(store, &ids);
+	if (!store_each_image(store, spare_id, &ids))
+		dead = table_next(&ids, NULL);
+	while (dead && !*stop) {
+		struct store_batch *batch = store_begin(store);
+
+		while (dead && store_delete_chunks(batch, dead->key, 0, UINT64_MAX, NULL))
+			dead = table_next(&ids, dead);
+		if (store_commit(batch))
+			break;
+	}
+	for (dead = table_next(&ids, NULL); dead; dead = next) {
+		next = table_next(&ids, dead);
+		free(dead);
+	}
+	table_clear(&ids);
+}
