@@ -161,8 +161,7 @@ static void remove_slots(struct shard *shard, bool only_doomed)
 
 void cache_resize(struct cache *cache, uint64_t size)
 {
-	/* Whole lines of the sketch, so that the tables cost exactly their share. */
-	size_t shard_blocks = roundup(size / BYTES_PER_BLOCK / cache->shard_count, 4);
+	size_t shard_blocks = roundup(size / BYTES_PER_BLOCK / cache->shard_count, SKETCH_GRAIN);
 	WITH_LOCK(&cache->resizing);
 
 	cache->size = size;
@@ -183,7 +182,7 @@ void cache_drop(struct cache *cache)
 		WITH_LOCK(&shard->lock);
 
 		remove_slots(shard, false);
-		sketch_reset(&shard->sketch, shard->bucket_count - 1);
+		shard_resize(shard, shard->most_blocks);
 	}
 }
 

@@ -3,7 +3,7 @@
  * Every function may be called from any thread, with any other lock held.
  *
  * A cached block costs 85 bytes beyond its own: 65 in the arena's headers, 4 in the hash table and
- * 16 in the frequency sketch.
+ * 16 in the frequency sketch. While the cache fills, the last two are up to a quarter ahead.
  */
 #pragma once
 

@@ -18,15 +18,36 @@ static void chain(struct shard *shard, slot_id id, uint64_t hash)
 	*bucket = id;
 }
 
-void shard_resize(struct shard *shard, size_t blocks)
+/* The counts of cached blocks carry over; while the tables grow, that is every block. */
+static void rebuild(struct shard *shard, size_t blocks)
 {
+	struct sketch old = shard->sketch;
+
 	free(shard->buckets);
 	shard->bucket_count = blocks + 1;
 	shard->buckets = must_alloc(shard->bucket_count * sizeof(slot_id));
+	shard->sketch = (struct sketch){ 0 };
 	sketch_reset(&shard->sketch, blocks);
-	for (int list = LIST_SPARE; list < LIST_COUNT; list++)
-		for (slot_id id = shard->lists[list].oldest; id; id = slot_of(shard, id)->newer)
-			chain(shard, id, digest_hash(&slot_of(shard, id)->digest, shard->seed));
+	for (int list = LIST_SPARE; list < LIST_COUNT; list++) {
+		for (slot_id id = shard->lists[list].oldest; id; id = slot_of(shard, id)->newer) {
+			uint64_t hash = digest_hash(&slot_of(shard, id)->digest, shard->seed);
+
+			chain(shard, id, hash);
+			sketch_raise(&shard->sketch, hash, sketch_count(&old, hash));
+		}
+	}
+	sketch_reset(&old, 0);
+}
+
+static size_t room_to_grow(const struct shard *shard)
+{
+	return MIN(shard->most_blocks, roundup(shard->blocks * 5 / 4 + 1, SKETCH_GRAIN));
+}
+
+void shard_resize(struct shard *shard, size_t blocks)
+{
+	shard->most_blocks = blocks;
+	rebuild(shard, room_to_grow(shard));
 }
 
 uint64_t shard_table_bytes(const struct shard *shard)
@@ -75,7 +96,8 @@ void shard_insert(struct shard *shard, slot_id id, uint64_t hash, enum slot_list
 {
 	chain(shard, id, hash);
 	enlist(shard, id, list);
-	shard->blocks++;
+	if (++shard->blocks >= shard->bucket_count && shard->bucket_count <= shard->most_blocks)
+		rebuild(shard, room_to_grow(shard));
 }
 
 void shard_touch(struct shard *shard, slot_id id, enum slot_list list)

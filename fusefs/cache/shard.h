@@ -17,7 +17,7 @@ struct shard {
 	uint64_t seed;
 
 	slot_id *buckets;
-	size_t bucket_count;
+	size_t bucket_count, most_blocks;
 	struct {
 		slot_id oldest, newest;
 	} lists[LIST_COUNT];
@@ -26,7 +26,7 @@ struct shard {
 	uint64_t shared_uses; /* over all blocks, the images beyond the first that used each */
 };
 
-/* Sizes the table and the sketch for `blocks`. The slots stay; the counts do not. */
+/* The table and the sketch grow with the content, up to the size for `blocks`. */
 void shard_resize(struct shard *shard, size_t blocks);
 uint64_t shard_table_bytes(const struct shard *shard);
 

@@ -42,19 +42,23 @@ unsigned int sketch_count(const struct sketch *sketch, uint64_t hash)
 	return least;
 }
 
+/* Raising only the counters that are too low keeps other blocks' counts from inflating. */
+void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count)
+{
+	for (size_t probe = 0, shift; sketch->word_count && probe < PROBES; probe++) {
+		uint64_t *word = locate(sketch, hash, probe, &shift);
+		uint64_t now = *word >> shift & MOST;
+
+		if (now < count)
+			*word += (count - now) << shift;
+	}
+}
+
 void sketch_add(struct sketch *sketch, uint64_t hash)
 {
-	unsigned int least = sketch_count(sketch, hash);
+	unsigned int count = sketch_count(sketch, hash);
 
-	if (!sketch->word_count)
-		return;
-	/* Raising only the smallest counters keeps other blocks' counts from inflating. */
-	for (size_t probe = 0, shift; least < MOST && probe < PROBES; probe++) {
-		uint64_t *word = locate(sketch, hash, probe, &shift);
-
-		if ((*word >> shift & MOST) == least)
-			*word += (uint64_t)1 << shift;
-	}
+	sketch_raise(sketch, hash, MIN(MOST, count + 1));
 	if (++sketch->additions < AGEING_PERIOD * sketch->word_count)
 		return;
 	sketch->additions = 0;

@@ -9,6 +9,9 @@
 /* What the sketch costs for each block that the cache can hold. */
 #define SKETCH_BYTES_PER_BLOCK 16
 
+/* It comes in whole cache lines, each for this many blocks. */
+#define SKETCH_GRAIN 4
+
 struct sketch {
 	uint64_t *words;
 	size_t word_count;
@@ -18,5 +21,9 @@ struct sketch {
 /* Sizes the sketch for a cache of `blocks`, with all counts at zero; 0 frees it. */
 void sketch_reset(struct sketch *sketch, size_t blocks);
 
+/* Makes a count at least `count`. */
+void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count);
+
+/* Counts one read. */
 void sketch_add(struct sketch *sketch, uint64_t hash);
 unsigned int sketch_count(const struct sketch *sketch, uint64_t hash);
