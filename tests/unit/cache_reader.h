@@ -1,0 +1,39 @@
+/* Drives a cache as the read path does. */
+#pragma once
+
+#include "cache/cache.h"
+#include "tests/unit/unit.h"
+
+static inline struct cache *new_cache(uint64_t size)
+{
+	struct cache *cache = NULL;
+
+	assert_int_equal(cache_create(size, GIB, &cache), 0);
+	return cache;
+}
+
+/* Returns whether it was a hit. Wrong bytes end the program, from whichever thread. */
+static inline bool read_block(struct cache *cache, uint64_t number, unsigned int image)
+{
+	struct test_block block = test_block(number);
+	struct cache_user user = { .image = image };
+	struct cache_pin pin;
+
+	if (!cache_read(cache, &block.content.digest, user, &pin)) {
+		cache_offer(cache, &block.content.digest, block.words, user, ARRIVAL_READ);
+		return false;
+	}
+	if (memcmp(pin.bytes, block.words, BLOCK_BYTES) != 0)
+		abort();
+	cache_unpin(cache, &pin);
+	return true;
+}
+
+static inline uint64_t read_blocks(struct cache *cache, uint64_t first, uint64_t count)
+{
+	uint64_t hits = 0;
+
+	for (uint64_t number = first; number < first + count; number++)
+		hits += read_block(cache, number, 0);
+	return hits;
+}

@@ -1,0 +1,50 @@
+/* Linked with --wrap, so that every XXH3 value in the tables is the same. */
+#include "image/claims.h"
+#include "tests/unit/cache_reader.h"
+
+static size_t forced;
+
+uint64_t forced_hash(const void *bytes, size_t length,
+		     uint64_t seed) __asm__("__wrap_XXH3_64bits_withSeed");
+
+uint64_t forced_hash(const void *bytes, size_t length, uint64_t seed)
+{
+	(void)bytes, (void)length, (void)seed;
+	forced++;
+	return 42;
+}
+
+static void blocks_with_one_hash_stay_apart(void **state)
+{
+	struct cache *cache = new_cache(MIB);
+
+	(void)state;
+	assert_int_equal(read_blocks(cache, 0, 100), 0);
+	assert_int_equal(read_blocks(cache, 0, 100), 100);
+	assert_int_equal(cache_usage(cache).blocks, 100);
+	assert_true(forced >= 200);
+	cache_destroy(cache);
+}
+
+static void fetches_with_one_hash_stay_apart(void **state)
+{
+	struct test_block one = test_block(1), other = test_block(2);
+	struct claim claims[3];
+
+	(void)state;
+	assert_true(claim_take(&claims[0], &one.content.digest));
+	assert_true(claim_take(&claims[1], &other.content.digest));
+	assert_false(claim_take(&claims[2], &one.content.digest));
+	claim_release(&claims[0]);
+	claim_release(&claims[1]);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(blocks_with_one_hash_stay_apart),
+		cmocka_unit_test(fetches_with_one_hash_stay_apart),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}

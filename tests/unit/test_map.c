@@ -1,0 +1,235 @@
+/* The index on real LMDB. Closing a map without a commit is what a crash does to it. */
+#include <lmdb.h>
+
+#include "index/map.h"
+#include "tests/unit/unit.h"
+
+#define IMAGE_BLOCKS (3 * REGION_BLOCKS)
+
+static const struct image_key key = { 0, 12 };
+static const struct stamp stamp = { IMAGE_BLOCKS * BLOCK_BYTES, 100, 200, 50 };
+
+static struct map *adopt(struct store *store, struct stamp now)
+{
+	struct map *map = map_open(store, key);
+
+	map_adopt(map, &now);
+	return map;
+}
+
+static struct map *reopen_map(struct store *store, struct map *map, struct stamp now)
+{
+	map_close(map);
+	return adopt(store, now);
+}
+
+static struct stamp changed_at(nanoseconds ctime)
+{
+	return (struct stamp){ stamp.size, ctime, ctime, stamp.birth };
+}
+
+static void commit(struct map *map)
+{
+	map_freeze(map, &stamp, true);
+	assert_int_equal(map_commit(map), 0);
+}
+
+static struct content numbered(uint64_t number)
+{
+	struct content content = { .kind = number % 5 ? CONTENT_DATA : CONTENT_ZERO };
+
+	memcpy(&content.digest, &number, sizeof(number));
+	return number ? content : (struct content){ .kind = CONTENT_UNKNOWN };
+}
+
+static void learn(struct map *map, block_no block, uint64_t number)
+{
+	struct content content = numbered(number);
+
+	map_learn(map, map_current(map), (struct block_range){ block, block + 1 }, &content);
+}
+
+static bool holds(struct map *map, block_no block, uint64_t number)
+{
+	struct content found, expected = numbered(number);
+
+	map_lookup(map, (struct block_range){ block, block + 1 }, &found);
+	return content_equal(&found, &expected);
+}
+
+static void change(struct map *map, block_no first, block_no end)
+{
+	struct map_change range = { .range = { first, end } };
+	nanoseconds not_before;
+
+	assert_int_equal(map_begin_change(map, &range, &not_before), 0);
+	map_end_change(map, &range);
+}
+
+/* Knows block 0 of each region as 1, 2 and 3. */
+static struct map *indexed_map(struct store *store)
+{
+	struct map *map = adopt(store, stamp);
+
+	for (block_no region = 0; region < 3; region++)
+		learn(map, region * REGION_BLOCKS, region + 1);
+	commit(map);
+	return map;
+}
+
+static void finish(struct store *store, struct map *map)
+{
+	map_close(map);
+	store_close(store);
+}
+
+static void random_changes_match_a_model(void **state)
+{
+	static uint64_t model[IMAGE_BLOCKS];
+	struct store *store = store_open(*state);
+	struct map *map = adopt(store, stamp);
+	unsigned int seed = 1;
+	uint64_t known = 0;
+
+	for (uint64_t step = 1; step <= 400; step++) {
+		block_no first = rand_r(&seed) % IMAGE_BLOCKS;
+		block_no end = first + 1 + rand_r(&seed) % (step % 16 ? 300 : 8000);
+
+		end = MIN(end, IMAGE_BLOCKS);
+		/* The changes between these two race with a commit. */
+		if (step % 40 == 10)
+			map_freeze(map, &stamp, false);
+		if (step % 40 == 20)
+			assert_int_equal(map_commit(map), 0);
+		change(map, first, end);
+		for (block_no block = first; block < end; block++) {
+			model[block] = step % 16 && rand_r(&seed) % 4 ? step << 32 | block : 0;
+			learn(map, block, model[block]);
+		}
+		for (block_no block = step % 97; block < IMAGE_BLOCKS; block += 97)
+			assert_true(holds(map, block, model[block]));
+	}
+	commit(map);
+	map = reopen_map(store, map, stamp);
+	for (block_no block = 0; block < IMAGE_BLOCKS; block++) {
+		assert_true(holds(map, block, model[block]));
+		known += model[block] != 0;
+	}
+	assert_int_equal(map_stored_blocks(map), known);
+	finish(store, map);
+}
+
+static void any_other_stamp_voids(void **state)
+{
+	struct store *store = store_open(*state);
+	struct map *map = indexed_map(store);
+	struct stamp others[] = { stamp, stamp, stamp, stamp };
+
+	others[0].size++, others[1].mtime++, others[2].ctime++, others[3].birth++;
+	for (size_t i = 0; i < ARRAY_SIZE(others); i++) {
+		map = reopen_map(store, map, others[i]);
+		assert_true(holds(map, 0, 0));
+	}
+	map = reopen_map(store, map, stamp);
+	assert_true(holds(map, 0, 1));
+	finish(store, map);
+}
+
+static void a_crash_costs_only_the_marked_region(void **state)
+{
+	struct store *store = store_open(*state);
+	struct map *map = indexed_map(store);
+
+	change(map, REGION_BLOCKS, REGION_BLOCKS + 1);
+	/* A power cut may also lose the new stamp and keep the new bytes. */
+	for (int lost = 0; lost < 2; lost++) {
+		map = reopen_map(store, map, lost ? stamp : changed_at(clock_now(CLOCK_REALTIME)));
+		assert_true(holds(map, 0, 1));
+		assert_true(holds(map, REGION_BLOCKS, 0));
+		assert_true(holds(map, 2 * REGION_BLOCKS, 3));
+	}
+	map = reopen_map(store, map, changed_at(clock_now(CLOCK_REALTIME) + 10 * SECOND));
+	assert_true(holds(map, 0, 0));
+	finish(store, map);
+}
+
+static void a_change_during_a_commit_keeps_its_mark(void **state)
+{
+	struct store *store = store_open(*state);
+	struct map *map = adopt(store, stamp);
+
+	learn(map, 0, 1);
+	learn(map, REGION_BLOCKS, 2);
+	assert_true(map_freeze(map, &stamp, true));
+	change(map, 0, 1);
+	assert_int_equal(map_commit(map), 0);
+	map = reopen_map(store, map, stamp);
+	assert_true(holds(map, 0, 0));
+	assert_true(holds(map, REGION_BLOCKS, 2));
+	finish(store, map);
+}
+
+static void what_was_read_before_a_void_is_not_learned(void **state)
+{
+	struct store *store = store_open(*state);
+	struct map *map = indexed_map(store);
+	struct content content = numbered(9);
+	map_id before = map_current(map);
+
+	learn(map, 6, 6);
+	assert_true(map_freeze(map, &stamp, true));
+	map_void(map);
+	map_learn(map, before, (struct block_range){ 5, 6 }, &content);
+	assert_true(holds(map, 0, 0) && holds(map, 5, 0) && holds(map, 6, 0));
+	assert_int_equal(map_commit(map), 0);
+	map = reopen_map(store, map, stamp);
+	assert_true(holds(map, 0, 0) && holds(map, 6, 0));
+	finish(store, map);
+}
+
+static void set_format(const char *path, uint32_t version)
+{
+	MDB_txn *transaction;
+	MDB_env *env;
+	MDB_dbi meta;
+
+	assert_false(mdb_env_create(&env) || mdb_env_set_maxdbs(env, 4) ||
+		     mdb_env_open(env, path, MDB_NOSUBDIR, 0600) ||
+		     mdb_txn_begin(env, NULL, 0, &transaction) ||
+		     mdb_dbi_open(transaction, "meta", 0, &meta) ||
+		     mdb_put(transaction, meta, &(MDB_val){ 6, "format" },
+			     &(MDB_val){ sizeof(version), &version }, 0) ||
+		     mdb_txn_commit(transaction));
+	mdb_env_close(env);
+}
+
+static void another_format_is_set_aside(void **state)
+{
+	AUTO_FREE char *path = must_format("%s/index.mdb", (char *)*state);
+	AUTO_FREE char *aside = must_format("%s.aside", path);
+	struct store *store = store_open(*state);
+	struct map *map;
+
+	finish(store, indexed_map(store));
+	set_format(path, 1000);
+	store = store_open(*state);
+	map = adopt(store, stamp);
+	assert_true(holds(map, 0, 0));
+	assert_true(store_usage(store).usable);
+	assert_int_equal(access(aside, F_OK), 0);
+	finish(store, map);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		scratch_test(random_changes_match_a_model),
+		scratch_test(any_other_stamp_voids),
+		scratch_test(a_crash_costs_only_the_marked_region),
+		scratch_test(a_change_during_a_commit_keeps_its_mark),
+		scratch_test(what_was_read_before_a_void_is_not_learned),
+		scratch_test(another_format_is_set_aside),
+	};
+
+	return cmocka_run_group_tests(tests, NULL, NULL);
+}
