@@ -65,8 +65,9 @@ assert_second_is_shared() { # FIRST SECOND CACHE_SIZE
 	assert_ge "${from_device[$1]}" $((allocated[$1] / 2)) "device reads for $1, with an empty cache"
 	assert_le "${from_device[$2]}" $((allocated[$2] * 8 / 100)) "device reads for $2"
 
-	# Sharing by offset alone must not be able to pass.
-	local differing
-	differing=$(cmp -l -n 1M -i 16M "$work/$1.expected" "$work/$2.expected" | wc -l) || true
-	assert_ge "$differing" 262144 "bytes that differ in one MiB at the same offset"
+	# Sharing by offset alone must not be able to pass. A rebase stores the blocks that differ.
+	qemu-img create -q -f qcow2 -o cluster_size=4k -b "$2.expected" -F raw "$work/difference"
+	qemu-img rebase -b "$1.expected" -F raw "$work/difference"
+	assert_ge "$(stat -c %s "$work/difference")" $((allocated[$2] / 2)) \
+		"bytes in blocks that differ at the same offset"
 }
