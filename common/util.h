@@ -49,7 +49,7 @@ static inline pthread_mutex_t *lock_and_return(pthread_mutex_t *mutex)
 	return mutex;
 }
 
-#define CLEANUP(function) __attribute__((cleanup(function)))
+#define CLEANUP(function) __attribute__((cleanup(function), unused))
 #define AUTO_FREE CLEANUP(free_pointee)
 #define AUTO_CLOSE CLEANUP(close_pointee)
 
@@ -58,7 +58,7 @@ static inline pthread_mutex_t *lock_and_return(pthread_mutex_t *mutex)
 /* Holds a mutex until the enclosing scope ends. */
 #define WITH_LOCK(mutex)        \
 	CLEANUP(unlock_pointee) \
-	__attribute__((unused)) pthread_mutex_t *JOIN(held, __LINE__) = lock_and_return(mutex)
+	pthread_mutex_t *JOIN(held, __LINE__) = lock_and_return(mutex)
 
 /* Turns a system call's -1 into a negative errno. */
 static inline int checked(int result)

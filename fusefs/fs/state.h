@@ -30,7 +30,7 @@ static inline void reply_status(fuse_req_t request, int error)
 
 /* The request's open file, referenced until the scope ends. The kernel sends only open ones. */
 #define WITH_HANDLE(name, request, info) \
-	CLEANUP(handle_put) struct handle *name = handle_get(&fs_of(request)->handles, (info)->fh)
+	CLEANUP(handle_put) struct handle *(name) = handle_get(&fs_of(request)->handles, (info)->fh)
 
 /* An O_PATH descriptor of a node, or a negative errno, until the scope ends. */
 #define WITH_NODE(name, request, id) AUTO_CLOSE int name = node_resolve(&fs_of(request)->nodes, id)

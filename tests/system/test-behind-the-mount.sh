@@ -52,12 +52,12 @@ sleep 1.2
 assert_reads_on "after a second"
 
 warm
-echo longer | tee -a "$work/data" >>"$images/disk"
-assert_same "$mnt/disk" "$work/data"
-
-warm
 stop_mount
 rewrite
 start_mount
 ctl verify "$mnt/disk"
+assert_same "$mnt/disk" "$work/data"
+
+warm
+echo longer | tee -a "$work/data" >>"$images/disk"
 assert_same "$mnt/disk" "$work/data"

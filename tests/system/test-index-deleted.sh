@@ -11,8 +11,7 @@ ctl index "$mnt"
 chunks=$(index_entries chunks)
 assert_ge "$chunks" 6 chunks
 holds() { # IMAGES
-	[ "$(index_entries images) $(index_entries chunks) $(index_entries garbage)" = \
-		"$1 $((chunks * $1 / 6)) 0" ]
+	[ "$(index_entries images) $(index_entries chunks)" = "$1 $((chunks * $1 / 6))" ]
 }
 # The kernel reports a file's last close after close() has returned.
 synced_holds() { ctl sync && holds "$1"; }

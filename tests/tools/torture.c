@@ -21,6 +21,7 @@
 #include <string.h>
 #include <sys/param.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #define BLOCK ((off_t)4096)
@@ -74,6 +75,7 @@ struct worker {
 	uint8_t actual[LONGEST], expected[LONGEST];
 };
 
+static const char *const names[FILES] = { "a", "b", "c" };
 static struct worker workers[MOST_THREADS];
 static pthread_mutex_t claims_lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t claim_released = PTHREAD_COND_INITIALIZER;
@@ -93,11 +95,6 @@ static uint64_t next_random(uint64_t *state)
 static off_t below(struct worker *worker, off_t limit)
 {
 	return (off_t)(next_random(&worker->random) % (uint64_t)limit);
-}
-
-static int open_file(int parent, int file)
-{
-	return openat(parent, (char[]){ (char)('a' + file), 0 }, O_RDWR | O_CREAT, 0644);
 }
 
 static off_t size_of(int descriptor)
@@ -192,6 +189,12 @@ static void release(struct worker *worker)
 	pthread_mutex_unlock(&claims_lock);
 }
 
+/* A dying daemon causes short transfers and EIO too, so no errno can tell. */
+static bool was_killed(void)
+{
+	return expect_kill && fstatfs(directory, &(struct statfs){ 0 });
+}
+
 static bool compare(struct worker *worker)
 {
 	struct range range = worker->target;
@@ -199,7 +202,7 @@ static bool compare(struct worker *worker)
 	ssize_t wanted = pread(references[range.file], worker->expected, length, range.start);
 	ssize_t got = pread(worker->descriptors[range.file], worker->actual, length, range.start);
 
-	if (got < 0)
+	if (got < 0 || (got < wanted && was_killed()))
 		return false;
 	if (got != wanted)
 		fail(worker, "the length is off", got - wanted);
@@ -257,7 +260,7 @@ static bool reopen(struct worker *worker, int file)
 
 	if (worker->descriptors[file] > 0 && close(worker->descriptors[file]))
 		return false;
-	worker->descriptors[file] = open_file(directory, file);
+	worker->descriptors[file] = openat(directory, names[file], O_RDWR | O_CREAT, 0644);
 	if (worker->descriptors[file] < 0)
 		return false;
 	size = size_of(worker->descriptors[file]);
@@ -330,9 +333,7 @@ static void *work(void *argument)
 			release(worker);
 			continue;
 		}
-		/* A write of several requests ends short, with no error, if the daemon dies in it.
-		 */
-		if (!expect_kill || (errno && errno != ENOTCONN && errno != ECONNABORTED))
+		if (!was_killed())
 			fail(worker, errno ? strerror(errno) : "a short write", errno);
 		if (worker->kind != READ && worker->kind != REOPEN && worker->kind != SYNC)
 			printf("%c %jd %jd\n", 'a' + worker->target.file,
@@ -362,22 +363,20 @@ int main(int argc, char **argv)
 {
 	int option, reference;
 
-	while ((option = getopt(argc, argv, "s:n:t:Fk")) != -1) {
-		if (option == '?')
-			return 2;
+	while ((option = getopt(argc, argv, "s:n:t:Fk")) != -1 && option != '?') {
 		seed = option == 's' ? strtol(optarg, NULL, 10) : seed;
 		operations = option == 'n' ? strtol(optarg, NULL, 10) : operations;
 		threads = option == 't' ? strtol(optarg, NULL, 10) : threads;
 		without_fallocate |= option == 'F';
 		expect_kill |= option == 'k';
 	}
-	if (argc - optind != 2 || threads < 1 || threads > MOST_THREADS)
+	if (option == '?' || argc - optind != 2 || threads < 1 || threads > MOST_THREADS)
 		errx(2,
 		     "usage: torture [-s SEED] [-n COUNT] [-t THREADS] [-Fk] DIRECTORY REFERENCE");
 	directory = open(argv[optind], O_PATH | O_DIRECTORY);
 	reference = open(argv[optind + 1], O_PATH | O_DIRECTORY);
 	for (int file = 0; file < FILES; file++) {
-		references[file] = open_file(reference, file);
+		references[file] = openat(reference, names[file], O_RDWR | O_CREAT, 0644);
 		for (struct worker *worker = workers; worker < workers + threads; worker++) {
 			worker->kind = REOPEN;
 			worker->target.file = file;
