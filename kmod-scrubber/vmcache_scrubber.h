@@ -1,0 +1,54 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The interface of /dev/vmcache_scrubber, for the module and its callers: vmcache_scrubber(4). */
+#ifndef VMCACHE_SCRUBBER_H
+#define VMCACHE_SCRUBBER_H
+
+#include <linux/ioctl.h>
+#include <linux/types.h>
+
+#define VMCACHE_SCRUBBER_NAME "vmcache_scrubber"
+#define VMCACHE_SCRUBBER_DEVICE "/dev/" VMCACHE_SCRUBBER_NAME
+
+/* Changes with any layout or meaning below, the fingerprint's included. */
+#define VMCACHE_SCRUBBER_VERSION 1
+
+#define VMCACHE_SCRUBBER_PAGE_BYTES 4096
+#define VMCACHE_SCRUBBER_MOST_PAGES 512
+
+/* A fingerprint is XXH64, with seed 0, of this many bytes at the start of a page. */
+#define VMCACHE_SCRUBBER_FINGERPRINT_BYTES 256
+
+#define VMCACHE_SCRUBBER_PRESENT 1
+#define VMCACHE_SCRUBBER_MERGED 2
+
+/* All zeros for an absent page. */
+struct vmcache_scrubber_report {
+	__u64 fingerprint;
+	__u64 flags;
+};
+
+struct vmcache_scrubber_header {
+	__u32 version;
+	__s32 pid;   /* in the caller's namespace */
+	__u32 count; /* of pages; with none, a call only checks version, permission and process */
+	__u32 reserved; /* zero */
+};
+
+/* Pointers travel as 64-bit numbers, so that 32-bit callers have the same layout. */
+struct vmcache_scrubber_scan {
+	struct vmcache_scrubber_header header;
+	__u64 address; /* of the first page, in the target */
+	__u64 reports; /* out: struct vmcache_scrubber_report[count] */
+};
+
+struct vmcache_scrubber_copy {
+	struct vmcache_scrubber_header header;
+	__u64 addresses; /* in: __u64[count], each of a page in the target */
+	__u64 pages;	 /* out: count pages; an absent one's place is left as it was */
+	__u64 copied;	 /* out: __u8[count], each 0 or 1 */
+};
+
+#define VMCACHE_SCRUBBER_SCAN _IOW(0xb9, 0x40, struct vmcache_scrubber_scan)
+#define VMCACHE_SCRUBBER_COPY _IOW(0xb9, 0x41, struct vmcache_scrubber_copy)
+
+#endif
