@@ -57,9 +57,10 @@ static void prepare_process(void)
 		files.rlim_cur = files.rlim_max;
 		setrlimit(RLIMIT_NOFILE, &files);
 	}
-	/* Read buffers are reused from the heap, and hundreds of threads share few heaps. */
-	mallopt(M_MMAP_THRESHOLD, 2 * MIB);
-	mallopt(M_TRIM_THRESHOLD, 3 * MIB);
+	/* Large tables go back to the kernel when freed, and hundreds of threads share few heaps.
+	 */
+	mallopt(M_MMAP_THRESHOLD, 128 * KIB);
+	mallopt(M_TRIM_THRESHOLD, MIB);
 	mallopt(M_ARENA_MAX, 2);
 }
 

@@ -106,6 +106,21 @@ static void on_statfs(fuse_req_t request, fuse_ino_t id)
 		fuse_reply_statfs(request, &status);
 }
 
+/* The backing filesystem lists these because it is root who asks. Returns the new length. */
+static int hide_trusted(char *names, int length)
+{
+	int kept = 0;
+
+	for (int at = 0, size; at < length; at += size) {
+		size = (int)strlen(names + at) + 1;
+		if (strncmp(names + at, "trusted.", strlen("trusted.")) != 0) {
+			memmove(names + kept, names + at, size);
+			kept += size;
+		}
+	}
+	return kept;
+}
+
 /* With no name, lists. A size of 0 asks for the size that is needed. */
 static void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t size)
 {
@@ -120,6 +135,8 @@ static void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, siz
 	 */
 	if (length == -EOPNOTSUPP && name && !strncmp(name, "system.posix_acl_", 17))
 		length = -ENODATA;
+	if (length > 0 && size && !name && fuse_req_ctx(request)->uid)
+		length = hide_trusted(value, length);
 	if (length < 0)
 		reply_status(request, length);
 	else if (size)

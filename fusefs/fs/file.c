@@ -14,17 +14,28 @@
 /* The kernel gives appends their offset, and truncates by a request of its own. */
 #define PASSED_OPEN_FLAGS (O_ACCMODE | O_SYNC | O_DSYNC | O_NOATIME)
 
+struct growing {
+	struct fuse_session *session;
+	node_id node;
+};
+
 /*
  * The kernel answers an asynchronous read past the size that it knows with 0 bytes, without asking
- * us, and QEMU takes that for zeros. Storing nothing at the new end is the way to move that size.
+ * us, and QEMU takes that for zeros. Storing the last byte is the way to move that size.
  */
+static void store_last_byte(void *context, uint64_t size, uint8_t last_byte)
+{
+	const struct growing *file = context;
+	struct fuse_bufvec data = FUSE_BUFVEC_INIT(1);
+
+	data.buf[0].mem = &last_byte;
+	fuse_lowlevel_notify_store(file->session, file->node, (off_t)size - 1, &data, 0);
+}
+
 void announce_growth(struct fs *fs, const struct handle *handle)
 {
-	uint64_t size = image_take_growth(handle->image);
-	struct fuse_bufvec nothing = FUSE_BUFVEC_INIT(0);
-
-	if (size)
-		fuse_lowlevel_notify_store(fs->session, handle->node->id, (off_t)size, &nothing, 0);
+	image_report_growth(handle->image, store_last_byte,
+			    &(struct growing){ fs->session, handle->node->id });
 }
 
 static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
@@ -82,20 +93,12 @@ static bool is_misaligned(const struct fuse_file_info *info, off_t offset, size_
 	return info->flags & O_DIRECT && (offset | size) % DIRECT_ALIGNMENT;
 }
 
-struct reading {
-	fuse_req_t request;
-	const struct handle *handle;
-};
-
-static void deliver(void *context, const struct iovec *pieces, size_t count)
+static void deliver(void *request, const struct iovec *pieces, size_t count)
 {
-	const struct reading *reading = context;
-
-	announce_growth(fs_of(reading->request), reading->handle);
 	if (count > 1)
-		fuse_reply_iov(reading->request, pieces, (int)count);
+		fuse_reply_iov(request, pieces, (int)count);
 	else
-		fuse_reply_buf(reading->request, count ? pieces->iov_base : NULL,
+		fuse_reply_buf(request, count ? pieces->iov_base : NULL,
 			       count ? pieces->iov_len : 0);
 }
 
@@ -103,14 +106,16 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 		    struct fuse_file_info *info)
 {
 	WITH_HANDLE(handle, request, info);
+	struct fs *fs = fs_of(request);
 	int error = -EINVAL;
 
 	(void)id;
 	if (!is_misaligned(info, offset, size))
-		error = image_read(handle->image, &handle->backing, offset, size, deliver,
-				   &(struct reading){ request, handle });
+		error = image_read(handle->image, &handle->backing, offset, size, deliver, request);
 	if (error)
 		reply_status(request, error);
+	/* After the reply, because a read for a mapping holds the lock of its page. */
+	announce_growth(fs, handle);
 }
 
 /* The backing filesystem leaves these bits alone, because it is root who writes to it. */

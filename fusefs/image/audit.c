@@ -1,4 +1,5 @@
 /* `vmcachectl index` and `verify`: a pass over an image that leaves the cache alone. */
+#include "common/buffer.h"
 #include "image/state.h"
 
 #define STEP_BLOCKS (IMAGE_MOST_BYTES / BLOCK_BYTES)
@@ -22,7 +23,8 @@ static int read_wanted(const struct backing *backing, struct block_range range, 
 static int audit_range(struct image *image, const struct backing *backing, struct audit *audit,
 		       struct block_range range)
 {
-	AUTO_FREE uint8_t *buffer = aligned_alloc(BLOCK_BYTES, IMAGE_MOST_BYTES);
+	CLEANUP(buffer_put) struct buffer memory = buffer_get(IMAGE_MOST_BYTES);
+	uint8_t *buffer = memory.bytes;
 	CLEANUP(range_release) struct range_hold hold = { 0 };
 	struct hole_finder holes = { .backing = backing };
 	bool verifying = audit->kind == AUDIT_VERIFY, wanted[STEP_BLOCKS] = { 0 }, may_learn;

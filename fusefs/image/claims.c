@@ -12,44 +12,57 @@ static struct stripe {
 	[0 ... STRIPES - 1] = { PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, { 0 } },
 };
 
-static bool is_claimed(const struct stripe *stripe, const struct digest *digest, uint64_t hash)
+static struct stripe *stripe_of(const struct digest *digest)
 {
-	for (struct table_link *link = table_find(&stripe->claims, hash); link;
-	     link = table_find_next(link))
-		if (digest_equal(container_of(link, struct claim, link)->digest, digest))
-			return true;
-	return false;
+	return &stripes[digest_hash(digest, 0) % STRIPES];
 }
 
-bool claim_take(struct claim *claim, const struct digest *digest)
+bool claim_take(struct claim *claim, const struct digest *digest, void *destination)
 {
 	uint64_t hash = digest_hash(digest, 0);
-	struct stripe *stripe = &stripes[hash % STRIPES];
+	struct stripe *stripe = stripe_of(digest);
 	WITH_LOCK(&stripe->lock);
 
-	if (is_claimed(stripe, digest, hash))
-		return false;
-	claim->digest = digest;
+	*claim = (struct claim){ .digest = digest, .destination = destination };
+	for (struct table_link *link = table_find(&stripe->claims, hash); link;
+	     link = table_find_next(link)) {
+		struct claim *first = container_of(link, struct claim, link);
+
+		if (digest_equal(first->digest, digest)) {
+			LIST_INSERT_HEAD(&first->followers, claim, sibling);
+			claim->waiting = true;
+			return false;
+		}
+	}
 	table_insert(&stripe->claims, &claim->link, hash);
 	return true;
 }
 
-void claim_release(struct claim *claim)
+void claim_release(struct claim *claim, const void *block)
 {
-	struct stripe *stripe = &stripes[claim->link.key % STRIPES];
+	struct stripe *stripe = stripe_of(claim->digest);
+	struct claim *follower;
 	WITH_LOCK(&stripe->lock);
 
 	table_remove(&stripe->claims, &claim->link);
-	pthread_cond_broadcast(&stripe->released);
+	LIST_FOREACH(follower, &claim->followers, sibling) {
+		if (block)
+			memcpy(follower->destination, block, BLOCK_BYTES);
+		follower->filled = block;
+		follower->waiting = false;
+	}
+	if (!LIST_EMPTY(&claim->followers))
+		pthread_cond_broadcast(&stripe->released);
 }
 
-void claim_wait(const struct digest *digest, nanoseconds deadline)
+bool claim_wait(struct claim *claim, nanoseconds deadline)
 {
-	uint64_t hash = digest_hash(digest, 0);
-	struct stripe *stripe = &stripes[hash % STRIPES];
+	struct stripe *stripe = stripe_of(claim->digest);
 	WITH_LOCK(&stripe->lock);
 
-	while (is_claimed(stripe, digest, hash) &&
-	       wait_until(&stripe->released, &stripe->lock, deadline))
+	while (claim->waiting && wait_until(&stripe->released, &stripe->lock, deadline))
 		;
+	if (claim->waiting)
+		LIST_REMOVE(claim, sibling);
+	return claim->filled;
 }

@@ -1,8 +1,10 @@
 /*
  * The blocks that are being fetched right now, by digest. Clones that boot together miss the same
- * block at the same moment: the first claims it, and the others wait for it to reach the cache.
+ * block at the same moment: the first claims it, and hands its bytes to those that follow.
  */
 #pragma once
+
+#include <sys/queue.h>
 
 #include "common/digest.h"
 #include "common/table.h"
@@ -10,11 +12,22 @@
 struct claim {
 	struct table_link link;
 	const struct digest *digest;
+	LIST_HEAD(, claim) followers;
+
+	/* Of a follower. */
+	LIST_ENTRY(claim) sibling;
+	void *destination;
+	bool waiting, filled;
 };
 
-/* False if another has it. The claim and the digest stay in place until claim_release(). */
-bool claim_take(struct claim *claim, const struct digest *digest);
-void claim_release(struct claim *claim);
+/*
+ * True if the caller is the first, and must call claim_release(). Otherwise it follows, and must
+ * call claim_wait(). All three arguments stay in place until then.
+ */
+bool claim_take(struct claim *claim, const struct digest *digest, void *destination);
 
-/* Returns once nobody claims the digest, or at the deadline. Hold no claim while waiting. */
-void claim_wait(const struct digest *digest, nanoseconds deadline);
+/* `block` has the digest, or is NULL if the fetch failed. */
+void claim_release(struct claim *claim, const void *block);
+
+/* Returns whether the destination was filled before the deadline. Lead no claim while waiting. */
+bool claim_wait(struct claim *claim, nanoseconds deadline);

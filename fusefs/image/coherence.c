@@ -22,11 +22,12 @@
  */
 #define QUIET_TIME SECOND
 
-static int take_stamp(const struct image *image, bool ask_server, struct stamp *stamp)
+/* Never from an attribute cache, where another's write could hide until it is taken for ours. */
+static int take_stamp(const struct image *image, struct stamp *stamp)
 {
 	struct statx status;
 
-	if (statx(image->fd, "", AT_EMPTY_PATH | (ask_server ? AT_STATX_FORCE_SYNC : 0),
+	if (statx(image->fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC,
 		  STATX_SIZE | STATX_MTIME | STATX_CTIME | STATX_BTIME, &status) < 0)
 		return -errno;
 	*stamp = (struct stamp){
@@ -69,11 +70,11 @@ static void distrust(struct image *image)
 	map_void(image->map);
 }
 
-static int compare_stamp(struct image *image, bool ask_server)
+static int compare_stamp(struct image *image)
 {
 	nanoseconds now = monotonic_now();
 	struct stamp stamp = { 0 };
-	int error = take_stamp(image, ask_server, &stamp);
+	int error = take_stamp(image, &stamp);
 
 	if (error)
 		return error;
@@ -87,12 +88,11 @@ static int compare_stamp(struct image *image, bool ask_server)
 		counter_add(COUNTER_INDEX_VOIDED, !map_is_empty(image->map));
 		distrust(image);
 		if (stamp.size > image->stamp.size)
-			image->growth = stamp.size;
+			image->has_grown = true;
 		image->quiet_at = image->in_use ? now + QUIET_TIME : 0;
 		set_stamp(image, &stamp);
 	}
-	if (ask_server)
-		image->checked_at = now;
+	image->checked_at = now;
 	return 0;
 }
 
@@ -100,7 +100,7 @@ int image_revalidate(struct image *image)
 {
 	WITH_LOCK(&image->stamp_lock);
 
-	return compare_stamp(image, true);
+	return compare_stamp(image);
 }
 
 static bool check_is_due(const struct image *image)
@@ -115,12 +115,24 @@ int coherence_check(struct image *image, uint64_t end)
 	about_to_block();
 	WITH_LOCK(&image->stamp_lock);
 
-	return end > image->size || check_is_due(image) ? compare_stamp(image, true) : 0;
+	return end > image->size || check_is_due(image) ? compare_stamp(image) : 0;
 }
 
-uint64_t image_take_growth(struct image *image)
+void image_report_growth(struct image *image, image_growth_fn *report, void *context)
 {
-	return image->growth ? atomic_exchange(&image->growth, 0) : 0;
+	CLEANUP(range_release) struct range_hold hold = { 0 };
+	uint64_t size;
+	uint8_t last;
+
+	if (!image->has_grown || !atomic_exchange(&image->has_grown, false))
+		return;
+	about_to_block();
+	range_acquire(&image->ranges, &hold, (struct block_range){ 0, BLOCK_LIMIT }, false);
+	size = image->size;
+	if (size && pread(image->fd, &last, 1, (off_t)size - 1) == 1) {
+		backing_drop_pages(&(struct backing){ image->fd, -1 }, size - 1, 1);
+		report(context, size, last);
+	}
 }
 
 bool coherence_may_learn(struct image *image)
@@ -159,8 +171,13 @@ void image_hand_over(struct image *image)
 	pthread_mutex_lock(&image->stamp_lock);
 	seen_at = image->stamp_seen_at;
 	/* A newer stamp means that we still have a writer, who will hand over in turn. */
-	while (image->stamp_seen_at == seen_at && !tick_is_over(image) &&
-	       !map_is_empty(image->map)) {
+	while (image->stamp_seen_at == seen_at && !tick_is_over(image)) {
+		/* With nothing to lose, not learning under this stamp is better than a long wait.
+		 */
+		if (is_coarse(&image->stamp) && map_is_empty(image->map)) {
+			distrust(image);
+			break;
+		}
 		pthread_mutex_unlock(&image->stamp_lock);
 		sleep_for(MILLISECOND);
 		pthread_mutex_lock(&image->stamp_lock);
@@ -177,7 +194,7 @@ void coherence_report_stale(struct image *image, map_id id)
 {
 	WITH_LOCK(&image->stamp_lock);
 
-	compare_stamp(image, true);
+	compare_stamp(image);
 	if (map_current(image->map) != id)
 		return;
 	distrust(image);
@@ -194,7 +211,7 @@ bool coherence_freeze(struct image *image, bool settle)
 {
 	WITH_LOCK(&image->stamp_lock);
 
-	if (compare_stamp(image, true))
+	if (compare_stamp(image))
 		distrust(image);
 	return map_freeze(image->map, &image->stamp, settle);
 }
@@ -202,16 +219,19 @@ bool coherence_freeze(struct image *image, bool settle)
 /* The store cannot be written, so the file's own ctime must say that its record is out of date. */
 static int outdate_record(struct image *image, nanoseconds not_before)
 {
-	nanoseconds wait = not_before - clock_now(CLOCK_REALTIME);
+	nanoseconds wait = MIN(not_before - clock_now(CLOCK_REALTIME), 10 * SECOND);
+	nanoseconds deadline = monotonic_now() + MAX(wait, 0) + SERVER_CLOCK_SKEW;
 	struct stamp before = { 0 }, after = { 0 };
-	int error = take_stamp(image, true, &before);
+	int error = take_stamp(image, &before);
 
-	sleep_for(MIN(wait, 10 * SECOND));
-	for (int tries = 0; !error && tries < 100; tries++) {
+	sleep_for(wait);
+	while (!error) {
 		error = checked(utimensat(AT_FDCWD, fd_path(image->fd).text, NULL, 0))
-				?: take_stamp(image, true, &after);
+				?: take_stamp(image, &after);
 		if (after.ctime != before.ctime && after.ctime > not_before)
 			break;
+		if (monotonic_now() > deadline)
+			error = -EIO;
 		sleep_for(FINE_TICK);
 	}
 	if (!error && fsync(image->fd) < 0 && errno != EINVAL)
@@ -228,7 +248,7 @@ int change_begin(struct image *image, struct map_change *change, struct block_ra
 
 	pthread_mutex_lock(&image->stamp_lock);
 	if (!image->writers)
-		error = compare_stamp(image, check_is_due(image));
+		error = compare_stamp(image);
 	image->writers += !error;
 	pthread_mutex_unlock(&image->stamp_lock);
 	if (error)
@@ -249,7 +269,7 @@ void change_end(struct image *image, struct map_change *change)
 
 	pthread_mutex_lock(&image->stamp_lock);
 	/* If this fails, the old stamp stays, and the next comparison voids the digests. */
-	if (!--image->writers && !take_stamp(image, true, &stamp)) {
+	if (!--image->writers && !take_stamp(image, &stamp)) {
 		bool coarse_write = is_coarse(&stamp) && (stamp.mtime != image->stamp.mtime ||
 							  stamp.mtime == stamp.ctime);
 

@@ -46,8 +46,9 @@ void image_close(struct image *image);
 /* Looks for a change behind the mount. Reads do this twice a second by themselves. */
 int image_revalidate(struct image *image);
 
-/* Returns the size once after the file has grown behind the mount, else 0. */
-uint64_t image_take_growth(struct image *image);
+/* Calls `report` once after the file has grown behind the mount, while its size cannot change. */
+typedef void image_growth_fn(void *context, uint64_t size, uint8_t last_byte);
+void image_report_growth(struct image *image, image_growth_fn *report, void *context);
 
 /* The writer is letting go: once this returns, any change by another will be seen. */
 void image_hand_over(struct image *image);

@@ -4,6 +4,7 @@
  */
 #include "common/blocking.h"
 #include "common/budget.h"
+#include "common/buffer.h"
 #include "image/claims.h"
 #include "image/state.h"
 
@@ -36,7 +37,7 @@ struct read {
 	map_id id;
 	bool use_index, may_learn;
 
-	uint8_t *buffer; /* a place for each block; there is none while everything hits */
+	struct buffer buffer; /* a place for each block; there is none while everything hits */
 	struct lease lease;
 	struct content contents[MAP_MOST_BLOCKS];
 	struct block blocks[MAP_MOST_BLOCKS];
@@ -48,6 +49,11 @@ static void supply(struct read *read, size_t i, enum read_source source, const v
 	read->blocks[i].source = source;
 	read->blocks[i].bytes = bytes;
 	read->missing--;
+}
+
+static uint8_t *place_of(const struct read *read, size_t i)
+{
+	return read->buffer.bytes + i * BLOCK_BYTES;
 }
 
 static bool try_cache(struct read *read, size_t i, typeof(cache_read) *lookup)
@@ -82,7 +88,8 @@ static void claim_wanted(struct read *read)
 
 		if (block->state != BLOCK_WANTED || read->contents[i].kind != CONTENT_DATA)
 			continue;
-		block->claimed = claim_take(&block->claim, &read->contents[i].digest);
+		block->claimed =
+			claim_take(&block->claim, &read->contents[i].digest, place_of(read, i));
 		/* The last claimant may have finished since our miss. */
 		if (block->claimed)
 			try_cache(read, i, cache_read_again);
@@ -95,19 +102,21 @@ static void release_claims(struct read *read)
 {
 	for (size_t i = 0; i < read->count; i++)
 		if (read->blocks[i].claimed)
-			claim_release(&read->blocks[i].claim);
+			claim_release(&read->blocks[i].claim, read->blocks[i].bytes);
 }
 
-static void await_claimed(struct read *read)
+static void await_claimed(struct read *read, nanoseconds patience)
 {
-	nanoseconds deadline = monotonic_now() + CLAIM_PATIENCE;
+	nanoseconds deadline = monotonic_now() + patience;
 
 	for (size_t i = 0; i < read->count; i++) {
 		if (read->blocks[i].state != BLOCK_AWAITED)
 			continue;
-		claim_wait(&read->contents[i].digest, deadline);
-		if (!try_cache(read, i, cache_read_again))
-			read->blocks[i].state = BLOCK_WANTED;
+		read->blocks[i].state = BLOCK_WANTED;
+		/* Asking the cache first tells it that the block is shared. */
+		if (claim_wait(&read->blocks[i].claim, deadline) &&
+		    !try_cache(read, i, cache_read_again))
+			supply(read, i, SOURCE_CACHE, place_of(read, i));
 	}
 }
 
@@ -120,7 +129,7 @@ static int accept_run(struct read *read, const struct backing_run *run)
 
 	for (size_t i = first; i < first + run->length / BLOCK_BYTES; i++) {
 		block_no number = read->range.first + i;
-		const uint8_t *bytes = read->buffer + i * BLOCK_BYTES;
+		const uint8_t *bytes = place_of(read, i);
 		struct content found = content_of(bytes);
 		bool known = read->contents[i].kind != CONTENT_UNKNOWN;
 		bool hole = is_hole(&holes, number, &found);
@@ -151,8 +160,7 @@ static int take_from_storage(struct read *read)
 
 	for (size_t i = 0; i < read->count; i++)
 		if (read->blocks[i].state == BLOCK_WANTED)
-			backing_add_block(runs, &count, read->range.first + i,
-					  read->buffer + i * BLOCK_BYTES);
+			backing_add_block(runs, &count, read->range.first + i, place_of(read, i));
 	error = backing_read(read->backing, runs, count);
 	for (size_t i = 0; i < count && !error; i++) {
 		uint64_t reached = runs[i].offset + runs[i].got;
@@ -176,16 +184,15 @@ static int fetch_missing(struct read *read)
 	about_to_block();
 	read->may_learn = read->use_index && coherence_may_learn(read->image);
 	read->lease = budget_take(&buffer_budget, bytes, true);
-	read->buffer = aligned_alloc(BLOCK_BYTES, bytes);
-	if (!read->buffer)
+	read->buffer = buffer_get(bytes);
+	if (!read->buffer.bytes)
 		return -ENOMEM;
 	claim_wanted(read);
 	error = take_from_storage(read);
 	release_claims(read);
-	if (!error && read->missing) {
-		await_claimed(read);
+	await_claimed(read, error ? 0 : CLAIM_PATIENCE);
+	if (!error && read->missing)
 		error = take_from_storage(read);
-	}
 	committer_note_growth(read->image, false);
 	return error;
 }
@@ -233,7 +240,7 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	read->end = MIN(read->offset + length, size);
 	read->range = blocks_under(read->offset, read->end - read->offset);
 	read->missing = read->count = read->range.end - read->range.first;
-	read->buffer = NULL;
+	read->buffer.bytes = NULL;
 	read->lease = (struct lease){ 0 };
 	take_from_memory(read);
 	if (read->missing)
@@ -243,7 +250,7 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	for (size_t i = 0; i < read->count; i++)
 		if (read->blocks[i].pinned)
 			cache_unpin(read->image->set->cache, &read->blocks[i].pin);
-	free(read->buffer);
+	buffer_put(&read->buffer);
 	lease_return(&read->lease);
 	return error;
 }

@@ -26,7 +26,8 @@ struct image {
 	nanoseconds stamp_seen_at, quiet_at;
 	unsigned int writers; /* our changes in progress, during which the stamp moves */
 	/* Written under stamp_lock. */
-	_Atomic uint64_t size, growth;
+	_Atomic uint64_t size;
+	atomic_bool has_grown; /* behind the mount, and the kernel has not been told */
 	_Atomic nanoseconds checked_at;
 	atomic_bool settled; /* any further change by another will move the stamp */
 

@@ -12,6 +12,10 @@ struct store {
 	pthread_key_t reader; /* each thread's read transaction, kept for reuse */
 	atomic_bool has_garbage;
 	char *path;
+
+	pthread_mutex_t doubting;
+	struct image_key *doubts; /* few: one for each image whose record could not be written */
+	size_t doubt_count;
 };
 
 /* Big-endian, so that an image's chunks are stored in order. */

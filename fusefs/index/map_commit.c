@@ -25,19 +25,31 @@ static void draft_record(struct map *map, struct draft *draft)
 		map->latest_expiry = MAX(map->latest_expiry, record->expiry);
 }
 
+/* A failed write leaves a record that may be stale, or that would hide a later change. */
+static int commit_record(struct map *map, struct store_batch *batch)
+{
+	int error = store_commit(batch);
+
+	store_set_doubt(map->store, map->key, error);
+	if (error) {
+		WITH_LOCK(&map->lock);
+
+		map->unstorable = true;
+		map_void_locked(map);
+	}
+	return error;
+}
+
 /* Ends a batch with its record. Hold `writing`. */
 static int finish_batch(struct map *map, struct store_batch *batch, const struct draft *draft)
 {
 	int error;
 
 	store_put_record(batch, map->key, &draft->record, draft->path);
-	error = store_commit(batch);
+	error = commit_record(map, batch);
 	WITH_LOCK(&map->lock);
 
-	if (error) {
-		map->unstorable = true;
-		map_void_locked(map);
-	} else if (map->id == draft->record.id) {
+	if (!error && map->id == draft->record.id) {
 		map->known_blocks = draft->record.known_blocks;
 		map->durable = draft->record.marks;
 		map->durable_expiry = draft->record.expiry;
@@ -75,12 +87,10 @@ static int delete_orphan(struct map *map)
 		return 0;
 	batch = store_begin(map->store);
 	store_delete_record(batch, map->key);
-	error = store_commit(batch);
+	error = commit_record(map, batch);
 	WITH_LOCK(&map->lock);
 
-	if (error)
-		map->unstorable = true;
-	else
+	if (!error)
 		map->state = RECORD_NONE;
 	return error;
 }
@@ -315,5 +325,5 @@ int map_commit(struct map *map)
 	pthread_mutex_unlock(&map->lock);
 	WITH_LOCK(&map->writing);
 
-	return result ?: delete_orphan(map);
+	return delete_orphan(map) ?: result;
 }

@@ -20,6 +20,9 @@ void store_close(struct store *store);
 /* -ENOENT says that there certainly is no record; any other error, that there may be one. */
 int store_get_record(struct store *store, struct image_key key, struct record *record);
 
+/* While a record is in doubt, getting it fails. Doubts last until the store is closed. */
+void store_set_doubt(struct store *store, struct image_key key, bool doubt);
+
 /* Fills in each block of `range` that is not `decided`. */
 void store_lookup(struct store *store, map_id id, struct block_range range, const bool *decided,
 		  struct content *contents);

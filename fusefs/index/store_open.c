@@ -59,6 +59,23 @@ static int reserve_lock_file(const struct store *store)
 	return fd < 0 ? errno : posix_fallocate(fd, 0, (off_t)(MOST_READERS + 64) * 64);
 }
 
+/* Pages past the end of a file that was cut short would be SIGBUS; as zeros they are an error. */
+static int restore_length(MDB_env *env)
+{
+	MDB_envinfo info;
+	MDB_stat pages;
+	struct stat status;
+	off_t length;
+	int fd, error = mdb_env_info(env, &info) ?: mdb_env_stat(env, &pages) ?: mdb_env_get_fd(env, &fd);
+
+	if (error)
+		return error;
+	length = (off_t)((info.me_last_pgno + 1) * pages.ms_psize);
+	return fstat(fd, &status) < 0 || (status.st_size < length && ftruncate(fd, length) < 0)
+		       ? errno
+		       : 0;
+}
+
 static int open_environment(struct store *store, size_t map_bytes)
 {
 	int error = reserve_lock_file(store);
@@ -71,7 +88,7 @@ static int open_environment(struct store *store, size_t map_bytes)
 	error = mdb_env_open(store->env, store->path, MDB_NOSUBDIR | MDB_NOTLS | MDB_NORDAHEAD,
 			     0600);
 	if (!error)
-		error = mdb_reader_check(store->env, NULL);
+		error = restore_length(store->env) ?: mdb_reader_check(store->env, NULL);
 	if (!error)
 		error = open_tables(store);
 	if (error) {
@@ -96,6 +113,7 @@ struct store *store_open(const char *state_dir)
 
 	store->path = must_format("%s/index.mdb", state_dir);
 	store->has_garbage = true;
+	pthread_mutex_init(&store->doubting, NULL);
 	pthread_key_create(&store->reader, end_reader);
 	error = open_environment(store, MAP_BYTES);
 	/* LMDB's own codes are negative, and all say that the file is at fault. */
@@ -116,6 +134,7 @@ void store_close(struct store *store)
 	mdb_txn_abort(pthread_getspecific(store->reader));
 	pthread_key_delete(store->reader);
 	mdb_env_close(store->env);
+	free(store->doubts);
 	free(store->path);
 	free(store);
 }

@@ -60,6 +60,36 @@ MDB_txn *reader_begin(struct store *store)
 	return transaction;
 }
 
+/* Hold `doubting`. Returns doubt_count if there is none. */
+static size_t find_doubt(const struct store *store, struct image_key key)
+{
+	size_t i = 0;
+
+	while (i < store->doubt_count && memcmp(&store->doubts[i], &key, sizeof(key)) != 0)
+		i++;
+	return i;
+}
+
+static bool is_in_doubt(struct store *store, struct image_key key)
+{
+	WITH_LOCK(&store->doubting);
+
+	return find_doubt(store, key) < store->doubt_count;
+}
+
+void store_set_doubt(struct store *store, struct image_key key, bool doubt)
+{
+	WITH_LOCK(&store->doubting);
+	size_t i = find_doubt(store, key);
+
+	if (!doubt && i < store->doubt_count) {
+		store->doubts[i] = store->doubts[--store->doubt_count];
+	} else if (doubt && i == store->doubt_count && store->env) {
+		store->doubts = must_realloc(store->doubts, ++store->doubt_count * sizeof(key));
+		store->doubts[i] = key;
+	}
+}
+
 int store_get_record(struct store *store, struct image_key key, struct record *record)
 {
 	CLEANUP(reader_end) MDB_txn *transaction = reader_begin(store);
@@ -72,7 +102,8 @@ int store_get_record(struct store *store, struct image_key key, struct record *r
 	error = mdb_get(transaction, store->images, AS_VALUE(stored), &value);
 	if (error)
 		return error == MDB_NOTFOUND ? -ENOENT : -EIO;
-	return decode_record(AS_VALUE(stored), &value, record) ? 0 : -EIO;
+	return !is_in_doubt(store, key) && decode_record(AS_VALUE(stored), &value, record) ? 0
+											   : -EIO;
 }
 
 void store_lookup(struct store *store, map_id id, struct block_range range, const bool *decided,

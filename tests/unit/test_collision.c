@@ -30,13 +30,16 @@ static void fetches_with_one_hash_stay_apart(void **state)
 {
 	struct test_block one = test_block(1), other = test_block(2);
 	struct claim claims[3];
+	uint8_t received[BLOCK_BYTES];
 
 	(void)state;
-	assert_true(claim_take(&claims[0], &one.content.digest));
-	assert_true(claim_take(&claims[1], &other.content.digest));
-	assert_false(claim_take(&claims[2], &one.content.digest));
-	claim_release(&claims[0]);
-	claim_release(&claims[1]);
+	assert_true(claim_take(&claims[0], &one.content.digest, NULL));
+	assert_true(claim_take(&claims[1], &other.content.digest, NULL));
+	assert_false(claim_take(&claims[2], &one.content.digest, received));
+	claim_release(&claims[0], one.words);
+	claim_release(&claims[1], other.words);
+	assert_true(claim_wait(&claims[2], 0));
+	assert_memory_equal(received, one.words, BLOCK_BYTES);
 }
 
 int main(void)

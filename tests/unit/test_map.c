@@ -1,5 +1,7 @@
 /* The index on real LMDB. Closing a map without a commit is what a crash does to it. */
 #include <lmdb.h>
+#include <signal.h>
+#include <sys/resource.h>
 
 #include "index/map.h"
 #include "tests/unit/unit.h"
@@ -220,6 +222,32 @@ static void another_format_is_set_aside(void **state)
 	finish(store, map);
 }
 
+static void a_record_that_could_not_be_written_is_not_adopted_again(void **state)
+{
+	struct store *store = store_open(*state);
+	struct map *map = indexed_map(store);
+	struct rlimit usual;
+	int error;
+
+	change(map, 0, 1);
+	signal(SIGXFSZ, SIG_IGN);
+	getrlimit(RLIMIT_FSIZE, &usual);
+	setrlimit(RLIMIT_FSIZE, &(struct rlimit){ 0, usual.rlim_max });
+	map_freeze(map, &stamp, true);
+	error = map_commit(map);
+	setrlimit(RLIMIT_FSIZE, &usual);
+	assert_int_equal(error, -EIO);
+
+	/* Another's write within the marks' expiry, which only a crash may excuse. */
+	map = reopen_map(store, map, changed_at(clock_now(CLOCK_REALTIME)));
+	assert_true(holds(map, REGION_BLOCKS, 0));
+	learn(map, 0, 7);
+	commit(map);
+	map = reopen_map(store, map, stamp);
+	assert_true(holds(map, 0, 7));
+	finish(store, map);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -228,6 +256,7 @@ int main(void)
 		scratch_test(a_crash_costs_only_the_marked_region),
 		scratch_test(a_change_during_a_commit_keeps_its_mark),
 		scratch_test(what_was_read_before_a_void_is_not_learned),
+		scratch_test(a_record_that_could_not_be_written_is_not_adopted_again),
 		scratch_test(another_format_is_set_aside),
 	};
 
