@@ -1,5 +1,4 @@
 /* What both scanners share: the fingerprint, and the checks that make them refuse alike. */
-#define XXH_INLINE_ALL
 #include <xxhash.h>
 
 #include "guest/scanner_backend.h"

@@ -169,7 +169,10 @@ static int read_batch(const struct scanner *scanner, const struct batch *batch)
 	return read_pinnable(scanner, batch) ?: read_shared(scanner, batch);
 }
 
-/* Of a shared page. Without its flags, what fork shares passes for merged, and zeros never do. */
+/*
+ * Only for a shared page, because Linux 6.12 sets KPF_KSM on every anonymous one. There, and
+ * without the flags, what fork shares passes for merged; without them, zeros never do.
+ */
 static bool is_merged(const struct scanner *scanner, uint64_t entry, const uint8_t *start)
 {
 	uint64_t frame = entry & PAGEMAP_FRAME, flags;

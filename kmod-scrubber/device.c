@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+/*
+ * /dev/vmcache_scrubber: fingerprints and copies of another process's pages. Nothing outlives a
+ * call, and an open descriptor holds the module, so unloading has nothing to wait for.
+ *
+ * The caller's memory is touched only with the target's mmap lock released: they may be one.
+ */
+#include <linux/capability.h>
+#include <linux/fs.h>
+#include <linux/miscdevice.h>
+#include <linux/mm.h>
+#include <linux/module.h>
+#include <linux/prefetch.h>
+#include <linux/sched/mm.h>
+#include <linux/slab.h>
+#include <linux/uaccess.h>
+#include <linux/xxhash.h>
+
+#include "pages.h"
+#include "vmcache_scrubber.h"
+
+static_assert(PAGE_SIZE == VMCACHE_SCRUBBER_PAGE_BYTES);
+
+/* Pages for each hold of the mmap lock. */
+#define BATCH_PAGES 128
+
+/* Every page's first bytes fall in the same few cache sets, so only a few can be fetched early. */
+#define PREFETCH_PAGES 4
+
+union request {
+	struct vmcache_scrubber_header header;
+	struct vmcache_scrubber_scan scan;
+	struct vmcache_scrubber_copy copy;
+};
+
+/* Too large for the stack. */
+struct batch {
+	struct page *pages[BATCH_PAGES];
+	union {
+		struct vmcache_scrubber_report reports[BATCH_PAGES];
+		struct {
+			u64 addresses[BATCH_PAGES];
+			u8 copied[BATCH_PAGES];
+		};
+	};
+};
+
+static bool is_page_range(u64 address, size_t count)
+{
+	return IS_ALIGNED(address, PAGE_SIZE) && address <= U64_MAX - count * PAGE_SIZE;
+}
+
+static struct vmcache_scrubber_report report_on(struct page *page)
+{
+	struct vmcache_scrubber_report report = {};
+
+	if (!page)
+		return report;
+	report.fingerprint = xxh64(page_address(page), VMCACHE_SCRUBBER_FINGERPRINT_BYTES, 0);
+	report.flags = VMCACHE_SCRUBBER_PRESENT;
+	if (folio_test_ksm(page_folio(page)))
+		report.flags |= VMCACHE_SCRUBBER_MERGED;
+	return report;
+}
+
+static void report_on_batch(struct batch *batch, size_t count)
+{
+	struct page **pages = batch->pages;
+
+	for (size_t i = 0; i < count; i++) {
+		if (i + PREFETCH_PAGES < count && pages[i + PREFETCH_PAGES]) {
+			char *bytes = page_address(pages[i + PREFETCH_PAGES]);
+
+			for (size_t at = 0; at < VMCACHE_SCRUBBER_FINGERPRINT_BYTES;
+			     at += L1_CACHE_BYTES)
+				prefetch(bytes + at);
+		}
+		/* A guest has long runs of the zero page, or of the one KSM made of its zeros. */
+		if (i && pages[i] == pages[i - 1])
+			batch->reports[i] = batch->reports[i - 1];
+		else
+			batch->reports[i] = report_on(pages[i]);
+	}
+}
+
+static int scan_batch(struct mm_struct *memory, const struct vmcache_scrubber_scan *scan,
+		      size_t first, size_t count, struct batch *batch)
+{
+	struct vmcache_scrubber_report __user *reports = u64_to_user_ptr(scan->reports);
+	int error = pages_get_range(memory, scan->address + first * PAGE_SIZE, count, batch->pages);
+
+	if (error)
+		return error;
+	report_on_batch(batch, count);
+	pages_put(batch->pages, count);
+	return copy_to_user(reports + first, batch->reports, count * sizeof(*reports)) ? -EFAULT
+										       : 0;
+}
+
+static int copy_batch(struct mm_struct *memory, const struct vmcache_scrubber_copy *copy,
+		      size_t first, size_t count, struct batch *batch)
+{
+	u64 __user *addresses = u64_to_user_ptr(copy->addresses);
+	u8 __user *pages = u64_to_user_ptr(copy->pages);
+	u8 __user *copied = u64_to_user_ptr(copy->copied);
+	int error;
+
+	if (copy_from_user(batch->addresses, addresses + first, count * sizeof(*addresses)))
+		return -EFAULT;
+	for (size_t i = 0; i < count; i++)
+		if (!is_page_range(batch->addresses[i], 1))
+			return -EINVAL;
+	error = pages_get_list(memory, batch->addresses, count, batch->pages);
+	if (error)
+		return error;
+	for (size_t i = 0; i < count && !error; i++) {
+		batch->copied[i] = batch->pages[i] != NULL;
+		if (batch->pages[i] && copy_to_user(pages + (first + i) * PAGE_SIZE,
+						    page_address(batch->pages[i]), PAGE_SIZE))
+			error = -EFAULT;
+	}
+	pages_put(batch->pages, count);
+	if (error)
+		return error;
+	return copy_to_user(copied + first, batch->copied, count) ? -EFAULT : 0;
+}
+
+static int read_request(unsigned int command, void __user *argument, union request *request)
+{
+	if (command != VMCACHE_SCRUBBER_SCAN && command != VMCACHE_SCRUBBER_COPY)
+		return -ENOTTY;
+	if (copy_from_user(request, argument, _IOC_SIZE(command)))
+		return -EFAULT;
+	if (request->header.version != VMCACHE_SCRUBBER_VERSION)
+		return -EPROTO;
+	if (request->header.reserved || request->header.count > VMCACHE_SCRUBBER_MOST_PAGES)
+		return -EINVAL;
+	if (command == VMCACHE_SCRUBBER_SCAN &&
+	    !is_page_range(request->scan.address, request->header.count))
+		return -EINVAL;
+	return 0;
+}
+
+/* NULL also for a zombie or a kernel thread. The reference keeps an exit from unmapping it. */
+static struct mm_struct *get_memory(pid_t number)
+{
+	struct task_struct *task;
+	struct mm_struct *memory;
+
+	rcu_read_lock();
+	task = pid_task(find_vpid(number), PIDTYPE_PID);
+	memory = task ? get_task_mm(task) : NULL;
+	rcu_read_unlock();
+	return memory;
+}
+
+static int serve(unsigned int command, const union request *request, struct mm_struct *memory)
+{
+	struct batch *batch = kmalloc(sizeof(*batch), GFP_KERNEL);
+	int error = batch ? 0 : -ENOMEM;
+
+	for (size_t first = 0; first < request->header.count && !error; first += BATCH_PAGES) {
+		size_t count = min_t(size_t, request->header.count - first, BATCH_PAGES);
+
+		if (command == VMCACHE_SCRUBBER_SCAN)
+			error = scan_batch(memory, &request->scan, first, count, batch);
+		else
+			error = copy_batch(memory, &request->copy, first, count, batch);
+	}
+	kfree(batch);
+	return error;
+}
+
+static long scrubber_ioctl(struct file *file, unsigned int command, unsigned long argument)
+{
+	union request request;
+	struct mm_struct *memory;
+	int error;
+
+	/* At each call, because a descriptor can outlive its opener's privileges or be passed on.
+	 */
+	if (!capable(CAP_SYS_PTRACE))
+		return -EPERM;
+	error = read_request(command, (void __user *)argument, &request);
+	if (error)
+		return error;
+	memory = get_memory(request.header.pid);
+	if (!memory)
+		return -ESRCH;
+	error = serve(command, &request, memory);
+	mmput(memory);
+	return error;
+}
+
+static const struct file_operations scrubber_operations = {
+	.owner = THIS_MODULE,
+	.unlocked_ioctl = scrubber_ioctl,
+	.compat_ioctl = compat_ptr_ioctl,
+};
+
+static struct miscdevice scrubber_device = {
+	.minor = MISC_DYNAMIC_MINOR,
+	.name = VMCACHE_SCRUBBER_NAME,
+	.fops = &scrubber_operations,
+	.mode = 0600,
+};
+module_misc_device(scrubber_device);
+
+MODULE_DESCRIPTION("Fingerprints and copies guests' pages for vmcachefs");
+MODULE_LICENSE("Dual MIT/GPL");
