@@ -1,6 +1,8 @@
 # make            the programs, in build/
 # make run        a demonstration; with IMAGES=dir MOUNT=dir, mount your own images
 # make test       every test, also under the sanitizers
+# make test-vm    only the tests under QEMU, among them the kernel module's
+# make module     kmod-scrubber/vmcache_scrubber.ko, for the running kernel
 # make lint       formatter and linters
 #
 # SANITIZE=asan or tsan builds into build/asan or build/tsan. WERROR=1 makes warnings errors.
@@ -29,7 +31,7 @@ DAEMON := $(filter-out $(CTL) $(MAIN),$(call objects,fusefs/*.c fusefs/*/*.c))
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c))
 
-.PHONY: all unit-tests tools run test lint print-cppflags clean
+.PHONY: all unit-tests tools module run test test-vm lint print-cppflags clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 
@@ -63,6 +65,14 @@ $(BUILD)/tools/%: $(BUILD)/obj/tests/tools/%.o
 	@mkdir -p $(@D)
 	$(LINK)
 
+$(BUILD)/tools/scanner_%: $(BUILD)/obj/tests/tools/scanner_%.o $(BUILD)/libdaemon.a \
+		$(BUILD)/libcommon.a
+	@mkdir -p $(@D)
+	$(LINK) $(shell pkg-config --libs cmocka)
+
+module:
+	$(MAKE) -C kmod-scrubber
+
 run:
 	scripts/install-packages build $(if $(IMAGES)$(MOUNT),,demo)
 	$(MAKE) -s -j$(JOBS) all
@@ -74,6 +84,11 @@ test:
 	$(MAKE) -s -j$(JOBS) SANITIZE=asan all unit-tests
 	$(MAKE) -s -j$(JOBS) SANITIZE=tsan all unit-tests
 	tests/run
+
+test-vm:
+	scripts/install-packages build demo test
+	$(MAKE) -s -j$(JOBS) all unit-tests tools
+	tests/run /vm/
 
 lint:
 	scripts/install-packages build test lint

@@ -1,157 +1,5 @@
-/*
- * Scans a child process, which inherits one mapping and arranges it as each test asks. With the
- * argument "module" the tests go through kmod-scrubber, as tests/vm/test-module.sh has them do.
- */
-#include <fcntl.h>
-#include <signal.h>
-#include <sys/mman.h>
-#include <sys/prctl.h>
-#include <sys/wait.h>
-#include <xxhash.h>
-
-#include "guest/scanner.h"
-#include "tests/unit/unit.h"
-
-#define PAGES ((size_t)SCANNER_MOST_PAGES)
-#define AREA_BYTES (PAGES * BLOCK_BYTES)
-#define NOBODY 65534
-
-static enum scanner_kind kind = SCANNER_USER;
-static uint8_t *area;
-static pid_t child;
-static int process;
-static struct scanner *scanner;
-
-static struct page_report reports[PAGES];
-static uint8_t blocks[PAGES][BLOCK_BYTES];
-static bool copied[PAGES];
-
-static uint8_t *page(size_t number)
-{
-	return area + number * BLOCK_BYTES;
-}
-
-static void fill(size_t number)
-{
-	memcpy(page(number), test_block(number).words, BLOCK_BYTES);
-}
-
-static void fill_all(void)
-{
-	for (size_t i = 0; i < PAGES; i++)
-		fill(i);
-}
-
-static void leave_alone(void)
-{
-}
-
-static void start_child(void (*arrange)(void))
-{
-	AUTO_FREE char *path = NULL;
-	int status;
-
-	child = fork();
-	assert_true(child >= 0);
-	if (!child) {
-		prctl(PR_SET_PDEATHSIG, SIGKILL);
-		arrange();
-		raise(SIGSTOP);
-		_exit(0);
-	}
-	assert_int_equal(waitpid(child, &status, WUNTRACED), child);
-	assert_true(WIFSTOPPED(status));
-	path = must_format("/proc/%d", child);
-	process = open(path, O_RDONLY | O_DIRECTORY);
-	assert_int_equal(scanner_open(kind, child, process, &scanner), 0);
-}
-
-static int map_area(void **state)
-{
-	(void)state;
-	area = mmap(NULL, AREA_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-	madvise(area, AREA_BYTES, MADV_NOHUGEPAGE);
-	return area == MAP_FAILED;
-}
-
-static int end_child(void **state)
-{
-	(void)state;
-	if (child > 0) {
-		kill(child, SIGKILL);
-		waitpid(child, NULL, 0);
-	}
-	scanner_close(scanner);
-	close(process);
-	child = 0, scanner = NULL, process = -1;
-	return munmap(area, AREA_BYTES);
-}
-
-/* Counts the child's pages that have a bit of pagemap set. */
-static size_t pages_with(int bit)
-{
-	AUTO_CLOSE int pagemap = openat(process, "pagemap", O_RDONLY);
-	uint64_t entries[PAGES];
-	size_t count = 0;
-
-	assert_int_equal(
-		pread(pagemap, entries, sizeof(entries), (uintptr_t)area / BLOCK_BYTES * 8),
-		sizeof(entries));
-	for (size_t i = 0; i < PAGES; i++)
-		count += entries[i] >> bit & 1;
-	return count;
-}
-
-#define PRESENT_BIT 63
-#define EXCLUSIVE_BIT 56
-
-static void assert_page(size_t number, size_t place, enum content_kind expected)
-{
-	struct test_block block = test_block(number);
-	const void *bytes = expected == CONTENT_ZERO ? (const void *)zero_block : block.words;
-
-	assert_int_equal(reports[number].present, expected != CONTENT_UNKNOWN);
-	assert_int_equal(copied[place], expected != CONTENT_UNKNOWN);
-	if (expected == CONTENT_UNKNOWN)
-		return;
-	assert_int_equal(reports[number].fingerprint, XXH64(bytes, 256, 0));
-	assert_int_equal(reports[number].fingerprint, page_fingerprint(bytes));
-	assert_memory_equal(blocks[place], bytes, BLOCK_BYTES);
-}
-
-/* Scans, and copies in several orders. CONTENT_UNKNOWN stands for an absent page. */
-static void assert_pages(enum content_kind (*expected)(size_t number))
-{
-	static const size_t strides[] = { 1, 7, 101, PAGES - 1 };
-	size_t present = pages_with(PRESENT_BIT), exclusive = pages_with(EXCLUSIVE_BIT);
-
-	memset(reports, 1, sizeof(reports));
-	assert_int_equal(scanner_scan(scanner, (uintptr_t)area, PAGES, reports), 0);
-	for (const size_t *stride = strides; stride < strides + ARRAY_SIZE(strides); stride++) {
-		uint64_t addresses[PAGES];
-
-		for (size_t i = 0; i < PAGES; i++)
-			addresses[i] = (uintptr_t)page(i * *stride % PAGES);
-		memset(blocks, 1, sizeof(blocks));
-		assert_int_equal(scanner_copy(scanner, addresses, PAGES, blocks, copied), 0);
-		for (size_t i = 0; i < PAGES; i++)
-			assert_page(i * *stride % PAGES, i, expected(i * *stride % PAGES));
-	}
-	assert_int_equal(pages_with(PRESENT_BIT), present);
-	assert_int_equal(pages_with(EXCLUSIVE_BIT), exclusive);
-}
-
-static enum content_kind all_data(size_t number)
-{
-	(void)number;
-	return CONTENT_DATA;
-}
-
-static enum content_kind all_absent(size_t number)
-{
-	(void)number;
-	return CONTENT_UNKNOWN;
-}
+/* With the argument "module", these go through kmod-scrubber, as they do under `make test-vm`. */
+#include "tests/unit/scanned_child.h"
 
 static enum content_kind mixture(size_t number)
 {
@@ -191,9 +39,7 @@ static void shared_pages_stay_shared(void **state)
 
 static void map_shared_memory(void)
 {
-	assert_ptr_equal(mmap(area, AREA_BYTES, PROT_READ | PROT_WRITE,
-			      MAP_SHARED | MAP_ANONYMOUS | MAP_FIXED, -1, 0),
-			 area);
+	remap_area(MAP_SHARED);
 	fill_all();
 }
 
@@ -282,6 +128,48 @@ static void a_zombie_and_a_reaped_process_are_gone(void **state)
 	assert_int_equal(scanner_open(kind, getpid(), process, &second), -ESRCH);
 }
 
+static void *kill_child_after(void *delay)
+{
+	sleep_for(*(nanoseconds *)delay);
+	kill(child, SIGKILL);
+	return NULL;
+}
+
+static void scan_until_gone(void)
+{
+	uint64_t addresses[PAGES], fingerprints[PAGES];
+	int error;
+
+	for (size_t i = 0; i < PAGES; i++) {
+		addresses[i] = (uintptr_t)page(i);
+		fingerprints[i] = page_fingerprint(page(i));
+	}
+	while (!(error = scanner_scan(scanner, (uintptr_t)area, PAGES, reports)) &&
+	       !(error = scanner_copy(scanner, addresses, PAGES, blocks, copied)))
+		for (size_t i = 0; i < PAGES; i++) {
+			assert_true(!reports[i].present ||
+				    reports[i].fingerprint == fingerprints[i]);
+			assert_true(!copied[i] || !memcmp(blocks[i], page(i), BLOCK_BYTES));
+		}
+	assert_int_equal(error, -ESRCH);
+}
+
+static void the_child_dies_in_mid_scan(void **state)
+{
+	(void)state;
+	fill_all();
+	for (int round = 0; round < 20; round++) {
+		nanoseconds delay = (round + 1) * MILLISECOND;
+		pthread_t killer;
+
+		start_child(round % 2 ? fill_all : leave_alone);
+		assert_int_equal(thread_start(&killer, "killer", kill_child_after, &delay), 0);
+		scan_until_gone();
+		pthread_join(killer, NULL);
+		reap_child();
+	}
+}
+
 static void another_user_is_refused(void **state)
 {
 	struct scanner *second;
@@ -297,8 +185,6 @@ static void another_user_is_refused(void **state)
 	assert_int_equal(result, -EPERM);
 }
 
-#define child_test(test) cmocka_unit_test_setup_teardown(test, map_area, end_child)
-
 int main(int argc, char **argv)
 {
 	const struct CMUnitTest tests[] = {
@@ -309,6 +195,7 @@ int main(int argc, char **argv)
 		child_test(pages_after_unreadable_ones_are_read),
 		child_test(odd_requests_are_refused_or_find_nothing),
 		child_test(a_zombie_and_a_reaped_process_are_gone),
+		child_test(the_child_dies_in_mid_scan),
 		child_test(another_user_is_refused),
 	};
 

@@ -71,3 +71,11 @@ assert_second_is_shared() { # FIRST SECOND CACHE_SIZE
 	assert_ge "$(stat -c %s "$work/difference")" $((allocated[$2] / 2)) \
 		"bytes in blocks that differ at the same offset"
 }
+
+# Takes the arguments of scripts/vm/inside, and shows what the scripts printed.
+inside() { # [OPTION]... SERIES "$work/console" SCRIPT...
+	"$vm/inside" "$@" &
+	track $!
+	wait $! || fail "the guest failed"
+	tr -d '\r' <"$work/console"
+}

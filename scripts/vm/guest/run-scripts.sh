@@ -1,0 +1,19 @@
+# shellcheck shell=dash
+# The workload of `inside`.
+export PATH=/usr/bin:/bin TMPDIR=/tmp INSIDE_TEST_VM=1
+ln -s /proc/self/fd /dev/fd
+mkdir -p /etc /run
+ln -s /proc/mounts /etc/mtab
+# By path, because this shell prefers its own applets.
+/usr/bin/dmesg --clear
+
+while read -r script; do
+	echo "Running $script"
+	bash "/project/$script" </dev/null
+done </scripts
+
+/usr/bin/dmesg --level=emerg,alert,crit,err,warn >/tmp/warnings
+if grep -v 'loading out-of-tree module taints kernel' /tmp/warnings; then
+	echo "FAIL: the kernel's log is not clean"
+	exit 1
+fi
