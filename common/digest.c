@@ -16,9 +16,22 @@ void digest_compute(const void *block, struct digest *digest)
 	SHA256_Final(digest->bytes, &context);
 }
 
-uint64_t digest_hash(const struct digest *digest, uint64_t seed)
+uint64_t key_hash(uint64_t key, uint64_t seed)
 {
-	return XXH3_64bits_withSeed(digest, sizeof(*digest), seed);
+	key = htole64(key);
+	return XXH3_64bits_withSeed(&key, sizeof(key), seed);
+}
+
+bool wanted_accept(struct wanted_block *wanted, const void *block)
+{
+	struct digest digest;
+
+	digest_compute(block, &digest);
+	if (!digest_equal(&digest, wanted->digest))
+		return false;
+	memcpy(wanted->destination, block, BLOCK_BYTES);
+	wanted->found = true;
+	return true;
 }
 
 struct content content_of(const void *block)

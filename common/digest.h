@@ -1,6 +1,7 @@
 /* Blocks and their identity. SHA-256 says what a block is; XXH3 only says where to look. */
 #pragma once
 
+#include <endian.h>
 #include <string.h>
 
 #include "common/util.h"
@@ -35,8 +36,35 @@ static inline bool digest_equal(const struct digest *left, const struct digest *
 
 void digest_compute(const void *block, struct digest *digest);
 
+/* The start of a digest: enough to find a block by, and never enough to serve it. */
+typedef uint64_t block_key;
+
+static inline block_key digest_key(const struct digest *digest)
+{
+	uint64_t key;
+
+	memcpy(&key, digest, sizeof(key));
+	return le64toh(key);
+}
+
 /* For tables. The seed is kept from guests, who could otherwise fill one bucket. */
-uint64_t digest_hash(const struct digest *digest, uint64_t seed);
+uint64_t key_hash(uint64_t key, uint64_t seed);
+
+static inline uint64_t digest_hash(const struct digest *digest, uint64_t seed)
+{
+	return key_hash(digest_key(digest), seed);
+}
+
+/* A block that is asked of a source other than storage. */
+struct wanted_block {
+	const struct digest *digest;
+	void *destination;
+	bool found;  /* the destination has bytes that were checked against the digest */
+	bool shared; /* another guest was handed it lately */
+};
+
+/* Takes these bytes, which nobody else can change, if they have the digest. */
+bool wanted_accept(struct wanted_block *wanted, const void *block);
 
 enum content_kind {
 	CONTENT_UNKNOWN,

@@ -60,6 +60,16 @@ static inline pthread_mutex_t *lock_and_return(pthread_mutex_t *mutex)
 	CLEANUP(unlock_pointee) \
 	pthread_mutex_t *JOIN(held, __LINE__) = lock_and_return(mutex)
 
+static inline void unlock_rwlock_pointee(pthread_rwlock_t **lock)
+{
+	pthread_rwlock_unlock(*lock);
+}
+
+#define WITH_RWLOCK(take, lock) \
+	CLEANUP(unlock_rwlock_pointee) pthread_rwlock_t *JOIN(held, __LINE__) = (take(lock), lock)
+#define WITH_READ_LOCK(lock) WITH_RWLOCK(pthread_rwlock_rdlock, lock)
+#define WITH_WRITE_LOCK(lock) WITH_RWLOCK(pthread_rwlock_wrlock, lock)
+
 /* Turns a system call's -1 into a negative errno. */
 static inline int checked(int result)
 {

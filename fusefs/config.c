@@ -14,6 +14,12 @@ const struct setting config_table[] = {
 	  .help = "local directory for the index; by default one for each IMAGEDIR" },
 	{ SETTING(config, SETTING_PATH),
 	  .help = "file of settings, by default " DEFAULT_CONFIG_FILE },
+	{ SETTING(policy, SETTING_CHOICE), .live = true, .initial = "rescue",
+	  CHOICES("rescue", "frequency", "lru"), .help = "which blocks a full cache keeps" },
+	{ SETTING(guest_scan, SETTING_CHOICE), .live = true, .initial = "auto",
+	  CHOICES("auto", "module", "user", "off"), .help = "how to look into guests' RAM" },
+	{ SETTING(scan_cpu, SETTING_PERCENT), .live = true, .initial = "5",
+	  .help = "share of one core for the scans of all guests together" },
 	{ SETTING(index_rate, SETTING_SIZE), .live = true, .initial = "0",
 	  .help = "bytes a second that index and verify may read; 0 is no limit" },
 	{ SETTING(log_level, SETTING_CHOICE), .live = true, .initial = "info",
@@ -44,4 +50,9 @@ uint64_t config_cache_bytes(const struct config *config)
 	if (config->cache_size != SIZE_AUTO)
 		return config->cache_size;
 	return MIN(memory_limit() / 16, 16 * GIB) / MIB * MIB;
+}
+
+struct guest_options config_guest_options(const struct config *config)
+{
+	return (struct guest_options){ config->policy, config->guest_scan, config->scan_cpu };
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "common/settings.h"
+#include "guest/guest.h"
 
 #define DEFAULT_CONFIG_FILE "/etc/vmcachefs/vmcachefs.conf"
 
@@ -9,6 +10,8 @@ struct config {
 	uint64_t cache_size;
 	char state_dir[PATH_MAX];
 	char config[PATH_MAX];
+	int policy, guest_scan;
+	double scan_cpu;
 	uint64_t index_rate;
 	int log_level;
 };
@@ -20,3 +23,5 @@ int config_check(const struct config *config, struct problem *problem);
 
 /* cache_size in bytes, also when it is auto. */
 uint64_t config_cache_bytes(const struct config *config);
+
+struct guest_options config_guest_options(const struct config *config);

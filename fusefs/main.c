@@ -19,6 +19,7 @@ struct daemon {
 	int ready; /* to the parent, which waits to hear that the mount is up; or -1 */
 	struct cache *cache;
 	struct store *store;
+	struct guest_set *guests;
 	struct image_set *images;
 	struct fs *fs;
 	dev_t device;
@@ -121,7 +122,9 @@ static int open_parts(struct daemon *daemon, struct problem *problem)
 	if (daemon->state_lock < 0)
 		return daemon->state_lock;
 	error = cache_create(config_cache_bytes(&arguments->config), memory_physical(),
-			     &daemon->cache);
+			     &daemon->cache)
+			?: guest_set_open(daemon->cache, config_guest_options(&arguments->config),
+					  &daemon->guests);
 	if (!error) {
 		daemon->store = store_open(arguments->config.state_dir);
 		error = image_set_open(daemon->root, daemon->store, daemon->cache, &daemon->images);
@@ -141,10 +144,11 @@ static int start_serving(struct daemon *daemon, struct problem *problem)
 		.config = &arguments->config,
 		.store = daemon->store,
 		.cache = daemon->cache,
+		.guests = daemon->guests,
 		.images = daemon->images,
 	};
 	const struct mount_entry *mount;
-	int error = fs_mount(daemon->root, daemon->images, arguments->mount_point,
+	int error = fs_mount(daemon->root, daemon->images, daemon->guests, arguments->mount_point,
 			     arguments->fuse_options, &daemon->fs, problem);
 
 	if (error)
@@ -207,6 +211,8 @@ static void close_parts(struct daemon *daemon)
 		image_set_close(daemon->images);
 	if (daemon->store)
 		store_close(daemon->store);
+	if (daemon->guests)
+		guest_set_close(daemon->guests);
 	if (daemon->cache)
 		cache_destroy(daemon->cache);
 	close_pointee(&daemon->root);

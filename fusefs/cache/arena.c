@@ -38,7 +38,7 @@ struct arena {
 	int fd;
 	uint8_t *base;
 	uint32_t extent_count;
-	_Atomic uint64_t used;
+	_Atomic uint64_t used, filled;
 
 	pthread_mutex_t lock; /* the rest, and the extents' headers */
 	uint64_t limit;
@@ -72,7 +72,8 @@ void *arena_bytes(const struct arena *arena, slot_id id)
 
 int arena_create(uint64_t largest_limit, struct arena **result)
 {
-	uint32_t count = MIN(howmany(largest_limit, EXTENT_BYTES) + 1, 1U << (32 - POSITION_BITS));
+	uint32_t count =
+		MIN(howmany(largest_limit, EXTENT_BYTES) + 1, (1U << (32 - POSITION_BITS)) - 1);
 	AUTO_CLOSE int fd = memfd_create("vmcachefs-arena", MFD_CLOEXEC);
 	size_t size = count * EXTENT_BYTES;
 	struct arena *arena;
@@ -189,7 +190,7 @@ static void give_back(struct arena *arena, uint32_t number)
 		memset(extent, 0, extent->bytes);
 }
 
-slot_id arena_alloc(struct arena *arena, size_t length, owner_id owner)
+slot_id arena_alloc(struct arena *arena, size_t length, uint8_t home)
 {
 	size_t slot_bytes = roundup(length, SLOT_GRAIN);
 	struct extent *extent;
@@ -205,7 +206,8 @@ slot_id arena_alloc(struct arena *arena, size_t length, owner_id owner)
 	extent->free_slots = arena_slot(arena, id)->chain;
 	if (++extent->used == extent->capacity)
 		list_remove(arena, extent);
-	*arena_slot(arena, id) = (struct slot){ .length = length, .owner = owner };
+	*arena_slot(arena, id) = (struct slot){ .length = length, .home = home };
+	arena->filled += slot_bytes + HEADER_BYTES;
 	return id;
 }
 
@@ -217,6 +219,7 @@ void arena_free(struct arena *arena, slot_id id)
 
 	*arena_slot(arena, id) = (struct slot){ .chain = extent->free_slots };
 	extent->free_slots = id;
+	arena->filled -= extent->slot_bytes + HEADER_BYTES;
 	if (extent->used-- == extent->capacity && !extent->doomed)
 		list_add(arena, number);
 	if (!extent->used)
@@ -227,7 +230,7 @@ void arena_set_limit(struct arena *arena, uint64_t limit)
 {
 	WITH_LOCK(&arena->lock);
 
-	arena->limit = limit;
+	arena->limit = MIN(limit, (arena->extent_count - 1) * EXTENT_BYTES);
 	for (uint32_t number = 1; number < arena->extent_count; number++) {
 		struct extent *extent = extent_at(arena, number);
 
@@ -243,6 +246,29 @@ void arena_set_limit(struct arena *arena, uint64_t limit)
 bool arena_is_doomed(const struct arena *arena, slot_id id)
 {
 	return extent_at(arena, id >> POSITION_BITS)->doomed;
+}
+
+slot_id arena_find_doomed(struct arena *arena, slot_id from, uint8_t *home)
+{
+	WITH_LOCK(&arena->lock);
+
+	from = MAX(from, (arena->limit / EXTENT_BYTES + 1) << POSITION_BITS);
+	for (uint32_t number = from >> POSITION_BITS; number < arena->extent_count; number++) {
+		const struct extent *extent = extent_at(arena, number);
+		slot_id base = number << POSITION_BITS;
+
+		if (!arena->in_use[number] || !extent->doomed)
+			continue;
+		for (slot_id id = MAX(from, base + 1); id <= base + extent->capacity; id++)
+			if ((*home = arena_slot(arena, id)->home))
+				return id;
+	}
+	return 0;
+}
+
+uint64_t arena_filled(const struct arena *arena)
+{
+	return arena->filled;
 }
 
 uint64_t arena_used(const struct arena *arena)

@@ -31,6 +31,7 @@ struct slot {
 	owner_id owner;
 	uint8_t list;
 	uint8_t flags;
+	uint8_t home; /* the arena's, and constant while the slot is allocated */
 };
 
 struct arena;
@@ -39,8 +40,8 @@ struct arena;
 int arena_create(uint64_t largest_limit, struct arena **result);
 void arena_destroy(struct arena *arena);
 
-/* Returns 0 if the limit leaves no room. */
-slot_id arena_alloc(struct arena *arena, size_t length, owner_id owner);
+/* Returns 0 if the limit leaves no room. `home`, not 0, says whose lock guards the slot. */
+slot_id arena_alloc(struct arena *arena, size_t length, uint8_t home);
 void arena_free(struct arena *arena, slot_id id);
 
 struct slot *arena_slot(const struct arena *arena, slot_id id);
@@ -53,5 +54,9 @@ void *arena_bytes(const struct arena *arena, slot_id id);
 void arena_set_limit(struct arena *arena, uint64_t limit);
 bool arena_is_doomed(const struct arena *arena, slot_id id);
 
-/* The memory of all extents in use. */
+/* The first slot of a doomed extent that is allocated and not before `from`, or 0. */
+slot_id arena_find_doomed(struct arena *arena, slot_id from, uint8_t *home);
+
+/* The memory of all extents in use, and of the slots that are allocated in them. */
 uint64_t arena_used(const struct arena *arena);
+uint64_t arena_filled(const struct arena *arena);

@@ -26,12 +26,22 @@ struct cache_pin {
 
 enum cache_arrival {
 	ARRIVAL_READ,
-	ARRIVAL_WRITTEN, /* kept only while there is room, until it is read */
+	ARRIVAL_SPARE, /* written, or held by a guest: kept only while there is room, until read */
+	ARRIVAL_RESCUED,
+};
+
+/* What is known of a block in the guests. */
+enum cache_hint {
+	HINT_NONE,
+	HINT_HELD,     /* a guest has it, so it goes first, unless it was rescued */
+	HINT_RELEASED, /* no longer */
+	HINT_RESCUED,  /* not for long */
 };
 
 struct cache_usage {
-	uint64_t size;	      /* the limit */
-	uint64_t bytes;	      /* blocks, headers, tables and sketches */
+	uint64_t size;	/* the limit */
+	uint64_t bytes; /* blocks, headers, tables, sketches and charges */
+	uint64_t charged;
 	uint64_t blocks;      /* distinct blocks held */
 	uint64_t saved_bytes; /* what a cache for each image would need on top, at least */
 };
@@ -51,12 +61,33 @@ bool cache_read_again(struct cache *cache, const struct digest *digest, struct c
 /* Counts a read whose digest was known only afterwards. */
 void cache_count_read(struct cache *cache, const struct digest *digest);
 
+/* The reader will keep this block. If it also brought it, the slot is freed by the last unpin. */
+void cache_hand_back(struct cache *cache, const struct cache_pin *pin, owner_id reader);
+
 void cache_unpin(struct cache *cache, const struct cache_pin *pin);
 
 /* Offers a block to the placement rule. The caller has computed `digest` from these very bytes. */
 void cache_offer(struct cache *cache, const struct digest *digest, const void *block,
 		 struct cache_user user, enum cache_arrival arrival);
 
+/* Returns whether the block is here. */
+bool cache_hint(struct cache *cache, block_key key, enum cache_hint hint);
+
+/* True from the first time that there was no room until two thirds are free again. */
+bool cache_is_full(struct cache *cache);
+
+/* Keeps what was read last, as a page cache would, instead of what is read most. */
+void cache_use_recency(struct cache *cache, bool use);
+
+/* Bills memory that is held elsewhere to the cache's size. It may take up to half. */
+bool cache_charge(struct cache *cache, size_t bytes);
+void cache_refund(struct cache *cache, size_t bytes);
+bool cache_is_overcharged(struct cache *cache);
+
+/* Whether a charge can be refused for lack of room, and not only for a resize in progress. */
+bool cache_is_crowded(struct cache *cache);
+
+/* Shrinking keeps the blocks that are worth most. */
 void cache_resize(struct cache *cache, uint64_t size);
 void cache_drop(struct cache *cache);
 struct cache_usage cache_usage(struct cache *cache);

@@ -14,7 +14,22 @@ enum {
 
 void placement_hit(struct shard *shard, slot_id id)
 {
+	arena_slot(shard->arena, id)->flags &= ~SLOT_RESCUED;
 	shard_touch(shard, id, LIST_MAIN);
+}
+
+void placement_hint(struct shard *shard, slot_id id, enum cache_hint hint)
+{
+	struct slot *slot = arena_slot(shard->arena, id);
+	enum slot_list list;
+
+	if (hint == HINT_NONE)
+		return;
+	if (hint == HINT_RESCUED)
+		slot->flags |= SLOT_RESCUED;
+	list = hint == HINT_HELD && !(slot->flags & SLOT_RESCUED) ? LIST_SPARE : LIST_MAIN;
+	if (slot->list != list)
+		shard_touch(shard, id, list);
 }
 
 static slot_id oldest_unpinned(const struct shard *shard, enum slot_list list)
@@ -31,12 +46,17 @@ static slot_id oldest_unpinned(const struct shard *shard, enum slot_list list)
 	return 0;
 }
 
+static slot_id least_valuable(const struct shard *shard)
+{
+	return oldest_unpinned(shard, LIST_SPARE) ?: oldest_unpinned(shard, LIST_MAIN);
+}
+
 static slot_id choose_victim(struct shard *shard, uint64_t hash, enum cache_arrival arrival)
 {
 	slot_id victim = oldest_unpinned(shard, LIST_SPARE);
 	uint64_t victim_hash;
 
-	if (victim || arrival == ARRIVAL_WRITTEN)
+	if (victim || arrival == ARRIVAL_SPARE)
 		return victim;
 	victim = oldest_unpinned(shard, LIST_MAIN);
 	if (!victim)
@@ -50,20 +70,49 @@ static slot_id choose_victim(struct shard *shard, uint64_t hash, enum cache_arri
 	return 0;
 }
 
-slot_id placement_admit(struct shard *shard, const struct digest *digest, uint64_t hash,
-			owner_id owner, enum cache_arrival arrival)
+static void evict(struct shard *shard, slot_id id)
 {
-	slot_id id = arena_alloc(shard->arena, BLOCK_BYTES, owner);
+	shard_remove(shard, id);
+	counter_add(COUNTER_CACHE_EVICTED, 1);
+}
+
+slot_id placement_admit(struct placement *placement, struct shard *shard,
+			const struct digest *digest, uint64_t hash, owner_id owner,
+			enum cache_arrival arrival)
+{
+	slot_id id = arena_alloc(shard->arena, BLOCK_BYTES, shard->home);
+	bool by_recency = placement->by_recency;
+	struct slot *slot;
 
 	if (!id) {
-		id = choose_victim(shard, hash, arrival);
+		placement->has_filled = true;
+		id = by_recency ? least_valuable(shard) : choose_victim(shard, hash, arrival);
 		if (!id)
 			return 0;
 		shard_detach(shard, id);
 		counter_add(COUNTER_CACHE_EVICTED, 1);
 	}
-	*arena_slot(shard->arena, id) =
-		(struct slot){ .digest = *digest, .length = BLOCK_BYTES, .owner = owner };
-	shard_insert(shard, id, hash, arrival == ARRIVAL_WRITTEN ? LIST_SPARE : LIST_MAIN);
+	slot = arena_slot(shard->arena, id);
+	slot->digest = *digest;
+	slot->sharers = 0;
+	slot->owner = owner;
+	slot->flags = arrival == ARRIVAL_RESCUED ? SLOT_RESCUED : 0;
+	shard_insert(shard, id, hash,
+		     arrival == ARRIVAL_SPARE && !by_recency ? LIST_SPARE : LIST_MAIN);
 	return id;
+}
+
+void placement_evacuate(struct shard *shard, slot_id id)
+{
+	const struct slot *slot = arena_slot(shard->arena, id);
+	slot_id room;
+
+	while (!(room = arena_alloc(shard->arena, slot->length, shard->home))) {
+		slot_id victim = slot->list == LIST_SPARE ? id : least_valuable(shard) ?: id;
+
+		evict(shard, victim);
+		if (victim == id)
+			return;
+	}
+	shard_move(shard, id, room);
 }

@@ -65,6 +65,15 @@ slot_id shard_find(const struct shard *shard, const struct digest *digest, uint6
 	return id;
 }
 
+slot_id shard_find_key(const struct shard *shard, block_key key, uint64_t hash)
+{
+	slot_id id = *bucket_of(shard, hash);
+
+	while (id && digest_key(&slot_of(shard, id)->digest) != key)
+		id = slot_of(shard, id)->chain;
+	return id;
+}
+
 static void enlist(struct shard *shard, slot_id id, enum slot_list list)
 {
 	struct slot *slot = slot_of(shard, id);
@@ -106,14 +115,35 @@ void shard_touch(struct shard *shard, slot_id id, enum slot_list list)
 	enlist(shard, id, list);
 }
 
+static slot_id *link_to(const struct shard *shard, slot_id id)
+{
+	slot_id *link = bucket_of(shard, digest_hash(&slot_of(shard, id)->digest, shard->seed));
+
+	while (*link != id)
+		link = &slot_of(shard, *link)->chain;
+	return link;
+}
+
+void shard_move(struct shard *shard, slot_id from, slot_id to)
+{
+	struct slot *old = slot_of(shard, from), *new = slot_of(shard, to);
+
+	memcpy(arena_bytes(shard->arena, to), arena_bytes(shard->arena, from), old->length);
+	memcpy(new, old, offsetof(struct slot, home));
+	new->pins = 0;
+	*link_to(shard, from) = to;
+	*(old->older ? &slot_of(shard, old->older)->newer : &shard->lists[old->list].oldest) = to;
+	*(old->newer ? &slot_of(shard, old->newer)->older : &shard->lists[old->list].newest) = to;
+	old->list = LIST_NONE;
+	if (!old->pins)
+		arena_free(shard->arena, from);
+}
+
 void shard_detach(struct shard *shard, slot_id id)
 {
 	struct slot *slot = slot_of(shard, id);
-	slot_id *place = bucket_of(shard, digest_hash(&slot->digest, shard->seed));
 
-	while (*place != id)
-		place = &slot_of(shard, *place)->chain;
-	*place = slot->chain;
+	*link_to(shard, id) = slot->chain;
 	unlist(shard, slot);
 	shard->blocks--;
 	if (slot->sharers)

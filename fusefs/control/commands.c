@@ -28,6 +28,7 @@ static void put_into_effect(const struct control_target *target, const struct co
 {
 	if (config_cache_bytes(wanted) != config_cache_bytes(target->config))
 		cache_resize(target->cache, config_cache_bytes(wanted));
+	guest_set_configure(target->guests, config_guest_options(wanted));
 	log_set_level(wanted->log_level);
 	*target->config = *wanted;
 }

@@ -12,6 +12,7 @@ struct control_target {
 	struct config *config; /* from here on, only the control socket touches it */
 	struct store *store;
 	struct cache *cache;
+	struct guest_set *guests;
 	struct image_set *images;
 };
 

@@ -11,6 +11,7 @@ static void put_cache(json_t *status, struct cache *cache)
 	json_put_number(status, "cache.bytes", usage.bytes);
 	json_put_number(status, "cache.blocks", usage.blocks);
 	json_put_number(status, "cache.data_bytes", usage.blocks * BLOCK_BYTES);
+	json_put_number(status, "tracking.bytes", usage.charged);
 	json_put_number(status, "dedup.saved_bytes", usage.saved_bytes);
 }
 
@@ -47,6 +48,56 @@ static json_t *list_images(struct image_set *images)
 	return rows;
 }
 
+static json_t *describe_guest(const struct guest_info *guest)
+{
+	static const char *const states[] = {
+		[GUEST_UNREADABLE] = "unreadable", [GUEST_NEW] = "new",
+		[GUEST_HOLDING] = "holding",	   [GUEST_OPAQUE] = "opaque",
+		[GUEST_OUTRUNNING] = "outrunning",
+	};
+	const struct guest_figures *figures = &guest->figures;
+	json_t *row = json_object();
+
+	json_put_number(row, "pid", guest->pid);
+	json_put(row, "name", json_text(guest->name));
+	json_put(row, "state", json_string(states[guest->state]));
+	json_put(row, "scanner", json_string(guest->scanner));
+	json_put_number(row, "ram_bytes", figures->ram_bytes);
+	json_put_number(row, "held_bytes", figures->held_bytes);
+	json_put_number(row, "twice_bytes", figures->twice_bytes);
+	json_put_number(row, "merged_bytes", figures->merged_bytes);
+	json_put_number(row, "eviction_age_bytes", guest->eviction_age_bytes);
+	json_put_number(row, "rescues_made", figures->rescues_made);
+	json_put_number(row, "rescues_missed", figures->rescues_missed);
+	json_put_number(row, "scans", figures->scans);
+	json_put_number(row, "scan_cpu_us", figures->scan_cpu / MICROSECOND);
+	return row;
+}
+
+static void put_guests(json_t *status, struct guest_set *guests)
+{
+	size_t count;
+	AUTO_FREE struct guest_info *list = guest_set_list(guests, &count);
+	json_t *rows = json_array();
+	uint64_t pages = 0;
+
+	for (size_t i = 0; i < count; i++) {
+		json_array_append_new(rows, describe_guest(&list[i]));
+		pages += list[i].tracked_pages;
+	}
+	json_put_number(status, "tracking.pages", pages);
+	json_put(status, "guests", rows);
+}
+
+static json_t *setting_text(struct call *call, const char *name)
+{
+	WITH_LOCK(call->config_lock);
+	AUTO_FREE char *text = setting_format(settings_find(config_table, name, &call->problem),
+					      call->target->config);
+
+	return json_text(text);
+}
+
 int command_status(struct call *call)
 {
 	const struct control_target *target = call->target;
@@ -56,7 +107,9 @@ int command_status(struct call *call)
 	json_put_number(status, "pid", getpid());
 	json_put(status, "image_dir", json_text(target->image_dir));
 	json_put(status, "mount_point", json_text(target->mount_point));
+	json_put(status, "policy", setting_text(call, "policy"));
 	put_cache(status, target->cache);
+	put_guests(status, target->guests);
 	put_index(status, target->store);
 	for (int counter = 0; counter < COUNTER_COUNT; counter++)
 		json_put_number(status, counter_name(counter), counter_value(counter));

@@ -54,8 +54,9 @@ static void print_summary(const json_t *status)
 	printf("%s from %s, pid %" PRIu64 "\n", mount_point, image_dir,
 	       json_number_at(status, "pid"));
 	print_heading("cache");
-	printf("%s of %s, %" PRIu64 " distinct blocks\n", SIZE_AT(status, "cache.bytes"),
-	       SIZE_AT(status, "cache.size"), json_number_at(status, "cache.blocks"));
+	printf("%s of %s, %" PRIu64 " distinct blocks, policy %s\n", SIZE_AT(status, "cache.bytes"),
+	       SIZE_AT(status, "cache.size"), json_number_at(status, "cache.blocks"),
+	       json_string_at(status, "policy"));
 	print_heading("dedup");
 	printf("saves %s of memory now, and has saved %s of storage reads\n",
 	       SIZE_AT(status, "dedup.saved_bytes"), SIZE_AT(status, "dedup.read_bytes"));
@@ -109,6 +110,31 @@ static void print_images(const json_t *images)
 	}
 }
 
+static void print_guests(const json_t *guests)
+{
+	const json_t *guest;
+	size_t i;
+
+	if (json_array_size(guests))
+		printf("\n%7s %-10s %10s %10s %10s %10s %8s %7s %7s  %s\n", "PID", "STATE", "HOLDS",
+		       "TWICE", "MERGED", "EVICTS AT", "RESCUED", "MISSED", "SCANS", "GUEST");
+	json_array_foreach(guests, i, guest) {
+		AUTO_FREE char *name = text_printable(json_string_at(guest, "name"));
+
+		printf("%7" PRIu64 " %-10s %10s %10s %10s %10s %8" PRIu64 " %7" PRIu64
+		       " %6.1fs  %s\n",
+		       json_number_at(guest, "pid"), json_string_at(guest, "state"),
+		       SIZE_AT(guest, "held_bytes"), SIZE_AT(guest, "twice_bytes"),
+		       SIZE_AT(guest, "merged_bytes"),
+		       json_number_at(guest, "eviction_age_bytes")
+			       ? SIZE_AT(guest, "eviction_age_bytes")
+			       : "-",
+		       json_number_at(guest, "rescues_made"),
+		       json_number_at(guest, "rescues_missed"),
+		       (double)json_number_at(guest, "scan_cpu_us") / 1e6, name);
+	}
+}
+
 int run_status(const struct invocation *invocation)
 {
 	AUTO_JSON json_t *status = call(invocation, new_request("status"));
@@ -122,6 +148,7 @@ int run_status(const struct invocation *invocation)
 		print_summary(status);
 		print_trouble(status);
 		print_images(json_at(status, "images"));
+		print_guests(json_at(status, "guests"));
 	}
 	return EXIT_SUCCESS;
 }

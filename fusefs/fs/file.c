@@ -105,13 +105,15 @@ static void deliver(void *request, const struct iovec *pieces, size_t count)
 static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
 		    struct fuse_file_info *info)
 {
+	WITH_VISIT(visit, request);
 	WITH_HANDLE(handle, request, info);
 	struct fs *fs = fs_of(request);
 	int error = -EINVAL;
 
 	(void)id;
 	if (!is_misaligned(info, offset, size))
-		error = image_read(handle->image, &handle->backing, offset, size, deliver, request);
+		error = image_read(handle->image, &handle->backing, &visit, offset, size, deliver,
+				   request);
 	if (error)
 		reply_status(request, error);
 	/* After the reply, because a read for a mapping holds the lock of its page. */
@@ -150,6 +152,7 @@ static void reply_written(fuse_req_t request, ssize_t result)
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t size, off_t offset,
 		     struct fuse_file_info *info)
 {
+	WITH_VISIT(visit, request);
 	WITH_HANDLE(handle, request, info);
 	int sync = (info->flags & O_SYNC) == O_SYNC ? RWF_SYNC
 		   : info->flags & O_DSYNC	    ? RWF_DSYNC
@@ -157,9 +160,9 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t
 	int error = is_misaligned(info, offset, size) ? -EINVAL : drop_set_id(request, handle);
 
 	(void)id;
-	reply_written(
-		request,
-		error ?: image_write(handle->image, &handle->backing, data, size, offset, sync));
+	reply_written(request, error
+				       ?: image_write(handle->image, &handle->backing, &visit, data,
+						      size, offset, sync));
 }
 
 static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_id, off_t from_offset,

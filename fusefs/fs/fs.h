@@ -6,9 +6,9 @@
 
 struct fs;
 
-/* `options` are libfuse's mount options. Borrows `root` and `images` until fs_destroy(). */
-int fs_mount(int root, struct image_set *images, const char *mount_point, const char *options,
-	     struct fs **result, struct problem *problem);
+/* `options` are libfuse's mount options. Borrows its first three arguments until fs_destroy(). */
+int fs_mount(int root, struct image_set *images, struct guest_set *guests, const char *mount_point,
+	     const char *options, struct fs **result, struct problem *problem);
 
 /* Serves requests on threads of its own. One of them calls `ended` once the mount is gone. */
 int fs_start(struct fs *fs, void (*ended)(void));

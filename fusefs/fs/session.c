@@ -52,14 +52,15 @@ static struct fuse_session *create_session(struct fs *fs, const char *options)
 	return fuse_session_new(&arguments, &operations, sizeof(operations), fs);
 }
 
-int fs_mount(int root, struct image_set *images, const char *mount_point, const char *options,
-	     struct fs **result, struct problem *problem)
+int fs_mount(int root, struct image_set *images, struct guest_set *guests, const char *mount_point,
+	     const char *options, struct fs **result, struct problem *problem)
 {
 	struct problem cause = { "see the message above" };
 	struct fs *fs = must_alloc(sizeof(*fs));
 	int error = nodes_init(&fs->nodes, root);
 
 	fs->images = images;
+	fs->guests = guests;
 	fs->handles.nodes = &fs->nodes;
 	mount_problem = &cause;
 	fuse_set_log_func(on_message);

@@ -10,6 +10,7 @@
 struct fs {
 	struct fuse_session *session;
 	struct image_set *images;
+	struct guest_set *guests;
 	struct nodes nodes;
 	struct handles handles;
 	struct lock_waiters *waiters;
@@ -31,6 +32,11 @@ static inline void reply_status(fuse_req_t request, int error)
 /* The request's open file, referenced until the scope ends. The kernel sends only open ones. */
 #define WITH_HANDLE(name, request, info) \
 	CLEANUP(handle_put) struct handle *(name) = handle_get(&fs_of(request)->handles, (info)->fh)
+
+/* Put it first, so that it ends last: it may then wait for a guest's memory. */
+#define WITH_VISIT(name, request)              \
+	CLEANUP(visit_end) struct visit(name); \
+	visit_begin(fs_of(request)->guests, fuse_req_ctx(request)->pid, &(name))
 
 /* An O_PATH descriptor of a node, or a negative errno, until the scope ends. */
 #define WITH_NODE(name, request, id) AUTO_CLOSE int name = node_resolve(&fs_of(request)->nodes, id)

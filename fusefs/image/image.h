@@ -8,6 +8,7 @@
 
 #include "cache/cache.h"
 #include "common/counters.h"
+#include "guest/guest.h"
 #include "image/backing.h"
 #include "index/map.h"
 
@@ -57,12 +58,12 @@ void image_hand_over(struct image *image);
 typedef void image_deliver_fn(void *context, const struct iovec *pieces, size_t count);
 
 /* Delivers the bytes, short only at the end of the file, or returns an error without delivering. */
-int image_read(struct image *image, const struct backing *backing, uint64_t offset, size_t length,
-	       image_deliver_fn *deliver, void *context);
+int image_read(struct image *image, const struct backing *backing, struct visit *visit,
+	       uint64_t offset, size_t length, image_deliver_fn *deliver, void *context);
 
 /* Each of these returns what the system call returned, or its negative errno. */
-ssize_t image_write(struct image *image, const struct backing *backing, const void *data,
-		    size_t length, uint64_t offset, int flags);
+ssize_t image_write(struct image *image, const struct backing *backing, struct visit *visit,
+		    const void *data, size_t length, uint64_t offset, int flags);
 int image_fallocate(struct image *image, const struct backing *backing, int mode, uint64_t offset,
 		    uint64_t length);
 int image_truncate(struct image *image, int fd, uint64_t size);

@@ -1,6 +1,6 @@
 /*
  * The read path. The index says what each block is, and then each source in turn supplies the
- * blocks that it can: zeros, the cache, a fetch that another request has begun, and storage.
+ * blocks that it can: zeros, the cache, another request's fetch, a guest's RAM, and storage.
  */
 #include "common/blocking.h"
 #include "common/budget.h"
@@ -24,6 +24,7 @@ struct block {
 	enum read_source source;
 	const void *bytes;
 	bool pinned, claimed;
+	bool shared; /* another guest wants it too */
 	struct cache_pin pin;
 	struct claim claim;
 };
@@ -31,6 +32,7 @@ struct block {
 struct read {
 	struct image *image;
 	const struct backing *backing;
+	struct visit *visit;
 	uint64_t offset, end; /* in bytes, within the file */
 	struct block_range range;
 	size_t count, missing;
@@ -61,7 +63,7 @@ static bool try_cache(struct read *read, size_t i, typeof(cache_read) *lookup)
 	struct block *block = &read->blocks[i];
 
 	block->pinned = lookup(read->image->set->cache, &read->contents[i].digest,
-			       cache_user_of(read->image), &block->pin);
+			       cache_user_of(read->image, read->visit), &block->pin);
 	if (block->pinned)
 		supply(read, i, SOURCE_CACHE, block->pin.bytes);
 	return block->pinned;
@@ -95,6 +97,50 @@ static void claim_wanted(struct read *read)
 			try_cache(read, i, cache_read_again);
 		else
 			block->state = BLOCK_AWAITED;
+	}
+}
+
+static bool is_whole(const struct read *read, size_t i)
+{
+	uint64_t start = (read->range.first + i) * BLOCK_BYTES;
+
+	return start >= read->offset && start + BLOCK_BYTES <= read->end;
+}
+
+/* Whether the reader's own copy is the only one needed. */
+static bool is_left_to_reader(const struct read *read, size_t i)
+{
+	return !read->blocks[i].shared && is_whole(read, i) &&
+	       visit_will_keep(read->visit, read->blocks[i].bytes);
+}
+
+static void offer(const struct read *read, size_t i, enum cache_arrival arrival)
+{
+	if (!is_left_to_reader(read, i))
+		cache_offer(read->image->set->cache, &read->contents[i].digest,
+			    read->blocks[i].bytes, cache_user_of(read->image, read->visit),
+			    arrival);
+}
+
+static void take_from_guests(struct read *read)
+{
+	struct wanted_block wanted[MAP_MOST_BLOCKS];
+	size_t count = 0;
+
+	for (size_t i = 0; i < read->count; i++)
+		if (read->blocks[i].claimed && read->blocks[i].state == BLOCK_WANTED)
+			wanted[count++] =
+				(struct wanted_block){ .digest = &read->contents[i].digest,
+						       .destination = place_of(read, i) };
+	guests_fetch(read->visit->set, read->visit->guest, wanted, count);
+	for (const struct wanted_block *block = wanted; block < wanted + count; block++) {
+		size_t i = ((uint8_t *)block->destination - read->buffer.bytes) / BLOCK_BYTES;
+
+		read->blocks[i].shared = block->shared && !block->found;
+		if (block->found) {
+			supply(read, i, SOURCE_GUEST, block->destination);
+			offer(read, i, ARRIVAL_SPARE);
+		}
 	}
 }
 
@@ -141,13 +187,13 @@ static int accept_run(struct read *read, const struct backing_run *run)
 		if (!known && !hole && read->may_learn)
 			map_learn(image->map, read->id, (struct block_range){ number, number + 1 },
 				  &found);
-		if (found.kind == CONTENT_DATA) {
-			if (!known)
-				cache_count_read(image->set->cache, &found.digest);
-			cache_offer(image->set->cache, &found.digest, bytes, cache_user_of(image),
-				    ARRIVAL_READ);
-		}
+		read->contents[i] = found;
 		supply(read, i, hole ? SOURCE_ZERO : SOURCE_STORAGE, bytes);
+		if (found.kind != CONTENT_DATA)
+			continue;
+		if (!known)
+			cache_count_read(image->set->cache, &found.digest);
+		offer(read, i, ARRIVAL_READ);
 	}
 	return 0;
 }
@@ -188,6 +234,7 @@ static int fetch_missing(struct read *read)
 	if (!read->buffer.bytes)
 		return -ENOMEM;
 	claim_wanted(read);
+	take_from_guests(read);
 	error = take_from_storage(read);
 	release_claims(read);
 	await_claimed(read, error ? 0 : CLAIM_PATIENCE);
@@ -226,6 +273,18 @@ static void hand_out(const struct read *read, image_deliver_fn *deliver, void *c
 	deliver(context, pieces, count);
 }
 
+static void note_handed(const struct read *read)
+{
+	for (size_t i = 0; i < read->count && read->visit->tracked; i++) {
+		const struct block *block = &read->blocks[i];
+
+		if (is_whole(read, i))
+			visit_hand(read->visit, &read->contents[i], block->bytes);
+		if (block->pinned && is_left_to_reader(read, i))
+			cache_hand_back(read->image->set->cache, &block->pin, read->visit->owner);
+	}
+}
+
 static int read_once(struct read *read, size_t length, image_deliver_fn *deliver, void *context)
 {
 	int error = coherence_check(read->image, read->offset + length);
@@ -245,8 +304,10 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	take_from_memory(read);
 	if (read->missing)
 		error = fetch_missing(read);
-	if (!error)
+	if (!error) {
 		hand_out(read, deliver, context);
+		note_handed(read);
+	}
 	for (size_t i = 0; i < read->count; i++)
 		if (read->blocks[i].pinned)
 			cache_unpin(read->image->set->cache, &read->blocks[i].pin);
@@ -255,8 +316,8 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	return error;
 }
 
-int image_read(struct image *image, const struct backing *backing, uint64_t offset, size_t length,
-	       image_deliver_fn *deliver, void *context)
+int image_read(struct image *image, const struct backing *backing, struct visit *visit,
+	       uint64_t offset, size_t length, image_deliver_fn *deliver, void *context)
 {
 	CLEANUP(range_release) struct range_hold hold = { 0 };
 	struct read read; /* large, and cleared only as far as it is used */
@@ -267,6 +328,7 @@ int image_read(struct image *image, const struct backing *backing, uint64_t offs
 	range_acquire(&image->ranges, &hold, blocks_under(offset, length), false);
 	read.image = image;
 	read.backing = backing;
+	read.visit = visit;
 	read.offset = offset;
 	read.use_index = true;
 	error = read_once(&read, length, deliver, context);

@@ -84,9 +84,9 @@ static inline struct image_key key_of(const struct image_set *set, const struct 
 				   status->st_ino };
 }
 
-static inline struct cache_user cache_user_of(const struct image *image)
+static inline struct cache_user cache_user_of(const struct image *image, const struct visit *visit)
 {
-	return (struct cache_user){ NO_OWNER, image->number };
+	return (struct cache_user){ visit->owner, image->number };
 }
 
 /* registry.c */

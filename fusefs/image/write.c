@@ -7,11 +7,26 @@
 #define COPY_STEP (16 * MIB)
 #define MOST_COPIED GIB
 
-static void learn_written(struct image *image, map_id id, const uint8_t *data, size_t length,
-			  uint64_t offset)
+static struct block_range whole_blocks(uint64_t offset, size_t length)
 {
-	struct block_range whole = { howmany(offset, BLOCK_BYTES),
-				     (offset + length) / BLOCK_BYTES };
+	block_no first = howmany(offset, BLOCK_BYTES);
+
+	return (struct block_range){ first, MAX(first, (offset + length) / BLOCK_BYTES) };
+}
+
+static void note_replaced(struct image *image, struct visit *visit, struct block_range range)
+{
+	struct content contents[MAP_MOST_BLOCKS];
+
+	map_lookup(image->map, range, contents);
+	for (size_t i = 0; i < range.end - range.first; i++)
+		visit_replace(visit, &contents[i]);
+}
+
+static void learn_written(struct image *image, struct visit *visit, map_id id, const uint8_t *data,
+			  size_t length, uint64_t offset)
+{
+	struct block_range whole = whole_blocks(offset, length);
 	struct content contents[MAP_MOST_BLOCKS];
 
 	for (block_no block = whole.first; block < whole.end; block++) {
@@ -19,9 +34,10 @@ static void learn_written(struct image *image, map_id id, const uint8_t *data, s
 		struct content *content = &contents[block - whole.first];
 
 		*content = content_of(bytes);
-		if (content->kind == CONTENT_DATA)
+		visit_hand(visit, content, bytes);
+		if (content->kind == CONTENT_DATA && !visit_will_keep(visit, bytes))
 			cache_offer(image->set->cache, &content->digest, bytes,
-				    cache_user_of(image), ARRIVAL_WRITTEN);
+				    cache_user_of(image, visit), ARRIVAL_SPARE);
 	}
 	map_learn(image->map, id, whole, contents);
 }
@@ -40,8 +56,8 @@ static void count_written(struct image *image, uint64_t bytes)
 	bump(&image->write_bytes, bytes);
 }
 
-ssize_t image_write(struct image *image, const struct backing *backing, const void *data,
-		    size_t length, uint64_t offset, int flags)
+ssize_t image_write(struct image *image, const struct backing *backing, struct visit *visit,
+		    const void *data, size_t length, uint64_t offset, int flags)
 {
 	CLEANUP(range_release) struct range_hold hold = { 0 };
 	struct map_change change;
@@ -52,6 +68,8 @@ ssize_t image_write(struct image *image, const struct backing *backing, const vo
 		return -EINVAL;
 	committer_note_growth(image, true);
 	range_acquire(&image->ranges, &hold, blocks_under(offset, length), true);
+	if (visit->tracked)
+		note_replaced(image, visit, whole_blocks(offset, length));
 	written = change_begin(image, &change, hold.range);
 	if (written)
 		return written;
@@ -60,7 +78,7 @@ ssize_t image_write(struct image *image, const struct backing *backing, const vo
 	change_end(image, &change);
 	if (written > 0) {
 		count_written(image, written);
-		learn_written(image, id, data, written, offset);
+		learn_written(image, visit, id, data, written, offset);
 	}
 	return written;
 }

@@ -10,7 +10,7 @@ static void slots_of_every_size_do_not_overlap(void **state)
 	assert_int_equal(arena_create(64 * MIB, &arena), 0);
 	arena_set_limit(arena, 64 * MIB);
 	for (size_t i = 0; i < ARRAY_SIZE(ids); i++) {
-		ids[i] = arena_alloc(arena, 1 + i * 37 % BLOCK_BYTES, i);
+		ids[i] = arena_alloc(arena, 1 + i * 37 % BLOCK_BYTES, 1 + i % 64);
 		assert_int_not_equal(ids[i], 0);
 		memset(arena_bytes(arena, ids[i]), (int)i, 1 + i * 37 % BLOCK_BYTES);
 	}
@@ -18,7 +18,7 @@ static void slots_of_every_size_do_not_overlap(void **state)
 		const struct slot *slot = arena_slot(arena, ids[i]);
 		uint8_t expected[BLOCK_BYTES];
 
-		assert_int_equal(slot->owner, i);
+		assert_int_equal(slot->home, 1 + i % 64);
 		assert_int_equal(slot->length, 1 + i * 37 % BLOCK_BYTES);
 		assert_memory_equal(arena_bytes(arena, ids[i]),
 				    memset(expected, (int)i, slot->length), slot->length);
@@ -37,7 +37,7 @@ static void a_lower_limit_dooms_extents_and_gives_them_back(void **state)
 	(void)state;
 	assert_int_equal(arena_create(64 * MIB, &arena), 0);
 	arena_set_limit(arena, MIB);
-	while ((ids[count] = arena_alloc(arena, BLOCK_BYTES, NO_OWNER)))
+	while ((ids[count] = arena_alloc(arena, BLOCK_BYTES, 1)))
 		count++;
 	assert_int_equal(count, 4 * 63);
 	assert_int_equal(arena_used(arena), MIB);
@@ -46,7 +46,7 @@ static void a_lower_limit_dooms_extents_and_gives_them_back(void **state)
 		if (arena_is_doomed(arena, ids[i]))
 			arena_free(arena, ids[i]);
 	assert_int_equal(arena_used(arena), 256 * KIB);
-	for (count = 0; arena_alloc(arena, BLOCK_BYTES, NO_OWNER);)
+	for (count = 0; arena_alloc(arena, BLOCK_BYTES, 1);)
 		count++;
 	assert_int_equal(count, 10);
 	assert_int_equal(arena_used(arena), 300 * KIB);

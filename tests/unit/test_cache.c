@@ -87,7 +87,7 @@ static void written_blocks_give_way_to_read_ones(void **state)
 		struct test_block block = test_block(number);
 
 		cache_offer(cache, &block.content.digest, block.words, (struct cache_user){ 0 },
-			    ARRIVAL_WRITTEN);
+			    ARRIVAL_SPARE);
 	}
 	read_blocks(cache, 200, 200);
 	assert_int_equal(read_blocks(cache, 0, 400), 400);

@@ -1,0 +1,110 @@
+/*
+ * Who reads, and which blocks each guest holds where. docs/placement.md has the rules.
+ *
+ * All that is known here is a hint. Bytes leave this layer only after they were checked against
+ * their digest. Every function may be called from any thread.
+ */
+#pragma once
+
+#include "cache/cache.h"
+
+/* The most blocks that one request hands over. */
+#define VISIT_MOST_BLOCKS 257
+
+/* These two follow the settings' choices. */
+enum policy {
+	POLICY_RESCUE,
+	POLICY_FREQUENCY,
+	POLICY_LRU,
+};
+
+enum guest_scan {
+	SCAN_AUTO,
+	SCAN_MODULE,
+	SCAN_USER,
+	SCAN_OFF,
+};
+
+struct guest_options {
+	enum policy policy;
+	enum guest_scan scan;
+	double scan_cpu; /* percent of one core */
+};
+
+/* A process that uses the mount. */
+struct guest;
+
+/* All of them. */
+struct guest_set;
+
+/* Borrows the cache until guest_set_close(), by which time every visit must have ended. */
+int guest_set_open(struct cache *cache, struct guest_options options, struct guest_set **result);
+void guest_set_close(struct guest_set *set);
+
+/* Also call this after shrinking the cache, so that the tracking fits it. */
+void guest_set_configure(struct guest_set *set, struct guest_options options);
+
+struct handed_block {
+	block_key key;
+	uint32_t fingerprint;
+};
+
+/* One request, from before it is answered until after. */
+struct visit {
+	struct guest_set *set;
+	struct guest *guest; /* NULL if the process is not known */
+	owner_id owner;
+	bool tracked;
+	bool keeps; /* it will hold what it is handed, and the cache has no room to spare */
+
+	size_t ticks, handed_count, replaced_count;
+	struct handed_block handed[VISIT_MOST_BLOCKS];
+	block_key replaced[VISIT_MOST_BLOCKS];
+};
+
+/* `thread` is the request's, or 0. */
+void visit_begin(struct guest_set *set, pid_t thread, struct visit *visit);
+
+/* Whether the cache can leave this whole block to the guest. */
+bool visit_will_keep(const struct visit *visit, const void *block);
+
+/* Notes a whole block that the guest has read or written, or that it has overwritten. */
+void visit_hand(struct visit *visit, const struct content *content, const void *block);
+void visit_replace(struct visit *visit, const struct content *content);
+
+/* Records the visit, and rescues what is due. Call it after the reply, with no lock held. */
+void visit_end(struct visit *visit);
+
+/*
+ * Copies from guests' RAM what they have of `count` blocks, at most VISIT_MOST_BLOCKS. Waits only
+ * briefly for a guest whose memory is busy. `asker` may be NULL.
+ */
+void guests_fetch(struct guest_set *set, struct guest *asker, struct wanted_block *blocks,
+		  size_t count);
+
+enum guest_state {
+	GUEST_NONE, /* not looked at, or it has no RAM of a guest's kind */
+	GUEST_UNREADABLE,
+	GUEST_NEW,
+	GUEST_HOLDING,
+	GUEST_OPAQUE,	  /* what it reads is not found in its RAM */
+	GUEST_OUTRUNNING, /* it evicts faster than it can be scanned */
+};
+
+struct guest_figures {
+	uint64_t ram_bytes, held_bytes, twice_bytes, merged_bytes; /* as of the last scan */
+	uint64_t rescues_made, rescues_missed, scans;
+	nanoseconds scan_cpu;
+};
+
+struct guest_info {
+	pid_t pid;
+	char name[256];
+	enum guest_state state;
+	const char *scanner;
+	uint64_t tracked_pages, eviction_age_bytes;
+	struct guest_figures figures;
+};
+
+/* The processes that are guests, or may be; by process ID. The caller frees the array. */
+struct guest_info *guest_set_list(struct guest_set *set, size_t *count);

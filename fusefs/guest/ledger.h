@@ -1,0 +1,68 @@
+/*
+ * The blocks that one guest was handed, and where in its RAM they are. The caller locks it.
+ *
+ * Entries are dense in one array, which also holds the buckets of two linear hash tables. So each
+ * costs 44 bytes and at most a sixteenth more, and growth never stops to rehash. Removing an entry
+ * moves the last one into its place; adding one may move the array.
+ */
+#pragma once
+
+#include "cache/cache.h"
+
+/* From 1 to the ledger's count. */
+typedef uint32_t entry_id;
+
+/* A guest's clock: one for each block that it is handed. It wraps. */
+typedef uint32_t ticks;
+
+/* An address, in pages. */
+typedef uint64_t page_no;
+
+/* How a scan comes upon an entry. */
+enum filing {
+	FILED_BY_PAGE,
+	FILED_BY_FINGERPRINT, /* at most one entry for each fingerprint */
+	FILED_BEHIND,	      /* another has its fingerprint, and is marked ambiguous */
+};
+
+struct entry {
+	block_key key;
+	uint64_t page : 45;	/* 0 while unknown */
+	uint64_t filing : 2;	/* enum filing */
+	uint64_t pass : 8;	/* the last scan that it needs nothing more from */
+	uint64_t strikes : 2;	/* scans in a row that did not find it */
+	uint64_t ambiguous : 1; /* its fingerprint is not enough to find it by */
+	uint64_t settled : 1;	/* it has been rescued, or is past that */
+	uint64_t refuted : 1;	/* a copy of its page had other bytes */
+	uint32_t fingerprint;
+	ticks handed_at;
+	entry_id next[2];
+	entry_id older, newer;
+};
+
+/* All zeros but for `cache` and `seed` is an empty one. */
+struct ledger {
+	struct cache *cache; /* is charged for the memory */
+	uint64_t seed;
+	struct entry_pair *pairs;
+	uint32_t count, buckets, capacity;
+	entry_id oldest, newest;
+	entry_id cursor; /* for the caller, who moves it on; a new entry takes the place of 0 */
+};
+
+struct entry *ledger_entry(const struct ledger *ledger, entry_id id);
+
+entry_id ledger_find_key(const struct ledger *ledger, block_key key);
+entry_id ledger_find_page(const struct ledger *ledger, page_no page);
+entry_id ledger_find_fingerprint(const struct ledger *ledger, uint32_t fingerprint);
+
+/* Adds a key that is not there, as the newest and with no page. Returns 0 if memory is refused. */
+entry_id ledger_add(struct ledger *ledger, block_key key, uint32_t fingerprint);
+
+void ledger_make_newest(struct ledger *ledger, entry_id id);
+
+/* Sets an entry's page, or clears it with 0, and files it accordingly. */
+void ledger_place(struct ledger *ledger, entry_id id, page_no page);
+
+void ledger_remove(struct ledger *ledger, entry_id id);
+void ledger_clear(struct ledger *ledger);

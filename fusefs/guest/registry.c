@@ -1,0 +1,225 @@
+/* From a request's thread to its process, for as long as that process lives. */
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <sys/syscall.h>
+
+#include "guest/state.h"
+
+/* A thread ID that is reused within this time is taken for the old process, which costs hits. */
+#define THREAD_MEMORY SECOND
+
+struct guest *guest_get(struct guest *guest)
+{
+	guest->references++;
+	return guest;
+}
+
+void guest_put(struct guest **pointer)
+{
+	struct guest *guest = *pointer;
+
+	*pointer = NULL;
+	if (!guest || --guest->references)
+		return;
+	close_pointee(&guest->process);
+	pthread_mutex_destroy(&guest->discovering);
+	pthread_mutex_destroy(&guest->lock);
+	free(guest->ram.regions);
+	free(guest->name);
+	free(guest);
+}
+
+void guest_start_thread(struct guest *guest, bool *running, const char *name, void (*run)(void *))
+{
+	if (*running)
+		return;
+	*running = !thread_group_start(&guest->set->threads, name, run, guest_get(guest));
+	guest->references -= !*running;
+}
+
+/* Hold set->lock exclusively. */
+static struct guest *add_guest(struct guest_set *set, pid_t pid)
+{
+	AUTO_CLOSE int exit_fd = (int)syscall(SYS_pidfd_open, pid, 0);
+	struct epoll_event event = { .events = EPOLLIN, .data.u32 = pid };
+	struct guest *guest;
+
+	if (exit_fd < 0 || epoll_ctl(set->exits, EPOLL_CTL_ADD, exit_fd, &event) < 0)
+		return NULL;
+	guest = must_alloc(sizeof(*guest));
+	guest->set = set;
+	guest->pid = pid;
+	guest->owner = ++set->last_owner ?: ++set->last_owner;
+	guest->references = 1;
+	guest->process = -1;
+	guest->exit_fd = take_fd(&exit_fd);
+	guest->ledger = (struct ledger){ .cache = set->cache, .seed = random_seed() };
+	pthread_mutex_init(&guest->discovering, NULL);
+	pthread_mutex_init(&guest->lock, NULL);
+	TAILQ_INIT(&guest->copies);
+	table_insert(&set->guests, &guest->link, pid);
+	return guest;
+}
+
+static struct guest *guest_of_process(struct guest_set *set, pid_t pid)
+{
+	WITH_WRITE_LOCK(&set->lock);
+	struct table_link *link = table_find(&set->guests, pid);
+	struct guest *guest = link ? container_of(link, struct guest, link) : add_guest(set, pid);
+
+	return guest ? guest_get(guest) : NULL;
+}
+
+struct guest *guest_of_thread(struct guest_set *set, pid_t thread)
+{
+	struct known_thread *known = &set->known[thread % KNOWN_THREADS];
+	nanoseconds now = clock_now(CLOCK_MONOTONIC_COARSE);
+	WITH_LOCK(&known->lock);
+
+	if (known->thread != thread || now > known->until) {
+		pid_t pid = process_of_thread(thread);
+
+		guest_put(&known->guest);
+		known->guest = pid ? guest_of_process(set, pid) : NULL;
+		known->thread = thread;
+		known->until = now + THREAD_MEMORY;
+	}
+	return known->guest ? guest_get(known->guest) : NULL;
+}
+
+static void retire(struct guest_set *set, pid_t pid)
+{
+	CLEANUP(guest_put) struct guest *guest = NULL;
+
+	pthread_rwlock_wrlock(&set->lock);
+	guest = container_of(table_find(&set->guests, pid), struct guest, link);
+	table_remove(&set->guests, &guest->link);
+	epoll_ctl(set->exits, EPOLL_CTL_DEL, guest->exit_fd, NULL);
+	close(guest->exit_fd);
+	pthread_rwlock_unlock(&set->lock);
+	pthread_mutex_lock(&guest->lock);
+	guest->retired = true;
+	pthread_mutex_unlock(&guest->lock);
+	view_forget(guest, NULL);
+	for (struct known_thread *known = set->known; known < set->known + KNOWN_THREADS; known++) {
+		WITH_LOCK(&known->lock);
+
+		if (known->guest == guest) {
+			guest_put(&known->guest);
+			known->thread = 0;
+		}
+	}
+}
+
+static pid_t any_process(struct guest_set *set)
+{
+	WITH_READ_LOCK(&set->lock);
+
+	return set->guests.count ? guest_after(set, NULL)->pid : 0;
+}
+
+static void watch_exits(void *argument)
+{
+	struct guest_set *set = argument;
+	struct epoll_event event;
+
+	for (;;) {
+		if (epoll_wait(set->exits, &event, 1, -1) != 1)
+			continue;
+		if (!event.data.u32)
+			break;
+		retire(set, (pid_t)event.data.u32);
+	}
+	for (pid_t pid; (pid = any_process(set));)
+		retire(set, pid);
+}
+
+static void free_set(struct guest_set *set)
+{
+	close_pointee(&set->exits);
+	close_pointee(&set->stop);
+	table_clear(&set->guests);
+	free(set);
+}
+
+int guest_set_open(struct cache *cache, struct guest_options options, struct guest_set **result)
+{
+	struct guest_set *set = aligned_alloc(_Alignof(struct guest_set), sizeof(*set));
+	struct epoll_event stop = { .events = EPOLLIN };
+	int error;
+
+	if (!set)
+		return -ENOMEM;
+	*set = (struct guest_set){
+		.cache = cache,
+		.exits = epoll_create1(EPOLL_CLOEXEC),
+		.stop = eventfd(0, EFD_CLOEXEC),
+		.lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
+	};
+	guest_set_configure(set, options);
+	error = checked(epoll_ctl(set->exits, EPOLL_CTL_ADD, set->stop, &stop))
+			?: thread_group_start(&set->threads, "exits", watch_exits, set);
+	if (error)
+		free_set(set);
+	else
+		*result = set;
+	return error;
+}
+
+void guest_set_close(struct guest_set *set)
+{
+	eventfd_write(set->stop, 1);
+	thread_group_wait(&set->threads);
+	free_set(set);
+}
+
+void guest_set_configure(struct guest_set *set, struct guest_options options)
+{
+	set->policy = options.policy;
+	cache_use_recency(set->cache, options.policy == POLICY_LRU);
+	/* A debt that was run up at another rate would be paid off at that rate. */
+	if (atomic_exchange(&set->scan_cpu, options.scan_cpu) != options.scan_cpu)
+		set->scans_paid_until = 0;
+	if (atomic_exchange(&set->scan, options.scan) != options.scan) {
+		WITH_READ_LOCK(&set->lock);
+
+		FOR_EACH_GUEST(guest, set)
+			view_forget(guest, NULL);
+	}
+	while (cache_is_overcharged(set->cache) && tracking_trim(set))
+		;
+}
+
+static int compare_pids(const void *left, const void *right)
+{
+	return ((const struct guest_info *)left)->pid - ((const struct guest_info *)right)->pid;
+}
+
+struct guest_info *guest_set_list(struct guest_set *set, size_t *count)
+{
+	WITH_READ_LOCK(&set->lock);
+	struct guest_info *list = must_alloc(set->guests.count * sizeof(*list));
+
+	*count = 0;
+	FOR_EACH_GUEST(guest, set) {
+		struct guest_info *info = &list[*count];
+		WITH_LOCK(&guest->lock);
+
+		if (guest->state == GUEST_NONE)
+			continue;
+		*info = (struct guest_info){
+			.pid = guest->pid,
+			.state = guest->state,
+			.scanner = !guest->view				 ? "none"
+				   : guest->view->kind == SCANNER_MODULE ? "module"
+									 : "user",
+			.tracked_pages = guest->ledger.count,
+			.eviction_age_bytes = guest->habits.age * BLOCK_BYTES,
+			.figures = guest->figures,
+		};
+		memcpy(info->name, guest->name, strnlen(guest->name, sizeof(info->name) - 1));
+		++*count;
+	}
+	qsort(list, *count, sizeof(*list), compare_pids);
+	return list;
+}

@@ -1,0 +1,148 @@
+/* Copies blocks out of a guest's RAM just before the age at which it evicts them. */
+#include "common/blocking.h"
+#include "common/buffer.h"
+#include "guest/state.h"
+
+/* The margin settles where one rescue in twenty comes too late. */
+#define MADE_PER_MISSED 19
+
+struct batch {
+	size_t count;
+	block_key keys[COPY_MOST_PAGES];
+	uint64_t addresses[COPY_MOST_PAGES];
+};
+
+/* Hold the guest's lock, here and in the next three. */
+static ticks batch_ticks(const struct guest *guest)
+{
+	return MIN(guest->habits.age / 256, COPY_MOST_PAGES);
+}
+
+static ticks rescue_age(const struct guest *guest)
+{
+	const struct habits *habits = &guest->habits;
+
+	return habits->age - habits->age / 128 - (ticks)MIN(habits->margin, habits->age / 2.0);
+}
+
+static bool cursor_has_reached(const struct guest *guest, ticks age)
+{
+	const struct entry *entry;
+
+	if (!guest->ledger.cursor || !guest->habits.age || !is_trusted(guest))
+		return false;
+	entry = ledger_entry(&guest->ledger, guest->ledger.cursor);
+	/* One that no scan has looked for yet holds up the rest. */
+	return age_of(guest, entry) >= age && (entry->page || entry->strikes);
+}
+
+bool rescue_is_due(struct guest *guest)
+{
+	return !guest->rescuing && cursor_has_reached(guest, rescue_age(guest));
+}
+
+/* Returns NULL, and ends this thread's turn, if nothing is due. */
+static struct view *take_batch(struct guest *guest, struct batch *batch)
+{
+	struct ledger *ledger = &guest->ledger;
+	WITH_LOCK(&guest->lock);
+
+	batch->count = 0;
+	guest->rescuing = cursor_has_reached(guest, rescue_age(guest));
+	if (!guest->rescuing)
+		return NULL;
+	for (int steps = 0; batch->count < COPY_MOST_PAGES && steps < 1024 &&
+			    cursor_has_reached(guest, rescue_age(guest) - batch_ticks(guest));
+	     steps++) {
+		struct entry *entry = ledger_entry(ledger, ledger->cursor);
+
+		if (entry->page && !entry->settled) {
+			batch->keys[batch->count] = entry->key;
+			batch->addresses[batch->count++] = (uint64_t)entry->page * BLOCK_BYTES;
+		}
+		entry->settled = true;
+		ledger->cursor = entry->newer;
+	}
+	return view_get(guest);
+}
+
+static void strike_out(struct batch *batch, size_t i)
+{
+	batch->keys[i] = batch->keys[--batch->count];
+	batch->addresses[i] = batch->addresses[batch->count];
+}
+
+/* Of several guests that hold a block, the last to let go of it rescues it. */
+static void leave_to_others(const struct guest *guest, struct batch *batch)
+{
+	WITH_READ_LOCK(&guest->set->lock);
+
+	FOR_EACH_GUEST(other, guest->set) {
+		if (other == guest || !other->holds)
+			continue;
+		WITH_LOCK(&other->lock);
+
+		for (size_t i = batch->count; i--;) {
+			entry_id id = ledger_find_key(&other->ledger, batch->keys[i]);
+			const struct entry *entry = id ? ledger_entry(&other->ledger, id) : NULL;
+
+			if (entry && entry->page && !entry->settled && !entry->refuted)
+				strike_out(batch, i);
+		}
+	}
+}
+
+static void rescue_batch(struct guest *guest, struct view *view, struct batch *batch,
+			 uint8_t *bytes)
+{
+	struct cache *cache = guest->set->cache;
+	struct content contents[COPY_MOST_PAGES];
+	size_t made;
+
+	leave_to_others(guest, batch);
+	made = batch->count;
+	for (size_t i = batch->count; i--;)
+		if (cache_hint(cache, batch->keys[i], HINT_RESCUED))
+			strike_out(batch, i);
+	view_copy(view, batch->addresses, batch->count, bytes, contents);
+	for (size_t i = batch->count; i--;) {
+		if (contents[i].kind != CONTENT_DATA ||
+		    digest_key(&contents[i].digest) != batch->keys[i])
+			continue;
+		cache_offer(cache, &contents[i].digest, bytes + i * BLOCK_BYTES,
+			    (struct cache_user){ .owner = guest->owner }, ARRIVAL_RESCUED);
+		strike_out(batch, i);
+	}
+	made -= batch->count;
+	WITH_LOCK(&guest->lock);
+
+	for (size_t i = 0; i < batch->count; i++)
+		tracking_refute(guest, batch->keys[i], batch->addresses[i] / BLOCK_BYTES);
+	guest->figures.rescues_made += made;
+	guest->figures.rescues_missed += batch->count;
+	guest->habits.margin += (double)batch->count - (double)made / MADE_PER_MISSED;
+	guest->habits.margin = MAX(0, MIN(guest->habits.margin, guest->habits.age / 2.0));
+}
+
+static bool take_turn(struct guest *guest)
+{
+	WITH_LOCK(&guest->lock);
+
+	if (!rescue_is_due(guest))
+		return false;
+	guest->rescuing = true;
+	return true;
+}
+
+/* One thread at a time, so a guest whose memory is locked holds up no more than that. */
+void rescue_blocks(struct guest *guest)
+{
+	CLEANUP(buffer_put) struct buffer buffer = buffer_get(COPY_MOST_PAGES * BLOCK_BYTES);
+	struct batch batch;
+
+	if (!buffer.bytes || !take_turn(guest))
+		return;
+	about_to_block();
+	for (struct view *view; (view = take_batch(guest, &batch)); view_put(&view))
+		rescue_batch(guest, view, &batch, buffer.bytes);
+}

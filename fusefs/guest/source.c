@@ -1,0 +1,180 @@
+/*
+ * Guests' RAM as a source of blocks. The copying is left to a thread of the guest's own, which the
+ * reader can walk away from if that guest's memory is locked.
+ */
+#include "common/buffer.h"
+#include "guest/state.h"
+
+#define COPY_PATIENCE (100 * MILLISECOND)
+#define COPIER_LIFETIME (5 * SECOND)
+
+/* For so long after another has asked for its blocks, a guest's misses are offered to the cache. */
+#define SHARING_TIME (2 * SECOND)
+
+/* How many guests are tried for one block. */
+#define MOST_ROUNDS 3
+
+struct copy {
+	TAILQ_ENTRY(copy) link;
+	size_t count;
+	uint64_t addresses[COPY_MOST_PAGES];
+	bool copied[COPY_MOST_PAGES];
+	struct buffer buffer;
+	bool done, abandoned; /* under the guest's lock; the copier frees an abandoned one */
+};
+
+/* Where a wanted block is thought to be. */
+struct lead {
+	struct guest *guest;
+	page_no page;
+};
+
+static void free_copy(struct copy *copy)
+{
+	buffer_put(&copy->buffer);
+	free(copy);
+}
+
+/* Hold the guest's lock. */
+static struct copy *await_copy(struct guest *guest)
+{
+	nanoseconds deadline = monotonic_now() + COPIER_LIFETIME;
+
+	while (TAILQ_EMPTY(&guest->copies) && guest->view &&
+	       wait_until(&guest->copy_wanted, &guest->lock, deadline))
+		;
+	return TAILQ_FIRST(&guest->copies);
+}
+
+static void run_copies(void *argument)
+{
+	CLEANUP(guest_put) struct guest *guest = argument;
+	WITH_LOCK(&guest->lock);
+
+	for (struct copy *copy; (copy = await_copy(guest));) {
+		struct view *view = copy->abandoned ? NULL : view_get(guest);
+
+		TAILQ_REMOVE(&guest->copies, copy, link);
+		pthread_mutex_unlock(&guest->lock);
+		if (!view || scanner_copy(view->scanner, copy->addresses, copy->count,
+					  copy->buffer.bytes, copy->copied))
+			memset(copy->copied, 0, sizeof(copy->copied));
+		view_put(&view);
+		pthread_mutex_lock(&guest->lock);
+		guest->stalled = false;
+		copy->done = true;
+		if (copy->abandoned)
+			free_copy(copy);
+		pthread_cond_broadcast(&guest->copy_done);
+	}
+	guest->copying = false;
+}
+
+/* Returns false if it was not made, and the copy is then no longer the caller's. */
+static bool have_copied(struct guest *guest, struct copy *copy)
+{
+	nanoseconds deadline = monotonic_now() + COPY_PATIENCE;
+	WITH_LOCK(&guest->lock);
+
+	if (guest->view)
+		guest_start_thread(guest, &guest->copying, "copy", run_copies);
+	if (!guest->copying || guest->stalled || !copy->buffer.bytes) {
+		free_copy(copy);
+		return false;
+	}
+	TAILQ_INSERT_TAIL(&guest->copies, copy, link);
+	pthread_cond_signal(&guest->copy_wanted);
+	while (!copy->done && wait_until(&guest->copy_done, &guest->lock, deadline))
+		;
+	if (!copy->done)
+		copy->abandoned = guest->stalled = true;
+	return copy->done;
+}
+
+/* Follows the first lead, and as many more to the same guest as one copy takes. */
+static void follow(struct lead *leads, struct wanted_block *blocks, size_t count)
+{
+	CLEANUP(guest_put) struct guest *guest = guest_get(leads->guest);
+	struct copy *copy = must_alloc(sizeof(*copy));
+	size_t places[COPY_MOST_PAGES];
+
+	for (size_t i = 0; i < count && copy->count < COPY_MOST_PAGES; i++) {
+		if (leads[i].guest == guest) {
+			guest_put(&leads[i].guest);
+			places[copy->count] = i;
+			copy->addresses[copy->count++] = leads[i].page * BLOCK_BYTES;
+		}
+	}
+	copy->buffer = buffer_get(copy->count * BLOCK_BYTES);
+	if (!have_copied(guest, copy))
+		return;
+	for (size_t i = 0; i < copy->count; i++) {
+		struct wanted_block *block = &blocks[places[i]];
+
+		if (!copy->copied[i] ||
+		    !wanted_accept(block, copy->buffer.bytes + i * BLOCK_BYTES)) {
+			WITH_LOCK(&guest->lock);
+
+			tracking_refute(guest, digest_key(block->digest), leads[places[i]].page);
+		}
+	}
+	free_copy(copy);
+}
+
+/* Hold the guest's lock. */
+static page_no look_up(struct guest *guest, const struct guest *asker, struct wanted_block *block)
+{
+	entry_id id = ledger_find_key(&guest->ledger, digest_key(block->digest));
+	const struct entry *entry = id ? ledger_entry(&guest->ledger, id) : NULL;
+
+	if (!entry || entry->refuted)
+		return 0;
+	/* A guest that asks for an old block of its own has evicted it. */
+	if (guest == asker)
+		return entry->settled ? 0 : entry->page;
+	if (!entry->page && !entry->strikes) {
+		block->shared = guest->habits.asked = true;
+		guest->shared_until = monotonic_now() + SHARING_TIME;
+		schedule_scan(guest);
+	}
+	return entry->page;
+}
+
+static bool find_leads(struct guest_set *set, const struct guest *asker,
+		       struct wanted_block *blocks, struct lead *leads, size_t count)
+{
+	bool any = false;
+	WITH_READ_LOCK(&set->lock);
+
+	memset(leads, 0, count * sizeof(*leads));
+	FOR_EACH_GUEST(guest, set) {
+		WITH_LOCK(&guest->lock);
+
+		for (size_t i = 0; i < count && guest->ledger.count && !guest->stalled; i++) {
+			if (!blocks[i].found && !leads[i].guest &&
+			    (leads[i].page = look_up(guest, asker, &blocks[i]))) {
+				leads[i].guest = guest_get(guest);
+				any = true;
+			}
+		}
+	}
+	return any;
+}
+
+void guests_fetch(struct guest_set *set, struct guest *asker, struct wanted_block *blocks,
+		  size_t count)
+{
+	nanoseconds deadline = monotonic_now() + COPY_PATIENCE;
+	struct lead leads[VISIT_MOST_BLOCKS];
+
+	if (!count || set->policy != POLICY_RESCUE)
+		return;
+	for (int round = 0; round < MOST_ROUNDS && find_leads(set, asker, blocks, leads, count);
+	     round++) {
+		for (size_t i = 0; i < count; i++) {
+			if (leads[i].guest && monotonic_now() < deadline)
+				follow(leads + i, blocks + i, count - i);
+			guest_put(&leads[i].guest);
+		}
+	}
+}

@@ -1,0 +1,49 @@
+#include "guest/survival.h"
+
+#define LOSS_WEIGHT 19
+
+static size_t bucket_of(ticks age)
+{
+	size_t shift = 0;
+
+	while (age >> shift >= 2 * SURVIVAL_STEPS)
+		shift++;
+	return shift * SURVIVAL_STEPS + (age >> shift);
+}
+
+static ticks youngest_in(size_t bucket)
+{
+	size_t shift = MAX(bucket / SURVIVAL_STEPS, 1) - 1;
+
+	return (bucket - shift * SURVIVAL_STEPS) << shift;
+}
+
+void survival_note(struct survival *survival, ticks age, bool kept)
+{
+	survival->balance[bucket_of(age)] += kept ? -1 : LOSS_WEIGHT;
+	survival->lost += !kept;
+	if (kept)
+		survival->oldest_kept = MAX(survival->oldest_kept, age);
+}
+
+/*
+ * Takes the youngest run of ages that has a quarter of the losses. Deleted files and rewritten
+ * pages make smaller runs, and a guest with two lists has a second cliff, for the blocks it used
+ * again.
+ */
+ticks survival_cliff(const struct survival *survival)
+{
+	size_t start = 0;
+	int64_t run = 0;
+
+	for (size_t bucket = 0; bucket < ARRAY_SIZE(survival->balance); bucket++) {
+		if (run <= 0) {
+			start = bucket;
+			run = 0;
+		}
+		run += survival->balance[bucket];
+		if (run > (int64_t)survival->lost * LOSS_WEIGHT / 4)
+			return MAX(youngest_in(start), 1);
+	}
+	return 0;
+}

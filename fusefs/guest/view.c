@@ -1,0 +1,161 @@
+/* Finding out whether a process is a guest, and opening and closing the way into its memory. */
+#include <fcntl.h>
+
+#include "common/blocking.h"
+#include "common/log.h"
+#include "guest/state.h"
+
+/* QEMU reads its images' headers before it has its RAM. */
+#define NO_RAM_PAUSE (200 * MILLISECOND)
+#define UNREADABLE_PAUSE (10 * SECOND)
+
+/* How long a request's thread waits for another's discovery, before it gives up on its blocks. */
+#define DISCOVERY_PATIENCE (200 * MILLISECOND)
+
+struct view *view_get(const struct guest *guest)
+{
+	if (guest->view)
+		guest->view->references++;
+	return guest->view;
+}
+
+void view_put(struct view **pointer)
+{
+	struct view *view = *pointer;
+
+	*pointer = NULL;
+	if (!view || --view->references)
+		return;
+	if (view->scanner)
+		scanner_close(view->scanner);
+	free(view->ram.regions);
+	free(view);
+}
+
+void view_copy(const struct view *view, const uint64_t *addresses, size_t count, uint8_t *blocks,
+	       struct content *contents)
+{
+	bool copied[COPY_MOST_PAGES];
+	bool failed = !count || scanner_copy(view->scanner, addresses, count, blocks, copied);
+
+	for (size_t i = 0; i < count; i++)
+		contents[i] = failed || !copied[i] ? (struct content){ .kind = CONTENT_UNKNOWN }
+						   : content_of(blocks + i * BLOCK_BYTES);
+}
+
+static int open_scanner(const struct guest *guest, enum guest_scan scan, struct view *view)
+{
+	int error = -ENODEV;
+
+	if (scan != SCAN_USER)
+		error = scanner_open(view->kind = SCANNER_MODULE, guest->pid, guest->process,
+				     &view->scanner);
+	if (error && scan != SCAN_MODULE)
+		error = scanner_open(view->kind = SCANNER_USER, guest->pid, guest->process,
+				     &view->scanner);
+	return error;
+}
+
+static int find_ram(struct guest *guest)
+{
+	AUTO_FREE char *path = must_format("/proc/%d", guest->pid);
+
+	if (guest->process < 0)
+		guest->process = open(path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+	if (guest->process < 0)
+		return -errno;
+	return process_find_ram(guest->process, &guest->ram) ?: guest->ram.count ? 0 : -ENOENT;
+}
+
+static void say_unreadable(int error)
+{
+	log_once("cannot read guests: %s; %s. The frequency rule is used meanwhile",
+		 error == -ENODEV ? "the module is absent or of another version" : strerror(-error),
+		 error == -ENODEV ? "load vmcache_scrubber, or set guest_scan=auto"
+				  : "mount as root, or set guest_scan=off");
+}
+
+/* Hold `discovering`. */
+static void examine(struct guest *guest)
+{
+	CLEANUP(view_put) struct view *view = must_alloc(sizeof(*view));
+	enum guest_scan scan = guest->set->scan;
+	char *name;
+	int error;
+
+	view->references = 1;
+	error = find_ram(guest) ?: open_scanner(guest, scan, view);
+	if (error == -ENOENT || error == -ESRCH) {
+		guest->ignored_until = monotonic_now() + NO_RAM_PAUSE;
+		return;
+	}
+	if (error) {
+		say_unreadable(error);
+		guest->ignored_until = monotonic_now() + UNREADABLE_PAUSE;
+	}
+	name = process_name(guest->process);
+	WITH_LOCK(&guest->lock);
+
+	free(guest->name);
+	guest->name = name;
+	if (guest->retired || scan != guest->set->scan || scan == SCAN_OFF)
+		return;
+	guest->state = error ? GUEST_UNREADABLE : GUEST_NEW;
+	guest->figures.ram_bytes = guest->ram.bytes;
+	if (!error) {
+		view->references++;
+		guest->view = view;
+	}
+}
+
+static bool has_view(struct guest *guest)
+{
+	WITH_LOCK(&guest->lock);
+
+	return guest->view;
+}
+
+bool view_discover(struct guest *guest)
+{
+	nanoseconds deadline;
+
+	if (has_view(guest))
+		return true;
+	about_to_block();
+	deadline = clock_now(CLOCK_REALTIME) + DISCOVERY_PATIENCE;
+	if (pthread_mutex_timedlock(&guest->discovering,
+				    &(struct timespec){ deadline / SECOND, deadline % SECOND }))
+		return false;
+	if (!has_view(guest) && monotonic_now() >= guest->ignored_until)
+		examine(guest);
+	pthread_mutex_unlock(&guest->discovering);
+	return has_view(guest);
+}
+
+void view_forget(struct guest *guest, const struct view *only)
+{
+	CLEANUP(view_put) struct view *view = NULL;
+	struct ledger ledger;
+
+	pthread_mutex_lock(&guest->lock);
+	if (only && guest->view != only) {
+		pthread_mutex_unlock(&guest->lock);
+		return;
+	}
+	view = guest->view;
+	ledger = guest->ledger;
+	guest->view = NULL;
+	guest->ledger = (struct ledger){ .cache = ledger.cache, .seed = ledger.seed };
+	guest->habits = (struct habits){ 0 };
+	guest->figures.held_bytes = guest->figures.twice_bytes = guest->figures.merged_bytes = 0;
+	guest->state = GUEST_NONE;
+	guest->holds = false;
+	guest->ignored_until = 0;
+	pthread_cond_signal(&guest->scan_wanted);
+	pthread_cond_signal(&guest->copy_wanted);
+	pthread_mutex_unlock(&guest->lock);
+	for (entry_id id = 1; id <= ledger.count; id++)
+		if (ledger_entry(&ledger, id)->page)
+			cache_hint(ledger.cache, ledger_entry(&ledger, id)->key, HINT_RELEASED);
+	ledger_clear(&ledger);
+}
