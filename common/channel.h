@@ -1,0 +1,29 @@
+/* A client's connection to peerd: whole frames, sent and received by a deadline. */
+#pragma once
+
+#include <sys/uio.h>
+
+#include "common/buffer.h"
+#include "common/frame.h"
+
+#define NO_DEADLINE INT64_MAX
+
+/* Connects and greets without waiting. Returns the socket or a negative errno. */
+int channel_open(const char *path, struct hello hello);
+
+/* Fills in the header's length. After any error, of either function, the socket is useless. */
+int channel_send(int socket, struct frame_header header, const struct iovec *body, size_t pieces,
+		 nanoseconds deadline);
+
+/* All zeros but for the socket is an empty one. */
+struct inbox {
+	int socket;
+	struct buffer buffer;
+	size_t start, end;
+};
+
+/* The frame has been checked, and is valid until the next call. -EPROTO if it is malformed. */
+int channel_receive(struct inbox *inbox, struct frame *frame, nanoseconds deadline);
+
+/* Leaves the socket open. */
+void inbox_free(struct inbox *inbox);
