@@ -13,7 +13,9 @@ while read -r script; do
 done </scripts
 
 /usr/bin/dmesg --level=emerg,alert,crit,err,warn >/tmp/warnings
-if grep -v 'loading out-of-tree module taints kernel' /tmp/warnings; then
+# The second is mkfs finding out what a loop device on tmpfs can do.
+if grep -vE 'out-of-tree module taints kernel|not supported error, dev loop.*WRITE_ZEROES' \
+	/tmp/warnings; then
 	echo "FAIL: the kernel's log is not clean"
 	exit 1
 fi
