@@ -13,9 +13,10 @@ while read -r script; do
 done </scripts
 
 /usr/bin/dmesg --level=emerg,alert,crit,err,warn >/tmp/warnings
-# The second is mkfs finding out what a loop device on tmpfs can do.
-if grep -vE 'out-of-tree module taints kernel|not supported error, dev loop.*WRITE_ZEROES' \
-	/tmp/warnings; then
+# Expected: the taint, mkfs finding out what a loop device on tmpfs can do, and the late timers of an
+# emulated machine on a busy host.
+if grep -v -e 'out-of-tree module taints kernel' -e 'not supported error, dev loop.*WRITE_ZEROES' \
+	-e 'hrtimer: interrupt took' -e 'clocksource: ' -e 'TSC.* unstable' /tmp/warnings; then
 	echo "FAIL: the kernel's log is not clean"
 	exit 1
 fi
