@@ -30,12 +30,20 @@ struct invocation {
 	char **words;
 	int count;
 	bool json;
-	const char *rate;
+	const char *rate, *socket;
 };
 
 /* Sends a request to the invocation's mount; see call_mount(). */
 json_t *call(const struct invocation *invocation, json_t *request);
 
+#define SIZE_AT(object, path) size_rounded(json_number_at(object, path)).text
+
+/* The first word of a line, bold on a terminal. */
+void print_heading(const char *text);
+void print_json(const json_t *value);
+
+int run_peers(const struct invocation *invocation);
+int run_pki(const struct invocation *invocation);
 int run_status(const struct invocation *invocation);
 int run_index(const struct invocation *invocation);
 int run_verify(const struct invocation *invocation);

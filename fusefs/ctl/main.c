@@ -81,6 +81,9 @@ static const struct command {
 	  INT_MAX },
 	{ "drop", "", "empty the cache; the index stays", run_drop, 0, 0 },
 	{ "sync", "", "write the index out now", run_sync, 0, 0 },
+	{ "peers", "[--json] [--socket PATH]", "the other hosts, as peerd sees them", run_peers, 0,
+	  0 },
+	{ "pki", "DIR HOST...", "make a CA, and each host's certificate", run_pki, 2, INT_MAX },
 };
 
 static int print_help(void)
@@ -88,7 +91,7 @@ static int print_help(void)
 	puts("usage: vmcachectl [-m MOUNTPOINT] [COMMAND]\n\n"
 	     "-m is needed only with several mounts. With no command, shows the status.\n");
 	for (size_t i = 0; i < ARRAY_SIZE(commands); i++)
-		printf("  %-6s %-23s %s\n", commands[i].name, commands[i].usage, commands[i].help);
+		printf("  %-6s %-24s %s\n", commands[i].name, commands[i].usage, commands[i].help);
 	return EXIT_SUCCESS;
 }
 
@@ -107,7 +110,8 @@ static int dispatch(const char *name, struct invocation *invocation)
 	}
 	if (invocation->count < command->fewest || invocation->count > command->most ||
 	    (invocation->json && !strstr(command->usage, "--json")) ||
-	    (invocation->rate && !strstr(command->usage, "--rate"))) {
+	    (invocation->rate && !strstr(command->usage, "--rate")) ||
+	    (invocation->socket && !strstr(command->usage, "--socket"))) {
 		log_error("usage: vmcachectl [-m MOUNTPOINT] %s %s", name, command->usage);
 		return EXIT_USAGE;
 	}
@@ -118,9 +122,13 @@ static int dispatch(const char *name, struct invocation *invocation)
 int main(int count, char **words)
 {
 	static const struct option options[] = {
-		{ "mount", required_argument, NULL, 'm' }, { "json", no_argument, NULL, 'j' },
-		{ "rate", required_argument, NULL, 'r' },  { "help", no_argument, NULL, 'h' },
-		{ "version", no_argument, NULL, 'V' },	   { 0 },
+		{ "mount", required_argument, NULL, 'm' },
+		{ "json", no_argument, NULL, 'j' },
+		{ "rate", required_argument, NULL, 'r' },
+		{ "help", no_argument, NULL, 'h' },
+		{ "version", no_argument, NULL, 'V' },
+		{ "socket", required_argument, NULL, 's' },
+		{ 0 },
 	};
 	struct invocation invocation = { 0 };
 	const char *name;
@@ -133,6 +141,8 @@ int main(int count, char **words)
 			invocation.json = true;
 		} else if (letter == 'r') {
 			invocation.rate = optarg;
+		} else if (letter == 's') {
+			invocation.socket = optarg;
 		} else if (letter == 'h') {
 			return print_help();
 		} else if (letter == 'V') {

@@ -6,13 +6,17 @@
 #include "common/text.h"
 #include "ctl/ctl.h"
 
-#define SIZE_AT(object, path) size_rounded(json_number_at(object, path)).text
-
-static void print_heading(const char *text)
+void print_heading(const char *text)
 {
 	bool bold = isatty(STDOUT_FILENO) && !getenv("NO_COLOR");
 
 	printf("%s%-8s%s", bold ? "\033[1m" : "", text, bold ? "\033[0m" : "");
+}
+
+void print_json(const json_t *value)
+{
+	json_dumpf(value, stdout, JSON_INDENT(2));
+	putchar('\n');
 }
 
 static uint64_t total_read(const json_t *object)
@@ -142,8 +146,7 @@ int run_status(const struct invocation *invocation)
 	if (!status)
 		return EXIT_FAILURE;
 	if (invocation->json) {
-		json_dumpf(status, stdout, JSON_INDENT(2));
-		putchar('\n');
+		print_json(status);
 	} else {
 		print_summary(status);
 		print_trouble(status);
