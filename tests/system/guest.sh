@@ -62,6 +62,13 @@ wait_until_held() { # GUEST BLOCKS
 	wait_until 30 guest_is "$1" ".held_bytes | . >= $2 * $BLOCK * 0.98 and . <= $2 * $BLOCK"
 }
 
+scans_have_stopped() { # GUEST
+	local scans
+	scans=$(guest_status "$1" .scans)
+	sleep 0.6
+	guest_is "$1" ".scans == $scans"
+}
+
 # Sets $storage_reads to the blocks that $loop read for each 100 of the guest's misses, in tenths.
 measure() { # GUEST COMMAND...
 	local before
@@ -72,4 +79,51 @@ measure() { # GUEST COMMAND...
 
 tenths() { # NUMBER
 	echo "$(($1 / 10)).$(($1 % 10))"
+}
+
+# Runs a command, and sets $served to the blocks that the mount took from SOURCE meanwhile.
+count_served() { # SOURCE COMMAND...
+	local before
+	before=$(status ".read_bytes.$1")
+	"${@:2}"
+	export served=$((($(status ".read_bytes.$1") - before) / BLOCK))
+}
+
+# An indexed image, none of which is cached, on a counted device.
+mount_seeded_disk() { # BLOCKS OPTIONS
+	counted_images
+	seeded_image disk 1 "$1"
+	start_mount "$2"
+	ctl index "$mnt" >/dev/null
+	ctl drop >/dev/null
+}
+
+# Starts a guest that reads these blocks of the disk, and waits until the mount has seen them there.
+start_holder() { # GUEST FIRST BLOCKS [OPTION]...
+	start_guest "$1" "${@:4}" "$mnt/disk" 1
+	tell "$1" request 16
+	tell "$1" read "$2" "$3"
+	wait_until_held "$1" "$3"
+}
+
+# Reads and checks blocks of the disk in a process that is gone afterwards, and never holds them.
+pass_through() { # FIRST BLOCKS [SEED]
+	printf 'request 16\nread %d %d\n' "$1" "$2" |
+		timeout 60 "$tools/guest" -anonymous -pages 16 "$mnt/disk" "${3:-1}" >/dev/null ||
+		fail "reading $2 blocks from block $1"
+}
+
+# The slack is for the cache's share and for hints that were lost.
+assert_served_by_guests() { # FIRST BLOCKS WHAT [SEED]
+	count_served guest assert_device_reads 0 $(($2 * BLOCK / 50)) "$3" \
+		pass_through "$1" "$2" "${4:-1}"
+	assert_ge "$served" $(($2 * 98 / 100 - $(status .cache.size) / BLOCK)) "$3: blocks from guests"
+}
+
+# Repeats a command until the guest has obeyed its order. Then as `await`.
+while_busy() { # GUEST COMMAND...
+	until read -r -t 0 -u "${answers_from[$1]}"; do
+		"${@:2}"
+	done
+	await "$1"
 }

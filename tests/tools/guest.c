@@ -8,8 +8,8 @@
  *
  *   -name NAME          unused, but there for the host to see, as QEMU's is
  *   -pages COUNT        the size of its RAM (4096)
- *   -anonymous, -memfd  RAM of that kind, and not mergeable
- *   -two-lists          evicts as Linux does, and not the least recently used page
+ *   -mergeable          RAM as QEMU's is by default; or -anonymous, or -memfd
+ *   -lru                evicts the least recently used page; or -two-lists, as Linux does
  *   -forgetful          keeps nothing that it reads
  *   -compressible       the images were created so
  *
@@ -200,8 +200,8 @@ static void obey_write(struct order order)
 
 static void obey_request(struct order order)
 {
-	if (order.first < 1 || order.first > LARGEST_REQUEST)
-		errx(2, "a request has 1 to %d blocks", LARGEST_REQUEST);
+	if (order.first < 1 || order.first > MIN(LARGEST_REQUEST, ram.count))
+		errx(2, "a request has 1 to %d blocks, and must fit in RAM", LARGEST_REQUEST);
 	request_blocks = order.first;
 }
 
@@ -344,6 +344,8 @@ int main(int argc, char **argv)
 		{ "memfd", no_argument, NULL, 'm' },
 		{ "two-lists", no_argument, NULL, 't' },
 		{ "forgetful", no_argument, NULL, 'f' },
+		{ "mergeable", no_argument, NULL, 'k' },
+		{ "lru", no_argument, NULL, 'l' },
 		{ "compressible", no_argument, NULL, 'z' },
 		{ NULL, 0, NULL, 0 },
 	};
@@ -360,8 +362,10 @@ int main(int argc, char **argv)
 			pages = strtoul(optarg, NULL, 10);
 		else if (option == 'a' || option == 'm')
 			ram.kind = option == 'a' ? ANONYMOUS : MEMFD;
-		else if (option == 't')
-			ram.two_lists = true;
+		else if (option == 'k')
+			ram.kind = MERGEABLE;
+		else if (option == 't' || option == 'l')
+			ram.two_lists = option == 't';
 		else if (option == 'f')
 			forgetful = true;
 		else if (option == 'z')

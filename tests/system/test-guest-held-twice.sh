@@ -1,0 +1,28 @@
+#!/bin/bash
+# Little of the cache is also in a guest that loops, where with policy=lru all of it is.
+# shellcheck source=tests/system/guest.sh
+. "$(dirname "$0")/guest.sh"
+
+mount_seeded_disk 5120 scan_cpu=25
+declare -A twice
+for policy in rescue lru; do
+	ctl set policy=$policy cache_size=8M guest_scan=auto
+	ctl drop
+	start_guest looper "$mnt/disk" 1
+	[ $policy = rescue ] || tell looper request 16
+	tell looper loop 5120 $((5 * 5120))
+	wait_until_held looper 4096
+	wait_until 10 scans_have_stopped looper
+	reported=$(($(guest_status looper .twice_bytes) / BLOCK))
+
+	# Counted without the mount's help: with room to spare, reading evicts nothing.
+	ctl set guest_scan=off policy=frequency cache_size=64M
+	count_served cache pass_through 1024 4096
+	twice[$policy]=$((1000 * served / 2048))
+	echo "$policy: $(tenths "${twice[$policy]}")% of the cache is held twice"
+	assert_le $((reported > served ? reported - served : served - reported)) 100 \
+		"$policy: the error of $reported blocks in status"
+	kill_guest looper
+done
+assert_le "${twice[rescue]}" 50 "thousandths held twice"
+assert_ge "${twice[lru]}" 850 "thousandths held twice with lru"

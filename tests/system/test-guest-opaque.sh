@@ -1,0 +1,13 @@
+#!/bin/bash
+# A reader whose blocks are not found in its RAM is cached by frequency.
+# shellcheck source=tests/system/guest.sh
+. "$(dirname "$0")/guest.sh"
+
+mount_seeded_disk 2560 cache_size=4M,scan_cpu=25
+start_guest reader -forgetful "$mnt/disk" 1
+tell reader request 16
+tell reader loop 2560 $((3 * 2560))
+wait_until 30 guest_is reader '.state == "opaque"'
+measure reader loop 2560 $((2 * 2560))
+assert_le "$storage_reads" 680 "storage reads for 1000 misses"
+assert_eq "$(guest_status reader '.held_bytes + .rescues_made')" 0 "bytes held and rescues"
