@@ -9,7 +9,7 @@
 
 BUILD := build$(if $(SANITIZE),/$(SANITIZE))
 JOBS := $(shell nproc)
-LIBRARIES := fuse3 libcrypto libxxhash lmdb liburing inih jansson
+LIBRARIES := fuse3 libssl libcrypto libevent_core libxxhash lmdb liburing inih jansson
 
 CFLAGS ?= -O2 -g
 sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
@@ -26,6 +26,8 @@ LINK = $(CC) $(PROJECT_CFLAGS) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(PROJECT_LIBS)
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
 COMMON := $(call objects,common/*.c)
 CTL := $(call objects,fusefs/ctl/*.c)
+PEERD_MAIN := $(call objects,peerd/main.c)
+PEERD := $(filter-out $(PEERD_MAIN),$(call objects,peerd/*.c))
 MAIN := $(call objects,fusefs/main.c)
 DAEMON := $(filter-out $(CTL) $(MAIN),$(call objects,fusefs/*.c fusefs/*/*.c))
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
@@ -35,7 +37,7 @@ TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c)
 .SECONDARY:
 .DELETE_ON_ERROR:
 
-all: $(BUILD)/vmcachefs $(BUILD)/vmcachectl
+all: $(BUILD)/vmcachefs $(BUILD)/vmcachectl $(BUILD)/peerd
 unit-tests: $(UNIT_TESTS)
 tools: $(TOOLS)
 
@@ -45,6 +47,7 @@ $(BUILD)/obj/%.o: %.c
 
 $(BUILD)/libcommon.a: $(COMMON)
 $(BUILD)/libdaemon.a: $(DAEMON)
+$(BUILD)/libpeerd.a: $(PEERD)
 $(BUILD)/%.a:
 	$(RM) $@
 	$(AR) rcs $@ $^
@@ -55,7 +58,11 @@ $(BUILD)/vmcachefs: $(MAIN) $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
 $(BUILD)/vmcachectl: $(CTL) $(BUILD)/libcommon.a
 	$(LINK)
 
-$(BUILD)/unit/%: $(BUILD)/obj/tests/unit/%.o $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
+$(BUILD)/peerd: $(PEERD_MAIN) $(BUILD)/libpeerd.a $(BUILD)/libcommon.a
+	$(LINK)
+
+$(BUILD)/unit/%: $(BUILD)/obj/tests/unit/%.o $(BUILD)/libdaemon.a $(BUILD)/libpeerd.a \
+		$(BUILD)/libcommon.a
 	@mkdir -p $(@D)
 	$(LINK) $(WRAP:%=-Wl,--wrap=%) $(shell pkg-config --libs cmocka)
 

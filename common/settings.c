@@ -42,15 +42,14 @@ const struct setting *settings_find(const struct setting *table, const char *nam
 static char *describe_values(const struct setting *setting)
 {
 	static const char *const forms[] = {
-		[SETTING_SIZE] = "SIZE",
-		[SETTING_MEMORY] = "SIZE|auto",
-		[SETTING_PERCENT] = "PERCENT",
-		[SETTING_PATH] = "PATH",
+		[SETTING_SIZE] = "SIZE",       [SETTING_MEMORY] = "SIZE|auto",
+		[SETTING_PERCENT] = "PERCENT", [SETTING_SWITCH] = "yes|no",
+		[SETTING_DURATION] = "TIME",   [SETTING_PATH] = "PATH",
 	};
 	char *list;
 
 	if (setting->type != SETTING_CHOICE)
-		return must_format("%s", forms[setting->type]);
+		return must_format("%s", setting->form ?: forms[setting->type]);
 	list = must_format("%s", setting->choices[0]);
 	for (size_t i = 1; setting->choices[i]; i++) {
 		AUTO_FREE char *shorter = list;
@@ -103,11 +102,85 @@ static int parse_choice(const struct setting *setting, const char *text, int *ch
 	return problem_set(problem, -EINVAL, "unknown value; use %s", choices);
 }
 
+static int parse_switch(const char *text, bool *on, struct problem *problem)
+{
+	static const char *const words[] = { "no", "yes", "off", "on", "false", "true", "0", "1" };
+
+	for (size_t i = 0; i < ARRAY_SIZE(words); i++) {
+		if (!strcasecmp(text, words[i])) {
+			*on = i % 2;
+			return 0;
+		}
+	}
+	return problem_set(problem, -EINVAL, "unknown value; use yes or no");
+}
+
+static const struct {
+	const char *name;
+	nanoseconds length;
+} time_units[] = { { "s", SECOND }, { "ms", MILLISECOND }, { "us", MICROSECOND } };
+
+static int parse_duration(const char *text, nanoseconds *duration, struct problem *problem)
+{
+	char *unit;
+	double number = strtod(text, &unit);
+	bool decimal = unit > text && unit == text + strspn(text, "0123456789.");
+
+	unit += strspn(unit, " \t");
+	for (size_t i = 0; decimal && i < ARRAY_SIZE(time_units); i++) {
+		double length = number * (double)time_units[i].length;
+
+		if (strcasecmp(unit, time_units[i].name) != 0)
+			continue;
+		if (length < MICROSECOND || length > 60 * SECOND)
+			return problem_set(problem, -ERANGE, "use a time from 1us to 60s");
+		*duration = (nanoseconds)(length / MICROSECOND + 0.5) * MICROSECOND;
+		return 0;
+	}
+	return problem_set(problem, -EINVAL, "use a number with s, ms or us, such as 5ms");
+}
+
+static char *format_duration(nanoseconds duration)
+{
+	size_t unit = 0;
+
+	while (duration % time_units[unit].length && unit + 1 < ARRAY_SIZE(time_units))
+		unit++;
+	return must_format("%lld%s", (long long)(duration / time_units[unit].length),
+			   time_units[unit].name);
+}
+
+static int add_to_list(struct text_list *list, const char *text, struct problem *problem)
+{
+	size_t used = 0, size = strlen(text) + 1;
+
+	FOR_EACH_TEXT(old, list) {
+		if (!strcmp(old, text))
+			return 0;
+		used += strlen(old) + 1;
+	}
+	if (used + size >= sizeof(list->texts))
+		return problem_set(problem, -E2BIG, "there are too many of these");
+	*(char *)mempcpy(list->texts + used, text, size) = '\0';
+	return 0;
+}
+
+static char *format_list(const struct text_list *list)
+{
+	char *joined = must_alloc(sizeof(list->texts)), *end = joined;
+
+	FOR_EACH_TEXT(text, list)
+		end = stpcpy(stpcpy(end, end == joined ? "" : "\n"), text);
+	return joined;
+}
+
 static int parse_value(const struct setting *setting, void *value, const char *text,
 		       struct problem *problem)
 {
 	if (!*text)
 		return problem_set(problem, -EINVAL, "the value is missing");
+	if (setting->check && setting->check(text, problem))
+		return -EINVAL;
 	switch (setting->type) {
 	case SETTING_SIZE:
 		return size_parse(text, value, problem);
@@ -117,11 +190,18 @@ static int parse_value(const struct setting *setting, void *value, const char *t
 		return parse_percent(text, value, problem);
 	case SETTING_CHOICE:
 		return parse_choice(setting, text, value, problem);
+	case SETTING_SWITCH:
+		return parse_switch(text, value, problem);
+	case SETTING_DURATION:
+		return parse_duration(text, value, problem);
+	case SETTING_LIST:
+		return add_to_list(value, text, problem);
 	case SETTING_PATH:
+	case SETTING_TEXT:
 		break;
 	}
 	if (strlen(text) >= PATH_MAX)
-		return problem_set(problem, -ENAMETOOLONG, "the path is too long");
+		return problem_set(problem, -ENAMETOOLONG, "it is too long");
 	memcpy(value, text, strlen(text) + 1);
 	return 0;
 }
@@ -150,7 +230,14 @@ char *setting_format(const struct setting *setting, const void *values)
 		return must_format("%g", *(const double *)value);
 	case SETTING_CHOICE:
 		return must_format("%s", setting->choices[*(const int *)value]);
+	case SETTING_SWITCH:
+		return must_format("%s", *(const bool *)value ? "yes" : "no");
+	case SETTING_DURATION:
+		return format_duration(*(const nanoseconds *)value);
+	case SETTING_LIST:
+		return format_list(value);
 	case SETTING_PATH:
+	case SETTING_TEXT:
 		break;
 	}
 	return must_format("%s", (const char *)value);

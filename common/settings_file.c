@@ -83,7 +83,7 @@ static int apply(struct loader *loader, const char *name, const char *text)
 	if (!setting)
 		return -EINVAL;
 	bit = (uint64_t)1 << (setting - loader->table);
-	if (loader->seen & bit)
+	if (loader->seen & bit && setting->type != SETTING_LIST)
 		return problem_set(&loader->cause, -EINVAL, "%s is set twice; keep one", name);
 	loader->seen |= bit;
 	if (!strcmp(setting->name, "config"))

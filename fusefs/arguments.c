@@ -43,26 +43,6 @@ static bool is_listed(const char *const *patterns, const char *option)
 	return *patterns;
 }
 
-/* Cuts the next option off a list. A comma in a value has a backslash before it, or is quoted. */
-static char *next_option(char **list)
-{
-	char *option = *list, *from = option, *to = option;
-	bool quoted = false;
-
-	if (!*option)
-		return NULL;
-	for (; *from && (*from != ',' || quoted); from++) {
-		if (*from == '\\' && from[1] && strchr(",\\\"", from[1]))
-			from++;
-		else if (*from == '"')
-			quoted = !quoted;
-		*to++ = *from;
-	}
-	*list = from + (*from == ',');
-	*to = '\0';
-	return option;
-}
-
 static void add_fuse_option(struct arguments *arguments, const char *key, const char *value)
 {
 	AUTO_FREE char *before = arguments->fuse_options;
@@ -74,27 +54,15 @@ static void add_fuse_option(struct arguments *arguments, const char *key, const 
 	arguments->fuse_options = must_format("%s,%s%s", before, key, escaped);
 }
 
-static int apply_setting(struct config *config, char *option, struct problem *problem)
-{
-	const struct setting *setting = settings_find(config_table, strsep(&option, "="), problem);
-	size_t length = option ? strlen(option) : 0;
-
-	if (length > 1 && option[0] == '"' && option[length - 1] == '"') {
-		option[length - 1] = '\0';
-		option++;
-	}
-	return setting ? setting_parse(setting, config, option ?: "", problem) : -EINVAL;
-}
-
 static int apply_settings(struct config *config, const char *list, struct problem *problem)
 {
 	AUTO_FREE char *copy = must_format("%s", list);
 	int error = 0;
 
-	for (char *rest = copy, *option; !error && (option = next_option(&rest));)
+	for (char *rest = copy, *option; !error && (option = settings_next_option(&rest));)
 		if (*option && !is_listed(fuse_options, option) &&
 		    !is_listed(ignored_options, option))
-			error = apply_setting(config, option, problem);
+			error = settings_apply_option(config_table, config, option, problem);
 	return error;
 }
 
@@ -122,7 +90,7 @@ static void collect_fuse_options(struct arguments *arguments, const char *list)
 
 	arguments->fuse_options = must_format("subtype=vmcachefs,default_permissions");
 	add_fuse_option(arguments, "fsname=", arguments->image_dir);
-	for (char *rest = copy, *option; (option = next_option(&rest));) {
+	for (char *rest = copy, *option; (option = settings_next_option(&rest));) {
 		if (is_listed(fuse_options, option))
 			add_fuse_option(arguments, "", option);
 		if (!strcmp(option, "allow_root"))

@@ -1,11 +1,15 @@
 #include "config.h"
 
+#include "common/frame.h"
 #include "common/memory.h"
 #include "common/text.h"
 
-#define SETTING(field, kind) \
-	.name = #field, .type = (kind), .offset = offsetof(struct config, field)
-#define CHOICES(...) .choices = ((const char *const[]){ __VA_ARGS__, NULL })
+static int check_pool(const char *name, struct problem *problem)
+{
+	if (strlen(name) >= POOL_NAME_BYTES)
+		return problem_set(problem, -EINVAL, "use at most %d bytes", POOL_NAME_BYTES - 1);
+	return 0;
+}
 
 const struct setting config_table[] = {
 	{ SETTING(cache_size, SETTING_MEMORY), .live = true, .initial = "auto",
@@ -22,8 +26,13 @@ const struct setting config_table[] = {
 	  .help = "share of one core for the scans of all guests together" },
 	{ SETTING(index_rate, SETTING_SIZE), .live = true, .initial = "0",
 	  .help = "bytes a second that index and verify may read; 0 is no limit" },
-	{ SETTING(log_level, SETTING_CHOICE), .live = true, .initial = "info",
-	  CHOICES("error", "warning", "info", "debug"), .help = "how much to log" },
+	{ SETTING(peerd_socket, SETTING_PATH), .initial = PEERD_SOCKET,
+	  .help = "where to look for this host's peerd" },
+	{ SETTING(pool, SETTING_TEXT), .initial = "default", .form = "NAME", .check = check_pool,
+	  .help = "mounts share blocks only within a pool" },
+	{ SETTING(shared_storage, SETTING_SWITCH), .live = true, .initial = "no",
+	  .help = "take the digests of images from peers, and so trust them" },
+	{ LOG_LEVEL_SETTING },
 	{ 0 },
 };
 

@@ -13,6 +13,9 @@ struct config {
 	int policy, guest_scan;
 	double scan_cpu;
 	uint64_t index_rate;
+	char peerd_socket[PATH_MAX];
+	char pool[PATH_MAX];
+	bool shared_storage;
 	int log_level;
 };
 

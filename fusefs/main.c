@@ -4,9 +4,9 @@
 #include <signal.h>
 #include <spawn.h>
 #include <sys/mount.h>
-#include <sys/resource.h>
 #include <sys/wait.h>
 
+#include "common/daemon.h"
 #include "common/memory.h"
 #include "common/text.h"
 #include "control/control.h"
@@ -49,15 +49,9 @@ static sigset_t awaited_signals(void)
 static void prepare_process(void)
 {
 	sigset_t signals = awaited_signals();
-	struct rlimit files;
 
 	sigprocmask(SIG_BLOCK, &signals, NULL);
-	signal(SIGPIPE, SIG_IGN);
-	signal(SIGXFSZ, SIG_IGN);
-	if (!getrlimit(RLIMIT_NOFILE, &files)) {
-		files.rlim_cur = files.rlim_max;
-		setrlimit(RLIMIT_NOFILE, &files);
-	}
+	daemon_prepare();
 	/* Large tables go back to the kernel when freed, and hundreds of threads share few heaps.
 	 */
 	mallopt(M_MMAP_THRESHOLD, 128 * KIB);
@@ -65,42 +59,9 @@ static void prepare_process(void)
 	mallopt(M_ARENA_MAX, 2);
 }
 
-/* Forks before anything is opened, since neither LMDB nor threads survive a fork. */
-static int fork_into_background(struct daemon *daemon, struct problem *problem)
-{
-	int ends[2];
-	pid_t child;
-	char byte;
-
-	if (pipe2(ends, O_CLOEXEC) < 0 || (child = fork()) < 0)
-		return problem_set(problem, -errno, "cannot fork: %s", strerror(errno));
-	if (child) {
-		close(ends[1]);
-		if (read(ends[0], &byte, 1) == 1)
-			_exit(EXIT_SUCCESS);
-		waitpid(child, NULL, 0);
-		_exit(EXIT_FAILURE);
-	}
-	close(ends[0]);
-	daemon->ready = ends[1];
-	setsid();
-	return 0;
-}
-
 static void announce_ready(struct daemon *daemon)
 {
-	if (chdir("/") < 0)
-		log_debug("cannot leave the working directory: %s", strerror(errno));
-	if (daemon->ready >= 0) {
-		AUTO_CLOSE int null = open("/dev/null", O_RDWR | O_CLOEXEC);
-		AUTO_CLOSE int ready = take_fd(&daemon->ready);
-
-		log_to_syslog();
-		for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
-			dup2(null, fd);
-		if (write(ready, "", 1) < 0)
-			log_debug("the parent has gone: %s", strerror(errno));
-	}
+	daemon_ready(&daemon->ready);
 	log_info("serving %s at %s with a cache of %s", daemon->arguments.image_dir,
 		 daemon->arguments.mount_point, size_rounded(cache_usage(daemon->cache).size).text);
 }
@@ -228,8 +189,9 @@ int main(int count, char **words)
 
 	if (error > 0)
 		return EXIT_SUCCESS;
+	/* Before anything is opened, since neither LMDB nor threads survive a fork. */
 	if (!error && !daemon.arguments.foreground)
-		error = fork_into_background(&daemon, &problem);
+		error = daemon_fork(&daemon.ready, &problem);
 	if (!error) {
 		log_set_level(daemon.arguments.config.log_level);
 		prepare_process();

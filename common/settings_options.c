@@ -1,0 +1,34 @@
+/* Settings on the command line. */
+#include "common/settings.h"
+
+char *settings_next_option(char **list)
+{
+	char *option = *list, *from = option, *to = option;
+	bool quoted = false;
+
+	if (!*option)
+		return NULL;
+	for (; *from && (*from != ',' || quoted); from++) {
+		if (*from == '\\' && from[1] && strchr(",\\\"", from[1]))
+			from++;
+		else if (*from == '"')
+			quoted = !quoted;
+		*to++ = *from;
+	}
+	*list = from + (*from == ',');
+	*to = '\0';
+	return option;
+}
+
+int settings_apply_option(const struct setting *table, void *values, char *option,
+			  struct problem *problem)
+{
+	const struct setting *setting = settings_find(table, strsep(&option, "="), problem);
+	size_t length = option ? strlen(option) : 0;
+
+	if (length > 1 && option[0] == '"' && option[length - 1] == '"') {
+		option[length - 1] = '\0';
+		option++;
+	}
+	return setting ? setting_parse(setting, values, option ?: "", problem) : -EINVAL;
+}

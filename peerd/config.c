@@ -1,0 +1,176 @@
+#include "peerd/config.h"
+
+#include <getopt.h>
+#include <pwd.h>
+
+#include "common/frame.h"
+#include "common/memory.h"
+#include "common/text.h"
+#include "common/version.h"
+
+#define USAGE "peerd [-f] [-c FILE] [-o KEY=VALUE,...]"
+
+static bool is_number(const char *text, unsigned long most)
+{
+	return *text && !text[strspn(text, "0123456789")] && strtoul(text, NULL, 10) <= most;
+}
+
+int endpoint_parse(const char *text, struct endpoint *endpoint, struct problem *problem)
+{
+	const char *colon = strrchr(text, ':');
+	int length = colon ? (int)(colon - text) : 0;
+	bool bracketed = length > 2 && *text == '[' && colon[-1] == ']';
+
+	if (!length || length >= NI_MAXHOST || strcspn(text, " \t,/") < (size_t)length)
+		return problem_set(problem, -EINVAL, "use HOST:PORT, for one host");
+	if (!bracketed && strcspn(text, ":[]") < (size_t)length)
+		return problem_set(problem, -EINVAL, "write an IPv6 address as [ADDRESS]:PORT");
+	if (!is_number(colon + 1, UINT16_MAX) || !strtoul(colon + 1, NULL, 10))
+		return problem_set(problem, -EINVAL, "the port must be a number from 1 to 65535");
+	snprintf(endpoint->host, sizeof(endpoint->host), "%.*s", length - 2 * bracketed,
+		 text + bracketed);
+	snprintf(endpoint->port, sizeof(endpoint->port), "%lu", strtoul(colon + 1, NULL, 10));
+	return 0;
+}
+
+int user_parse(const char *text, uid_t *user, struct problem *problem)
+{
+	const struct passwd *entry = is_number(text, UINT32_MAX - 1) ? NULL : getpwnam(text);
+
+	if (!entry && !is_number(text, UINT32_MAX - 1))
+		return problem_set(problem, -ENOENT, "there is no such user");
+	*user = entry ? entry->pw_uid : strtoul(text, NULL, 10);
+	return 0;
+}
+
+static int check_endpoint(const char *text, struct problem *problem)
+{
+	return endpoint_parse(text, &(struct endpoint){ 0 }, problem);
+}
+
+static int check_user(const char *text, struct problem *problem)
+{
+	return user_parse(text, &(uid_t){ 0 }, problem);
+}
+
+static const struct setting table[] = {
+	{ SETTING(listen, SETTING_TEXT), .form = "ADDR:PORT", .check = check_endpoint,
+	  .help = "where peers reach this host; without it, they cannot" },
+	{ SETTING(peer, SETTING_LIST), .form = "HOST:PORT", .check = check_endpoint,
+	  .help = "a peer, or a name for several; repeatable" },
+	{ SETTING(tls_dir, SETTING_PATH), .initial = "/etc/vmcachefs/tls",
+	  .help = "directory with ca.pem, cert.pem and key.pem" },
+	{ SETTING(socket, SETTING_PATH), .initial = PEERD_SOCKET,
+	  .help = "where this host's mounts attach" },
+	{ SETTING(allow_user, SETTING_LIST), .form = "USER", .check = check_user,
+	  .help = "who may attach, beside root and peerd's own user; repeatable" },
+	{ SETTING(lend, SETTING_SIZE), .initial = "0",
+	  .help = "memory for blocks that peers evict" },
+	{ SETTING(peer_latency, SETTING_DURATION), .initial = "5ms",
+	  .help = "a peer that is slower than this and than the storage is not asked" },
+	{ SETTING(summary_memory, SETTING_SIZE), .initial = "512M",
+	  .help = "the most memory for knowing who holds what" },
+	{ LOG_LEVEL_SETTING },
+	{ 0 },
+};
+
+static int print_help(void)
+{
+	puts("usage: " USAGE "\n\n"
+	     "Shares the blocks of this host's vmcachefs mounts with other hosts, over TLS.\n\n"
+	     "  -f, --foreground   stay in the foreground, and log to standard error\n"
+	     "  -c, --config FILE  settings; by default " DEFAULT_CONFIG_FILE "\n"
+	     "  -o KEY=VALUE,...   settings, over those of the file\n"
+	     "  -h, --help\n"
+	     "  -V, --version\n\n"
+	     "Settings:");
+	settings_print_help(table, stdout);
+	return 1;
+}
+
+static char *absolute(const struct invocation *invocation, const char *path)
+{
+	return *path == '/' ? must_format("%s", path)
+			    : must_format("%s/%s", invocation->directory, path);
+}
+
+int invocation_parse(int count, char **words, struct invocation *invocation,
+		     struct problem *problem)
+{
+	static const struct option options[] = {
+		{ "config", required_argument, NULL, 'c' },
+		{ "version", no_argument, NULL, 'V' },
+		{ "foreground", no_argument, NULL, 'f' },
+		{ "help", no_argument, NULL, 'h' },
+		{ 0 },
+	};
+
+	invocation->directory = get_current_dir_name() ?: must_format("/");
+	invocation->options = must_format("%s", "");
+	for (int letter; (letter = getopt_long(count, words, ":fc:o:hV", options, NULL)) != -1;) {
+		char *before = invocation->options;
+
+		switch (letter) {
+		case 'f':
+			invocation->foreground = true;
+			break;
+		case 'c':
+			free(invocation->file);
+			invocation->file = absolute(invocation, optarg);
+			break;
+		case 'o':
+			invocation->options = must_format("%s,%s", before, optarg);
+			free(before);
+			break;
+		case 'h':
+			return print_help();
+		case 'V':
+			puts("peerd " VMCACHEFS_VERSION);
+			return 1;
+		default:
+			return problem_set(
+				problem, -EINVAL, "%s: %s; usage: " USAGE, words[optind - 1],
+				letter == ':' ? "its value is missing" : "unknown option");
+		}
+	}
+	if (optind < count)
+		return problem_set(problem, -EINVAL, "%s: unexpected; usage: " USAGE,
+				   words[optind]);
+	return 0;
+}
+
+void invocation_free(struct invocation *invocation)
+{
+	free(invocation->directory);
+	free(invocation->file);
+	free(invocation->options);
+}
+
+static int anchor(const struct invocation *invocation, const char *name, struct config *config,
+		  struct problem *problem)
+{
+	const struct setting *setting = settings_find(table, name, problem);
+	AUTO_FREE char *path = absolute(invocation, (char *)config + setting->offset);
+
+	return setting_parse(setting, config, path, problem);
+}
+
+int config_read(const struct invocation *invocation, struct config *config, struct problem *problem)
+{
+	AUTO_FREE char *options = must_format("%s", invocation->options);
+	int error = 0;
+
+	memset(config, 0, sizeof(*config));
+	settings_defaults(table, config);
+	if (invocation->file || !access(DEFAULT_CONFIG_FILE, F_OK))
+		error = settings_load(table, config, invocation->file ?: DEFAULT_CONFIG_FILE,
+				      problem);
+	for (char *rest = options, *option; !error && (option = settings_next_option(&rest));)
+		if (*option)
+			error = settings_apply_option(table, config, option, problem);
+	if (!error && config->lend > memory_limit())
+		return problem_set(
+			problem, -EINVAL, "lend=%s: more than the %s of memory here; use less",
+			size_exact(config->lend).text, size_rounded(memory_limit()).text);
+	return error ?: anchor(invocation, "tls_dir", config, problem) ?: anchor(invocation, "socket", config, problem);
+}

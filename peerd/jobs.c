@@ -1,0 +1,396 @@
+/*
+ * Questions and answers. A question becomes a job, and each source that may have some of it is sent
+ * a part. Answers are passed on as they come; what one source lacks is asked of the next. A peer's
+ * question goes only to this host's sources.
+ */
+#include "peerd/peerd.h"
+
+#define MOST_JOBS 256
+#define HEAVY_BACKLOG (8 * MIB)
+
+/* How many sources are asked for one block. */
+#define MOST_TRIES 3
+
+struct job {
+	LIST_ENTRY(job) link;
+	struct peerd *peerd;
+	struct session *asker; /* NULL once it has left or has its answer */
+	bool for_peer;
+	uint64_t instance; /* the asker's */
+	uint32_t id;
+	enum frame_type type;
+	uint64_t pool;
+	uint32_t storage_us;
+	struct event *deadline;
+	LIST_HEAD(, part) parts;
+
+	struct item {
+		struct digest digest;
+		uint32_t tried[MOST_TRIES], tries;
+	} items[FRAME_MOST_BLOCKS];
+
+	/* For digests: an answer that lacks the block in focus, in case no better one comes. */
+	uint32_t focus;
+	struct frame fallback;
+};
+
+struct part {
+	LIST_ENTRY(part) of_job;
+	TAILQ_ENTRY(part) of_source;
+	struct job *job;
+	struct session *source;
+	uint32_t id;
+	uint64_t items; /* still owed */
+	size_t size;
+	nanoseconds sent_at;
+};
+
+static void reply(struct job *job, uint32_t peer, const struct iovec *body, size_t pieces,
+		  bool final)
+{
+	struct frame_header header = {
+		.type = job->type == FRAME_ASK_DIGESTS ? FRAME_DIGESTS : FRAME_ANSWER,
+		.flags = final ? FLAG_FINAL : 0,
+		.id = job->id,
+		.peer = peer,
+	};
+
+	if (!job->asker)
+		return;
+	link_send_pieces(job->asker->wire, header, body, pieces);
+	if (final) {
+		LIST_REMOVE(job, link);
+		job->asker->job_count--;
+		job->asker = NULL;
+	}
+}
+
+static void pass_on(struct job *job, uint32_t peer, const struct frame *frame, bool final)
+{
+	reply(job, peer, &(struct iovec){ (void *)frame->body, frame->header.length }, 1, final);
+}
+
+static void finish_if_done(struct job *job)
+{
+	if (!LIST_EMPTY(&job->parts))
+		return;
+	if (job->type == FRAME_ASK_DIGESTS)
+		pass_on(job, job->fallback.header.peer, &job->fallback, true);
+	else
+		reply(job, 0, &(struct iovec){ &(struct answer){ 0 }, sizeof(struct answer) }, 1,
+		      true);
+	event_free(job->deadline);
+	free((void *)job->fallback.body);
+	free(job);
+}
+
+static void send_part(struct job *job, struct session *source, uint64_t items, struct iovec body)
+{
+	struct part *part = must_alloc(sizeof(*part));
+
+	*part = (struct part){ .job = job,
+			       .source = source,
+			       .id = ++job->peerd->last_serial,
+			       .items = items,
+			       .size = item_count(items),
+			       .sent_at = monotonic_now() };
+	LIST_INSERT_HEAD(&job->parts, part, of_job);
+	TAILQ_INSERT_TAIL(&source->parts, part, of_source);
+	source->part_count++;
+	if (source->member) {
+		source->member->guard.storage = job->storage_us * MICROSECOND;
+		source->member->asked_blocks += job->type == FRAME_FETCH ? part->size : 0;
+	}
+	link_send_pieces(
+		source->wire,
+		(struct frame_header){ .type = job->type, .id = part->id, .pool = job->pool },
+		&body, 1);
+}
+
+static void free_part(struct part *part)
+{
+	LIST_REMOVE(part, of_job);
+	TAILQ_REMOVE(&part->source->parts, part, of_source);
+	part->source->part_count--;
+	free(part);
+}
+
+static bool was_tried(const struct item *item, const struct session *source)
+{
+	for (size_t i = 0; i < item->tries; i++)
+		if (item->tried[i] == source->serial)
+			return true;
+	return false;
+}
+
+static bool may_ask_mount(const struct job *job, const struct session *mount)
+{
+	return mount && mount->pool->id == job->pool && mount->instance != job->instance &&
+	       !mount->stalled && link_is_open(mount->wire);
+}
+
+static struct session *choose_mount(const struct job *job, const struct pool *pool,
+				    const struct item *item)
+{
+	holder_id holders[MOST_HOLDERS];
+
+	for (size_t i = pool ? census_holders(&pool->census, digest_key(&item->digest), holders)
+			     : 0;
+	     i--;) {
+		struct session *mount = job->peerd->holders[holders[i]];
+
+		if (may_ask_mount(job, mount) && !was_tried(item, mount))
+			return mount;
+	}
+	return NULL;
+}
+
+static nanoseconds expected_wait(const struct member *member)
+{
+	return (member->guard.short_term + 100 * MICROSECOND) *
+	       (nanoseconds)(1 + member->session->part_count);
+}
+
+static struct session *choose_peer(const struct job *job, const struct item *item)
+{
+	const struct member *member, *best = NULL;
+
+	LIST_FOREACH(member, &job->peerd->members, link) {
+		const struct bloom *summary = summary_of(member, job->pool);
+
+		if (summary && bloom_test(summary, digest_key(&item->digest)) &&
+		    member_is_usable(member) && !was_tried(item, member->session) &&
+		    (!best || expected_wait(member) < expected_wait(best)))
+			best = member;
+	}
+	return best ? best->session : NULL;
+}
+
+static void ask_for_items(struct job *job, struct session *source, uint64_t items)
+{
+	uint8_t bytes[sizeof(struct question) + FRAME_MOST_BLOCKS * sizeof(struct digest)];
+	struct question *question = (struct question *)bytes;
+	size_t count = 0;
+
+	*question = (struct question){ items, job->storage_us };
+	for (uint64_t left = items; left;) {
+		struct item *item = &job->items[item_take(&left)];
+
+		item->tried[item->tries++] = source->serial;
+		question->digests[count++] = item->digest;
+	}
+	send_part(job, source, items,
+		  (struct iovec){ bytes, sizeof(*question) + count * sizeof(struct digest) });
+}
+
+static void dispatch(struct job *job, uint64_t items)
+{
+	const struct pool *pool = pool_find(job->peerd, job->pool);
+	struct session *sources[FRAME_MOST_BLOCKS] = { 0 };
+
+	while (items && job->asker) {
+		size_t i = item_take(&items);
+
+		if (job->items[i].tries < MOST_TRIES)
+			sources[i] = choose_mount(job, pool, &job->items[i])
+					     ?: job->for_peer ? NULL
+							      : choose_peer(job, &job->items[i]);
+	}
+	for (size_t first = 0; first < FRAME_MOST_BLOCKS; first++) {
+		struct session *source = sources[first];
+
+		if (!source)
+			continue;
+		items = 0;
+		for (size_t i = first; i < FRAME_MOST_BLOCKS; i++) {
+			items |= (uint64_t)(sources[i] == source) << i;
+			sources[i] = sources[i] == source ? NULL : sources[i];
+		}
+		ask_for_items(job, source, items);
+	}
+}
+
+static void start_blocks(struct job *job, const struct question *question)
+{
+	const struct pool *pool =
+		job->type == FRAME_FETCH ? pool_find(job->peerd, job->pool) : NULL;
+	struct answer answer = { 0 };
+	struct iovec body[FRAME_MOST_BLOCKS + 1] = { { &answer, sizeof(answer) } };
+	const struct digest *digest = question->digests;
+	size_t pieces = 1;
+
+	for (uint64_t left = question->items; left; digest++) {
+		size_t i = item_take(&left);
+		const void *lent = pool ? lent_find(job->peerd, pool, digest) : NULL;
+
+		job->items[i].digest = *digest;
+		if (lent) {
+			answer.found |= (uint64_t)1 << i;
+			body[pieces++] = (struct iovec){ (void *)lent, BLOCK_BYTES };
+		}
+	}
+	dispatch(job, question->items & ~answer.found);
+	job->peerd->served_bytes += job->for_peer * (pieces - 1) * BLOCK_BYTES;
+	if (answer.found)
+		reply(job, 0, body, pieces, LIST_EMPTY(&job->parts));
+}
+
+/* No summary says who knows an image, so everyone is asked. */
+static void start_digests(struct job *job, const struct frame *frame)
+{
+	struct iovec body = { (void *)frame->body, frame->header.length };
+	struct member *member;
+
+	job->focus = ((const struct digests_question *)frame->body)->focus;
+	for (int holder = 0; job->for_peer && holder < MOST_HOLDERS; holder++)
+		if (may_ask_mount(job, job->peerd->holders[holder]))
+			send_part(job, job->peerd->holders[holder], 0, body);
+	LIST_FOREACH(member, &job->peerd->members, link)
+		if (!job->for_peer && member_is_usable(member) && summary_of(member, job->pool) &&
+		    monotonic_now() >= member->distrusted_until)
+			send_part(job, member->session, 0, body);
+}
+
+static nanoseconds limit_for(const struct job *job)
+{
+	return MAX(job->storage_us * MICROSECOND, job->peerd->config.peer_latency);
+}
+
+static void on_deadline(int fd, short what, void *argument)
+{
+	struct job *job = argument;
+
+	(void)fd, (void)what;
+	for (struct part *part = LIST_FIRST(&job->parts), *next; part; part = next) {
+		struct member *member = part->source->member;
+
+		next = LIST_NEXT(part, of_job);
+		part->source->stalled = !member;
+		if (member) {
+			member->late++;
+			guard_note_late(&member->guard, limit_for(job), monotonic_now());
+			member_ping(member);
+		}
+		free_part(part);
+	}
+	finish_if_done(job);
+}
+
+void on_question(struct session *session, const struct frame *frame)
+{
+	const struct question *question = frame->body;
+	bool digests = frame->header.type == FRAME_ASK_DIGESTS;
+	uint32_t storage_us = digests ? ((const struct digests_question *)frame->body)->storage_us
+				      : question->storage_us;
+	struct job *job = must_alloc(sizeof(*job));
+	nanoseconds patience;
+	struct timeval timeout;
+
+	job->peerd = session->peerd;
+	job->asker = session;
+	job->for_peer = session->kind == SESSION_ACCEPTED;
+	job->instance = session->instance;
+	job->id = frame->header.id;
+	job->type = frame->header.type;
+	job->pool = job->for_peer ? frame->header.pool : session->pool->id;
+	job->storage_us = MIN(storage_us, SECOND / MICROSECOND);
+	job->deadline = evtimer_new(job->peerd->base, on_deadline, job);
+	LIST_INSERT_HEAD(&session->jobs, job, link);
+	patience = peer_patience(limit_for(job),
+				 digests ? FRAME_MOST_BLOCKS : item_count(question->items));
+	/* We give up on a mount before the peer gives up on us, and so on our other mounts. */
+	timeout = to_timeval(job->for_peer ? patience * 3 / 4 : patience);
+	evtimer_add(job->deadline, &timeout);
+	if (++session->job_count <= MOST_JOBS && link_backlog(session->wire) < HEAVY_BACKLOG) {
+		if (digests)
+			start_digests(job, frame);
+		else
+			start_blocks(job, question);
+	}
+	finish_if_done(job);
+}
+
+static void take_digests(struct part *part, const struct frame *frame)
+{
+	const struct digests_answer *answer = frame->body;
+	uint32_t peer = part->source->member ? part->source->member->serial : 0;
+	struct job *job = part->job;
+
+	free_part(part);
+	if (frame->header.length && answer->kinds[job->focus] != CONTENT_UNKNOWN) {
+		pass_on(job, peer, frame, true);
+	} else if (frame->header.length > job->fallback.header.length) {
+		free((void *)job->fallback.body);
+		job->fallback.header =
+			(struct frame_header){ .length = frame->header.length, .peer = peer };
+		job->fallback.body =
+			memcpy(must_alloc(frame->header.length), answer, frame->header.length);
+	}
+}
+
+static void take_blocks(struct part *part, const struct frame *frame)
+{
+	const struct answer *answer = frame->body;
+	struct member *member = part->source->member;
+	struct job *job = part->job;
+	uint64_t bytes = item_count(answer->found) * BLOCK_BYTES, missing;
+	nanoseconds now = monotonic_now();
+
+	missing = part->items &= ~(job->type == FRAME_FETCH ? answer->found : answer->kept);
+	job->peerd->served_bytes += job->for_peer * bytes;
+	if (member)
+		member->fetched_bytes += bytes;
+	if (frame->header.flags & FLAG_FINAL) {
+		if (member && job->type == FRAME_FETCH) {
+			member->false_hits += item_count(missing);
+			guard_note_answer(&member->guard,
+					  latency_for_one(now - part->sent_at, part->size),
+					  limit_for(job), now);
+		}
+		free_part(part);
+		dispatch(job, missing);
+	}
+	if (answer->found | answer->kept)
+		pass_on(job, member ? member->serial : 0, frame, LIST_EMPTY(&job->parts));
+}
+
+void on_answer(struct session *session, const struct frame *frame)
+{
+	const struct answer *answer = frame->body;
+	bool digests = frame->header.type == FRAME_DIGESTS;
+	struct part *part;
+	struct job *job;
+
+	session->stalled = false;
+	TAILQ_FOREACH(part, &session->parts, of_source)
+		if (part->id == frame->header.id)
+			break;
+	if (!part)
+		return;
+	job = part->job;
+	if (digests != (job->type == FRAME_ASK_DIGESTS) ||
+	    (!digests && ((answer->found | answer->kept) & ~part->items ||
+			  (job->type == FRAME_KEEP && answer->found)))) {
+		link_fail(session->wire, "it answered what it was not asked");
+		return;
+	}
+	(digests ? take_digests : take_blocks)(part, frame);
+	finish_if_done(job);
+}
+
+void jobs_detach(struct session *session)
+{
+	struct job *job;
+
+	LIST_FOREACH(job, &session->jobs, link)
+		job->asker = NULL;
+	for (struct part *part = TAILQ_FIRST(&session->parts), *next; part; part = next) {
+		uint64_t missing = part->items;
+
+		next = TAILQ_NEXT(part, of_source);
+		job = part->job;
+		free_part(part);
+		dispatch(job, missing);
+		finish_if_done(job);
+	}
+}

@@ -1,0 +1,284 @@
+#include "peerd/link.h"
+
+#include <event2/buffer.h>
+#include <openssl/err.h>
+#include <stdarg.h>
+
+#include "common/buffer.h"
+
+#define MOST_BACKLOG (64 * MIB)
+#define INPUT_BYTES (sizeof(struct frame_header) + FRAME_MOST_BYTES + READ_AHEAD)
+#define READ_AHEAD (16 * KIB)
+
+/* So that one busy connection does not keep the others waiting. */
+#define FRAMES_PER_TURN 16
+
+struct link {
+	int socket;
+	SSL *tls;
+	const struct link_handler *handler;
+	void *owner;
+	struct event *readable, *writable, *resuming, *ending;
+	bool secured, over;
+	char *cause;
+
+	struct evbuffer *output;
+	struct buffer input; /* only while a frame is incomplete */
+	size_t start, end;
+};
+
+void link_end(struct link *link)
+{
+	if (link->over)
+		return;
+	link->over = true;
+	event_del(link->readable);
+	event_del(link->writable);
+	event_active(link->ending, 0, 0);
+}
+
+void link_fail(struct link *link, const char *format, ...)
+{
+	va_list arguments;
+
+	va_start(arguments, format);
+	if (!link->over && vasprintf(&link->cause, format, arguments) < 0)
+		link->cause = NULL;
+	va_end(arguments);
+	link_end(link);
+}
+
+bool link_is_open(const struct link *link)
+{
+	return !link->over;
+}
+
+static void fail_by_errno(struct link *link)
+{
+	if (errno == EAGAIN || errno == EINTR)
+		return;
+	if (!errno || errno == ECONNRESET || errno == EPIPE)
+		link_end(link);
+	else
+		link_fail(link, "%s", strerror(errno));
+}
+
+/* Returns the bytes that a call of OpenSSL's has moved, and deals with its failure. */
+static size_t tls_result(struct link *link, int result)
+{
+	int error = result > 0 ? SSL_ERROR_NONE : SSL_get_error(link->tls, result);
+	long verdict = SSL_get_verify_result(link->tls);
+
+	if (error == SSL_ERROR_WANT_WRITE)
+		event_add(link->writable, NULL);
+	else if (error == SSL_ERROR_ZERO_RETURN)
+		link_end(link);
+	else if (error == SSL_ERROR_SYSCALL)
+		fail_by_errno(link);
+	else if (error == SSL_ERROR_SSL && verdict != X509_V_OK)
+		link_fail(link, "its certificate is refused: %s",
+			  X509_verify_cert_error_string(verdict));
+	else if (error == SSL_ERROR_SSL)
+		link_fail(link, "TLS: %s", ERR_reason_error_string(ERR_peek_error()) ?: "failed");
+	if (error)
+		ERR_clear_error();
+	return MAX(result, 0);
+}
+
+static size_t write_some(struct link *link)
+{
+	struct evbuffer_iovec first;
+	ssize_t written;
+
+	if (link->tls) {
+		evbuffer_peek(link->output, -1, NULL, &first, 1);
+		written = (ssize_t)tls_result(
+			link, SSL_write(link->tls, first.iov_base, (int)first.iov_len));
+		evbuffer_drain(link->output, written);
+		return written;
+	}
+	written = evbuffer_write(link->output, link->socket);
+	if (written < 0 && errno == EAGAIN)
+		event_add(link->writable, NULL);
+	else if (written < 0)
+		fail_by_errno(link);
+	return MAX(written, 0);
+}
+
+static void flush(struct link *link)
+{
+	while (link->secured && !link->over && link_backlog(link) && write_some(link))
+		;
+}
+
+void link_send_pieces(struct link *link, struct frame_header header, const struct iovec *body,
+		      size_t pieces)
+{
+	struct evbuffer_iovec space;
+	bool was_empty = !link_backlog(link);
+	char *end;
+
+	header.length = 0;
+	for (size_t i = 0; i < pieces; i++)
+		header.length += body[i].iov_len;
+	if (link_backlog(link) > MOST_BACKLOG)
+		link_fail(link, "it does not read what it is sent");
+	if (link->over)
+		return;
+	/* In one piece, so that a small frame is one TLS record. */
+	if (evbuffer_reserve_space(link->output, (ssize_t)(sizeof(header) + header.length), &space,
+				   1) != 1) {
+		link_fail(link, "out of memory");
+		return;
+	}
+	end = mempcpy(space.iov_base, &header, sizeof(header));
+	for (size_t i = 0; i < pieces; i++)
+		end = body[i].iov_len ? mempcpy(end, body[i].iov_base, body[i].iov_len) : end;
+	space.iov_len = end - (char *)space.iov_base;
+	evbuffer_commit_space(link->output, &space, 1);
+	if (was_empty)
+		flush(link);
+}
+
+size_t link_backlog(const struct link *link)
+{
+	return evbuffer_get_length(link->output);
+}
+
+X509 *link_certificate(const struct link *link)
+{
+	return link->tls && link->secured ? SSL_get0_peer_certificate(link->tls) : NULL;
+}
+
+/* Returns whether `wanted` bytes are there. */
+static bool fill(struct link *link, size_t wanted)
+{
+	if (link->end - link->start < wanted && link->start + wanted + READ_AHEAD > INPUT_BYTES) {
+		memmove(link->input.bytes, link->input.bytes + link->start,
+			link->end - link->start);
+		link->end -= link->start;
+		link->start = 0;
+	}
+	while (!link->over && link->end - link->start < wanted) {
+		size_t room = link->start + wanted + READ_AHEAD - link->end;
+		uint8_t *place = link->input.bytes + link->end;
+		ssize_t got;
+
+		errno = 0;
+		got = link->tls ? (ssize_t)tls_result(link, SSL_read(link->tls, place, (int)room))
+				: read(link->socket, place, room);
+		if (got <= 0 && !link->tls)
+			fail_by_errno(link);
+		if (got <= 0)
+			return false;
+		link->end += got;
+	}
+	return !link->over;
+}
+
+static bool receive_frame(struct link *link)
+{
+	struct frame frame;
+	const char *fault;
+
+	if (!fill(link, sizeof(frame.header)))
+		return false;
+	memcpy(&frame.header, link->input.bytes + link->start, sizeof(frame.header));
+	fault = frame_check_header(&frame.header);
+	if (!fault && !fill(link, sizeof(frame.header) + frame.header.length))
+		return false;
+	frame.body = link->input.bytes + link->start + sizeof(frame.header);
+	if (fault || (fault = frame_check_body(&frame))) {
+		link_fail(link, "it sent %s", fault);
+		return false;
+	}
+	link->start += sizeof(frame.header) + frame.header.length;
+	link->handler->frame(link->owner, &frame);
+	return true;
+}
+
+/* Whether there is input that the socket will not announce. */
+static bool holds_input(const struct link *link)
+{
+	return link->start < link->end || (link->tls && SSL_has_pending(link->tls));
+}
+
+static void receive(struct link *link)
+{
+	if (!link->input.bytes)
+		link->input = buffer_get(INPUT_BYTES);
+	if (!link->input.bytes)
+		link_fail(link, "out of memory");
+	for (int frames = 1; !link->over && receive_frame(link) && holds_input(link); frames++) {
+		if (frames == FRAMES_PER_TURN) {
+			event_add(link->resuming, &(struct timeval){ 0 });
+			break;
+		}
+	}
+	if (link->start == link->end) {
+		link->start = link->end = 0;
+		buffer_put(&link->input);
+	}
+}
+
+static void on_ready(int socket, short what, void *argument)
+{
+	struct link *link = argument;
+
+	(void)socket;
+	if (link->over)
+		return;
+	if (!link->secured) {
+		errno = 0;
+		if (!tls_result(link, SSL_do_handshake(link->tls)))
+			return;
+		link->secured = true;
+		link->handler->secured(link->owner);
+		what |= EV_WRITE;
+	}
+	if (what & EV_WRITE)
+		flush(link);
+	receive(link);
+}
+
+static void on_ending(int socket, short what, void *argument)
+{
+	AUTO_FREE struct link *link = argument;
+
+	(void)socket, (void)what;
+	link->handler->closed(link->owner, link->cause);
+	event_free(link->readable);
+	event_free(link->writable);
+	event_free(link->resuming);
+	event_free(link->ending);
+	evbuffer_free(link->output);
+	buffer_put(&link->input);
+	SSL_free(link->tls);
+	close(link->socket);
+	free(link->cause);
+}
+
+struct link *link_open(struct event_base *base, int socket, SSL *tls,
+		       const struct link_handler *handler, void *owner)
+{
+	struct link *link = must_alloc(sizeof(*link));
+
+	*link = (struct link){
+		.socket = socket,
+		.tls = tls,
+		.handler = handler,
+		.owner = owner,
+		.readable = event_new(base, socket, EV_READ | EV_PERSIST, on_ready, link),
+		.writable = event_new(base, socket, EV_WRITE, on_ready, link),
+		.resuming = evtimer_new(base, on_ready, link),
+		.ending = event_new(base, -1, 0, on_ending, link),
+		.secured = !tls,
+		.output = evbuffer_new(),
+	};
+	event_add(link->readable, NULL);
+	if (tls) {
+		SSL_set_fd(tls, socket);
+		event_add(link->writable, NULL);
+	}
+	return link;
+}

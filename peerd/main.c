@@ -1,0 +1,161 @@
+/* peerd: starting, reloading and stopping. */
+#include <malloc.h>
+#include <signal.h>
+
+#include "common/daemon.h"
+#include "peerd/peerd.h"
+
+static struct invocation invocation;
+
+static int load_credentials(const struct config *config, struct credentials *credentials,
+			    struct problem *problem)
+{
+	*credentials = (struct credentials){ 0 };
+	if (!*config->listen && !*config->peer.texts)
+		return 0;
+	return credentials_load(config->tls_dir, credentials, problem);
+}
+
+static void keep_setting(const char *name, const char *running, char *wanted)
+{
+	if (strcmp(running, wanted) != 0)
+		log_warning("%s changes only when peerd is restarted", name);
+	memcpy(wanted, running, strlen(running) + 1);
+}
+
+static int reload(struct peerd *peerd, struct problem *problem)
+{
+	AUTO_FREE struct config *config = must_alloc(sizeof(*config));
+	struct credentials credentials;
+	struct session *session;
+	int error = config_read(&invocation, config, problem);
+
+	if (error)
+		return error;
+	keep_setting("listen", peerd->config.listen, config->listen);
+	keep_setting("socket", peerd->config.socket, config->socket);
+	error = load_credentials(config, &credentials, problem);
+	if (error)
+		return error;
+	/* Whoever was let in under the old CA must pass the new one. */
+	TAILQ_FOREACH(session, &peerd->sessions, link)
+		if (session->address.length &&
+		    !digest_equal(&credentials.files, &peerd->credentials.files))
+			link_end(session->wire);
+	credentials_free(&peerd->credentials);
+	peerd->credentials = credentials;
+	peerd->config = *config;
+	log_set_level(config->log_level);
+	listeners_permit(peerd);
+	lent_reload(peerd);
+	members_reload(peerd);
+	resolver_refresh(peerd);
+	return 0;
+}
+
+static void on_signal(int signal, short what, void *argument)
+{
+	struct peerd *peerd = argument;
+	struct problem problem;
+
+	(void)what;
+	if (signal != SIGHUP)
+		event_base_loopbreak(peerd->base);
+	else if (reload(peerd, &problem))
+		log_error("%s; the old settings stay", problem.text);
+	else
+		log_info("the settings and certificates have been read again");
+}
+
+static void on_tick(int fd, short what, void *peerd)
+{
+	(void)fd, (void)what;
+	sessions_tick(peerd);
+	members_tick(peerd);
+	summaries_send(peerd);
+	mounts_inform(peerd);
+}
+
+static void close_sessions(struct peerd *peerd)
+{
+	struct session *session;
+	struct member *member;
+
+	LIST_FOREACH(member, &peerd->members, link)
+		member->listed = false;
+	TAILQ_FOREACH(session, &peerd->sessions, link)
+		link_end(session->wire);
+	while (peerd->session_count)
+		event_base_loop(peerd->base, EVLOOP_NONBLOCK);
+}
+
+static int serve(struct peerd *peerd, int *ready, struct problem *problem)
+{
+	const struct timeval tick = to_timeval(TICK);
+	struct event *events[] = {
+		event_new(peerd->base, -1, EV_PERSIST, on_tick, peerd),
+		evsignal_new(peerd->base, SIGHUP, on_signal, peerd),
+		evsignal_new(peerd->base, SIGINT, on_signal, peerd),
+		evsignal_new(peerd->base, SIGTERM, on_signal, peerd),
+	};
+	int error;
+
+	for (size_t i = 0; i < ARRAY_SIZE(events); i++)
+		event_add(events[i], i ? NULL : &tick);
+	lent_start(peerd);
+	error = listeners_start(peerd, problem);
+	if (!error && (error = daemon_drop_capabilities(0) ?: resolver_start(peerd)))
+		problem_set(problem, 0, "cannot start: %s", strerror(-error));
+	if (!error) {
+		daemon_ready(ready);
+		log_info("serving this host's mounts at %s%s%s", peerd->config.socket,
+			 *peerd->config.listen ? ", and peers at " : "", peerd->config.listen);
+		event_base_dispatch(peerd->base);
+	}
+	for (size_t i = 0; i < ARRAY_SIZE(events); i++)
+		event_free(events[i]);
+	resolver_stop(peerd);
+	listeners_stop(peerd);
+	close_sessions(peerd);
+	members_free(peerd);
+	lent_stop(peerd);
+	pools_free(peerd);
+	return error;
+}
+
+static int run(struct peerd *peerd, struct problem *problem)
+{
+	int ready = -1;
+	int error = config_read(&invocation, &peerd->config, problem)
+			    ?: load_credentials(&peerd->config, &peerd->credentials, problem);
+
+	if (error || (!invocation.foreground && (error = daemon_fork(&ready, problem))))
+		return error;
+	log_set_level(peerd->config.log_level);
+	daemon_prepare();
+	/* Frames are reused from the heap, and the large tables go back to the kernel when freed.
+	 */
+	mallopt(M_MMAP_THRESHOLD, MIB);
+	mallopt(M_TRIM_THRESHOLD, 8 * MIB);
+	peerd->instance = random_seed();
+	TAILQ_INIT(&peerd->sessions);
+	peerd->base = event_base_new();
+	if (!peerd->base)
+		return problem_set(problem, -ENOMEM, "cannot start the event loop");
+	error = serve(peerd, &ready, problem);
+	event_base_free(peerd->base);
+	return error;
+}
+
+int main(int count, char **words)
+{
+	static struct peerd peerd;
+	struct problem problem;
+	int error = invocation_parse(count, words, &invocation, &problem) ?: run(&peerd, &problem);
+
+	if (error < 0)
+		log_error("%s", problem.text);
+	credentials_free(&peerd.credentials);
+	invocation_free(&invocation);
+	return error < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
+}

@@ -1,0 +1,156 @@
+/* The pools on this host, and the mounts that are attached to them. */
+#include "peerd/peerd.h"
+
+struct pool *pool_after(struct peerd *peerd, struct pool *pool)
+{
+	for (pool = pool ? pool + 1 : peerd->pools; pool < peerd->pools + MOST_POOLS; pool++)
+		if (pool->census.slots)
+			return pool;
+	return NULL;
+}
+
+struct pool *pool_find(struct peerd *peerd, uint64_t id)
+{
+	FOR_EACH_POOL(pool, peerd)
+		if (pool->id == id)
+			return pool;
+	return NULL;
+}
+
+static bool is_in_use(const struct peerd *peerd, const struct pool *pool)
+{
+	const struct session *session;
+
+	TAILQ_FOREACH(session, &peerd->sessions, link)
+		if (session->pool == pool)
+			return true;
+	return pool->census.count || pool->census.any_changed || pool->census.reshaped;
+}
+
+struct pool *pool_get(struct peerd *peerd, uint64_t id)
+{
+	struct pool *pool = pool_find(peerd, id);
+
+	if (pool)
+		return pool;
+	for (pool = peerd->pools; pool < peerd->pools + MOST_POOLS; pool++) {
+		if (pool->census.slots && is_in_use(peerd, pool))
+			continue;
+		census_free(&pool->census);
+		*pool = (struct pool){ .id = id, .shape = pool->shape };
+		census_init(&pool->census);
+		return pool;
+	}
+	return NULL;
+}
+
+void pools_free(struct peerd *peerd)
+{
+	FOR_EACH_POOL(pool, peerd)
+		census_free(&pool->census);
+}
+
+uint64_t pools_bytes(struct peerd *peerd)
+{
+	uint64_t bytes = 0;
+
+	FOR_EACH_POOL(pool, peerd)
+		bytes += census_bytes(&pool->census);
+	return bytes;
+}
+
+uint64_t summary_room(struct peerd *peerd)
+{
+	uint64_t limit = peerd->config.summary_memory;
+
+	return limit - MIN(limit, pools_bytes(peerd) + peerd->peer_summary_bytes);
+}
+
+bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id holder)
+{
+	if (census_add(&pool->census, key, holder, 0) ||
+	    census_add(&pool->census, key, holder, summary_room(peerd)))
+		return true;
+	log_once("this host has more blocks than it can tell peers of; raise summary_memory");
+	return false;
+}
+
+void mount_attach(struct session *session)
+{
+	struct peerd *peerd = session->peerd;
+
+	for (int holder = HOLDER_LENT + 1; holder < MOST_HOLDERS; holder++) {
+		if (!peerd->holders[holder]) {
+			peerd->holders[holder] = session;
+			session->holder = holder;
+			session->pool->mounts++;
+			log_info("a mount has attached to the pool %s", session->pool->name);
+			return;
+		}
+	}
+	link_fail(session->wire, "there are too many mounts");
+}
+
+void mount_detach(struct session *session)
+{
+	if (!session->holder)
+		return;
+	session->peerd->holders[session->holder] = NULL;
+	session->pool->mounts--;
+	census_remove_holder(&session->pool->census, session->holder);
+}
+
+void on_holdings(struct session *session, const struct frame *frame)
+{
+	struct census *census = &session->pool->census;
+
+	if (frame->header.flags & FLAG_RESET)
+		census_remove_holder(census, session->holder);
+	for (size_t at = 0; at < frame->header.length; at += sizeof(block_key)) {
+		block_key key;
+
+		memcpy(&key, (const uint8_t *)frame->body + at, sizeof(key));
+		if (key & HOLDING_ADDED)
+			pool_add(session->peerd, session->pool, key, session->holder);
+		else
+			census_remove(census, key, session->holder);
+	}
+}
+
+static struct state state_for(struct peerd *peerd, const struct pool *pool)
+{
+	struct state state = { .peer_latency_us = peerd->config.peer_latency / MICROSECOND };
+	const struct member *member;
+
+	if (pool->mounts > 1)
+		state.flags |= STATE_ASK | STATE_PUBLISH;
+	if (*peerd->config.listen)
+		state.flags |= STATE_PUBLISH;
+	if (lent_usage(peerd).offered_bytes)
+		state.flags |= STATE_ASK;
+	LIST_FOREACH(member, &peerd->members, link)
+		if (member_is_up(member))
+			state.flags |= STATE_ASK | (member->lend_bytes ? STATE_LEND : 0);
+	return state;
+}
+
+void mounts_inform(struct peerd *peerd)
+{
+	nanoseconds now = monotonic_now();
+
+	for (int holder = 0; holder < MOST_HOLDERS; holder++) {
+		struct session *mount = peerd->holders[holder];
+		struct state state;
+
+		if (!mount || link_backlog(mount->wire))
+			continue;
+		state = state_for(peerd, mount->pool);
+		if (now - mount->beat_at < HEARTBEAT &&
+		    !memcmp(&state, &mount->state, sizeof(state)))
+			continue;
+		mount->state = state;
+		mount->beat_at = now;
+		link_send(mount->wire, (struct frame_header){ .type = FRAME_STATE }, &state,
+			  sizeof(state));
+	}
+}

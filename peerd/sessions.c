@@ -1,0 +1,227 @@
+/* Connections: who may send what, greetings, and deadlines. */
+#include <stdarg.h>
+
+#include "peerd/peerd.h"
+
+#define MOST_SESSIONS 4096
+#define MOST_STRANGERS 64
+#define PATIENCE (5 * SECOND)
+#define LOG_BURST 10
+
+void log_sparingly(const char *format, ...)
+{
+	static nanoseconds paid_until;
+	nanoseconds now = monotonic_now();
+	va_list arguments;
+	char text[1024];
+
+	if (paid_until - now > (LOG_BURST - 1) * SECOND)
+		return;
+	paid_until = MAX(paid_until, now) + SECOND;
+	va_start(arguments, format);
+	vsnprintf(text, sizeof(text), format, arguments);
+	va_end(arguments);
+	log_warning("%s", text);
+}
+
+static void greet(struct session *session)
+{
+	struct hello hello = frame_hello(ROLE_PEER, session->peerd->instance, "");
+
+	link_send(session->wire, (struct frame_header){ .type = FRAME_HELLO }, &hello,
+		  sizeof(hello));
+}
+
+static void on_secured(void *owner)
+{
+	struct session *session = owner;
+	X509 *certificate = link_certificate(session->wire);
+
+	if (session->kind == SESSION_DIALED ||
+	    certificate_is_for(certificate, session->address.host) ||
+	    members_include(session->peerd, certificate))
+		greet(session);
+	else
+		link_fail(session->wire,
+			  "its certificate is neither for its address nor for a listed peer");
+}
+
+static void on_local_hello(struct session *session, const struct hello *hello)
+{
+	session->kind = hello->role == ROLE_MOUNT   ? SESSION_MOUNT
+			: hello->role == ROLE_ASKER ? SESSION_ASKER
+						    : SESSION_CONTROL;
+	if (session->kind == SESSION_CONTROL)
+		return;
+	session->pool = pool_get(session->peerd, pool_id(hello->pool));
+	if (!session->pool) {
+		link_fail(session->wire, "there are too many pools");
+		return;
+	}
+	memcpy(session->pool->name, hello->pool, sizeof(hello->pool));
+	if (session->kind == SESSION_MOUNT)
+		mount_attach(session);
+}
+
+static void on_hello(struct session *session, const struct frame *frame)
+{
+	const struct hello *hello = frame->body;
+
+	if ((hello->role == ROLE_PEER) == (session->kind == SESSION_LOCAL)) {
+		link_fail(session->wire, "it greeted in the wrong role");
+		return;
+	}
+	session->greeted = true;
+	session->instance = hello->instance;
+	if (session->kind == SESSION_LOCAL)
+		on_local_hello(session, hello);
+	else if (session->kind == SESSION_DIALED)
+		member_greeted(session->member);
+	else
+		members_retry(session->peerd, link_certificate(session->wire));
+	mounts_inform(session->peerd);
+}
+
+static void on_ping(struct session *session, const struct frame *frame)
+{
+	struct pong pong = { lent_usage(session->peerd).offered_bytes };
+
+	link_send(session->wire,
+		  (struct frame_header){ .type = FRAME_PONG, .id = frame->header.id }, &pong,
+		  sizeof(pong));
+}
+
+typedef void frame_fn(struct session *session, const struct frame *frame);
+
+static frame_fn *const handlers[][FRAME_TYPES] = {
+	[SESSION_MOUNT] = {
+		[FRAME_ANSWER] = on_answer,
+		[FRAME_DIGESTS] = on_answer,
+		[FRAME_HOLDINGS] = on_holdings,
+		[FRAME_LEND] = on_lend_from_mount,
+	},
+	[SESSION_ASKER] = {
+		[FRAME_FETCH] = on_question,
+		[FRAME_KEEP] = on_question,
+		[FRAME_ASK_DIGESTS] = on_question,
+		[FRAME_BLAME] = on_blame,
+	},
+	[SESSION_CONTROL] = {
+		[FRAME_REPORT] = on_report,
+	},
+	[SESSION_ACCEPTED] = {
+		[FRAME_PING] = on_ping,
+		[FRAME_FETCH] = on_question,
+		[FRAME_KEEP] = on_question,
+		[FRAME_ASK_DIGESTS] = on_question,
+		[FRAME_LEND] = on_lend_from_peer,
+	},
+	[SESSION_DIALED] = {
+		[FRAME_PONG] = on_pong,
+		[FRAME_ANSWER] = on_answer,
+		[FRAME_DIGESTS] = on_answer,
+		[FRAME_SUMMARY_START] = on_summary,
+		[FRAME_SUMMARY_RANGE] = on_summary,
+		[FRAME_SUMMARY_DELTA] = on_summary,
+	},
+};
+
+static void on_frame(void *owner, const struct frame *frame)
+{
+	struct session *session = owner;
+	frame_fn *handler = session->greeted ? handlers[session->kind][frame->header.type]
+			    : frame->header.type == FRAME_HELLO ? on_hello
+								: NULL;
+
+	session->heard_at = monotonic_now();
+	if (handler)
+		handler(session, frame);
+	else
+		link_fail(session->wire, "it sent a frame of type %d out of place",
+			  frame->header.type);
+}
+
+static void on_closed(void *owner, const char *cause)
+{
+	AUTO_FREE struct session *session = owner;
+	struct peerd *peerd = session->peerd;
+
+	TAILQ_REMOVE(&peerd->sessions, session, link);
+	peerd->session_count--;
+	jobs_detach(session);
+	if (session->kind == SESSION_MOUNT)
+		mount_detach(session);
+	if (session->member)
+		member_closed(session->member, cause);
+	else if (cause)
+		log_sparingly("closed the connection from %s: %s",
+			      *session->address.text ? session->address.text : "this host", cause);
+	if (session->kind != SESSION_ASKER)
+		mounts_inform(peerd);
+}
+
+/* Whoever never finishes a handshake cannot keep out those who do. */
+static void limit_strangers(struct peerd *peerd)
+{
+	struct session *session, *oldest = NULL;
+	size_t count = 0;
+
+	TAILQ_FOREACH(session, &peerd->sessions, link) {
+		if (session->kind == SESSION_ACCEPTED && !session->greeted &&
+		    link_is_open(session->wire)) {
+			oldest = oldest ?: session;
+			count++;
+		}
+	}
+	if (count >= MOST_STRANGERS)
+		link_fail(oldest->wire, "there are too many handshakes at once");
+}
+
+struct session *session_open(struct peerd *peerd, enum session_kind kind, int socket,
+			     const struct address *address)
+{
+	static const struct link_handler handler = { on_secured, on_frame, on_closed };
+	struct session *session;
+	SSL *tls = NULL;
+
+	if (peerd->session_count == MOST_SESSIONS ||
+	    (address && !(tls = SSL_new(peerd->credentials.context)))) {
+		log_sparingly("there are too many connections; one is refused");
+		close(socket);
+		return NULL;
+	}
+	if (kind == SESSION_ACCEPTED) {
+		limit_strangers(peerd);
+		SSL_set_accept_state(tls);
+	} else if (kind == SESSION_DIALED) {
+		SSL_set_connect_state(tls);
+	}
+	session = must_alloc(sizeof(*session));
+	session->peerd = peerd;
+	session->kind = kind;
+	session->serial = ++peerd->last_serial;
+	session->address = address ? *address : session->address;
+	session->opened_at = session->heard_at = monotonic_now();
+	session->wire = link_open(peerd->base, socket, tls, &handler, session);
+	TAILQ_INIT(&session->parts);
+	TAILQ_INSERT_TAIL(&peerd->sessions, session, link);
+	peerd->session_count++;
+	return session;
+}
+
+void sessions_tick(struct peerd *peerd)
+{
+	nanoseconds now = monotonic_now();
+	struct session *session;
+
+	TAILQ_FOREACH(session, &peerd->sessions, link) {
+		const X509 *certificate = link_certificate(session->wire);
+
+		if (!session->greeted && now - session->opened_at > PATIENCE)
+			link_fail(session->wire, "the handshake did not end in time");
+		else if (certificate && now - session->heard_at > PATIENCE)
+			link_fail(session->wire, "it has fallen silent");
+		else if (certificate && certificate_has_expired(certificate))
+			link_fail(session->wire, "its certificate has expired");
+	}
+}
