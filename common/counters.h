@@ -4,22 +4,28 @@
 #include "common/util.h"
 
 /* Identifier and place in `status --json`. The first five follow enum read_source. */
-#define COUNTERS(X)                             \
-	X(READ_ZERO, "read_bytes.zero")         \
-	X(READ_CACHE, "read_bytes.cache")       \
-	X(READ_GUEST, "read_bytes.guest")       \
-	X(READ_PEER, "read_bytes.peer")         \
-	X(READ_STORAGE, "read_bytes.storage")   \
-	X(WRITE_BYTES, "write_bytes")           \
-	X(STORAGE_ERRORS, "storage_errors")     \
-	X(CACHE_ADMITTED, "cache.admitted")     \
-	X(CACHE_REFUSED, "cache.refused")       \
-	X(CACHE_EVICTED, "cache.evicted")       \
-	X(DEDUP_READ_BYTES, "dedup.read_bytes") \
-	X(INDEX_COMMITS, "index.commits")       \
-	X(INDEX_MARKS, "index.marks")           \
-	X(INDEX_VOIDED, "index.voided")         \
-	X(INDEX_STALE, "index.stale")           \
+#define COUNTERS(X)                                 \
+	X(READ_ZERO, "read_bytes.zero")             \
+	X(READ_CACHE, "read_bytes.cache")           \
+	X(READ_GUEST, "read_bytes.guest")           \
+	X(READ_PEER, "read_bytes.peer")             \
+	X(READ_STORAGE, "read_bytes.storage")       \
+	X(WRITE_BYTES, "write_bytes")               \
+	X(STORAGE_ERRORS, "storage_errors")         \
+	X(CACHE_ADMITTED, "cache.admitted")         \
+	X(CACHE_REFUSED, "cache.refused")           \
+	X(CACHE_EVICTED, "cache.evicted")           \
+	X(DEDUP_READ_BYTES, "dedup.read_bytes")     \
+	X(PEER_SERVED, "peer.served_bytes")         \
+	X(PEER_WRONG_BLOCKS, "peer.wrong_blocks")   \
+	X(PEER_DIGESTS_TAKEN, "peer.digests_taken") \
+	X(PEER_DIGESTS_WRONG, "peer.digests_wrong") \
+	X(PEER_YIELDED, "peer.yielded_blocks")      \
+	X(PEER_LENT, "peer.lent_blocks")            \
+	X(INDEX_COMMITS, "index.commits")           \
+	X(INDEX_MARKS, "index.marks")               \
+	X(INDEX_VOIDED, "index.voided")             \
+	X(INDEX_STALE, "index.stale")               \
 	X(INDEX_ERRORS, "index.errors")
 
 #define COUNTER_ENUMERATOR(identifier, name) COUNTER_##identifier,

@@ -61,6 +61,7 @@ struct wanted_block {
 	void *destination;
 	bool found;  /* the destination has bytes that were checked against the digest */
 	bool shared; /* another guest was handed it lately */
+	bool kept;   /* a peer has promised to keep it */
 };
 
 /* Takes these bytes, which nobody else can change, if they have the digest. */

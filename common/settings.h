@@ -72,6 +72,10 @@ char *settings_next_option(char **list);
 int settings_apply_option(const struct setting *table, void *values, char *option,
 			  struct problem *problem);
 
+/* Makes every path absolute, since daemons leave their working directory, which may be NULL. */
+int settings_anchor(const struct setting *table, void *values, const char *directory,
+		    struct problem *problem);
+
 /* Reads KEY = VALUE lines. A problem names the file and the line. */
 int settings_load(const struct setting *table, void *values, const char *path,
 		  struct problem *problem);

@@ -32,3 +32,20 @@ int settings_apply_option(const struct setting *table, void *values, char *optio
 	}
 	return setting ? setting_parse(setting, values, option ?: "", problem) : -EINVAL;
 }
+
+int settings_anchor(const struct setting *table, void *values, const char *directory,
+		    struct problem *problem)
+{
+	int error = 0;
+
+	for (; table->name && directory && !error; table++) {
+		const char *path = (char *)values + table->offset;
+		AUTO_FREE char *absolute = NULL;
+
+		if (table->type != SETTING_PATH || !*path || *path == '/')
+			continue;
+		absolute = must_format("%s/%s", directory, path);
+		error = setting_parse(table, values, absolute, problem);
+	}
+	return error;
+}

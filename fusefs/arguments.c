@@ -141,6 +141,7 @@ int arguments_parse(int count, char **words, struct arguments *arguments, struct
 		{ 0 },
 	};
 	AUTO_FREE char *list = must_format("%s", "");
+	AUTO_FREE char *directory = get_current_dir_name();
 	int letter, error;
 
 	while ((letter = getopt_long(count, words, ":fdo:hVnsv", long_options, NULL)) != -1) {
@@ -168,6 +169,8 @@ int arguments_parse(int count, char **words, struct arguments *arguments, struct
 							 : "IMAGEDIR and MOUNTPOINT are missing");
 	error = read_settings(&arguments->config, list, problem)
 			?: resolve_directories(words + optind, arguments, problem);
+	if (!error)
+		error = settings_anchor(config_table, &arguments->config, directory, problem);
 	if (!error)
 		collect_fuse_options(arguments, list);
 	return error;

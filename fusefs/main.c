@@ -20,6 +20,7 @@ struct daemon {
 	struct cache *cache;
 	struct store *store;
 	struct guest_set *guests;
+	struct peers *peers;
 	struct image_set *images;
 	struct fs *fs;
 	dev_t device;
@@ -88,8 +89,13 @@ static int open_parts(struct daemon *daemon, struct problem *problem)
 					  &daemon->guests);
 	if (!error) {
 		daemon->store = store_open(arguments->config.state_dir);
-		error = image_set_open(daemon->root, daemon->store, daemon->cache, &daemon->images);
+		daemon->peers = peers_open(arguments->config.peerd_socket, arguments->config.pool,
+					   daemon->cache, daemon->guests);
+		error = image_set_open(daemon->root, daemon->store, daemon->cache, daemon->peers,
+				       &daemon->images);
 	}
+	if (!error)
+		image_set_trust_peers(daemon->images, arguments->config.shared_storage);
 	return error ? problem_set(problem, error, "cannot set up the cache: %s", strerror(-error))
 		     : 0;
 }
@@ -106,6 +112,7 @@ static int start_serving(struct daemon *daemon, struct problem *problem)
 		.store = daemon->store,
 		.cache = daemon->cache,
 		.guests = daemon->guests,
+		.peers = daemon->peers,
 		.images = daemon->images,
 	};
 	const struct mount_entry *mount;
@@ -170,6 +177,8 @@ static void close_parts(struct daemon *daemon)
 		fs_destroy(daemon->fs);
 	if (daemon->images)
 		image_set_close(daemon->images);
+	if (daemon->peers)
+		peers_close(daemon->peers);
 	if (daemon->store)
 		store_close(daemon->store);
 	if (daemon->guests)

@@ -146,15 +146,6 @@ void invocation_free(struct invocation *invocation)
 	free(invocation->options);
 }
 
-static int anchor(const struct invocation *invocation, const char *name, struct config *config,
-		  struct problem *problem)
-{
-	const struct setting *setting = settings_find(table, name, problem);
-	AUTO_FREE char *path = absolute(invocation, (char *)config + setting->offset);
-
-	return setting_parse(setting, config, path, problem);
-}
-
 int config_read(const struct invocation *invocation, struct config *config, struct problem *problem)
 {
 	AUTO_FREE char *options = must_format("%s", invocation->options);
@@ -172,5 +163,5 @@ int config_read(const struct invocation *invocation, struct config *config, stru
 		return problem_set(
 			problem, -EINVAL, "lend=%s: more than the %s of memory here; use less",
 			size_exact(config->lend).text, size_rounded(memory_limit()).text);
-	return error ?: anchor(invocation, "tls_dir", config, problem) ?: anchor(invocation, "socket", config, problem);
+	return error ?: settings_anchor(table, config, invocation->directory, problem);
 }

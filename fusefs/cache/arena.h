@@ -31,6 +31,7 @@ struct slot {
 	owner_id owner;
 	uint8_t list;
 	uint8_t flags;
+	uint8_t mark; /* see feed.h */
 	uint8_t home; /* the arena's, and constant while the slot is allocated */
 };
 

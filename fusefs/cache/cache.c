@@ -2,9 +2,10 @@
 #include "cache/state.h"
 #include "common/counters.h"
 
-static struct shard *shard_of(struct cache *cache, uint64_t hash)
+void pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin)
 {
-	return &cache->shards[hash & (cache->shard_count - 1)];
+	arena_slot(cache->arena, id)->pins++;
+	*pin = (struct cache_pin){ arena_bytes(cache->arena, id), id, shard - cache->shards };
 }
 
 /* Returns whether another image brought the block, and this one is new to it. */
@@ -33,11 +34,10 @@ static bool find_and_pin(struct cache *cache, const struct digest *digest, struc
 	if (!id)
 		return false;
 	slot = arena_slot(cache->arena, id);
-	slot->pins++;
-	*pin = (struct cache_pin){ arena_bytes(cache->arena, id), id, shard - cache->shards };
+	pin_slot(cache, shard, id, pin);
 	if (add_sharer(shard, slot, user))
 		counter_add(COUNTER_DEDUP_READ_BYTES, BLOCK_BYTES);
-	placement_hit(shard, id);
+	placement_hit(shard, id, user);
 	return true;
 }
 
@@ -91,15 +91,15 @@ void cache_offer(struct cache *cache, const struct digest *digest, const void *b
 	id = shard_find(shard, digest, hash);
 	if (id) {
 		if (arrival == ARRIVAL_READ)
-			placement_hit(shard, id);
+			placement_hit(shard, id, user);
 		else if (arrival == ARRIVAL_RESCUED)
 			placement_hint(shard, id, HINT_RESCUED);
 	} else {
-		id = placement_admit(&cache->placement, shard, digest, hash, user.owner, arrival);
+		id = placement_admit(&cache->placement, shard,
+				     &(struct candidate){ digest, hash, block, user, arrival });
 		counter_add(id ? COUNTER_CACHE_ADMITTED : COUNTER_CACHE_REFUSED, 1);
 		if (!id)
 			return;
-		memcpy(arena_bytes(cache->arena, id), block, BLOCK_BYTES);
 	}
 	if (arrival != ARRIVAL_RESCUED)
 		add_sharer(shard, arena_slot(cache->arena, id), user);

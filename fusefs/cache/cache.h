@@ -15,6 +15,7 @@ struct cache;
 struct cache_user {
 	owner_id owner;
 	unsigned int image; /* any number that tells images apart, for the savings' count */
+	bool streaming;	    /* this is part of a long sequential read */
 };
 
 /* Keeps a block's bytes in place and unchanged until cache_unpin(). */
@@ -28,6 +29,8 @@ enum cache_arrival {
 	ARRIVAL_READ,
 	ARRIVAL_SPARE, /* written, or held by a guest: kept only while there is room, until read */
 	ARRIVAL_RESCUED,
+	ARRIVAL_FETCHED, /* read from a peer */
+	ARRIVAL_YIELDED, /* the same, and that peer will keep it */
 };
 
 /* What is known of a block in the guests. */
@@ -90,4 +93,5 @@ bool cache_is_crowded(struct cache *cache);
 /* Shrinking keeps the blocks that are worth most. */
 void cache_resize(struct cache *cache, uint64_t size);
 void cache_drop(struct cache *cache);
+uint64_t cache_size(const struct cache *cache);
 struct cache_usage cache_usage(struct cache *cache);

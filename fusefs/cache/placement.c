@@ -12,10 +12,12 @@ enum {
 	VICTIM_SEARCH = 64
 };
 
-void placement_hit(struct shard *shard, slot_id id)
+void placement_hit(struct shard *shard, slot_id id, struct cache_user user)
 {
-	arena_slot(shard->arena, id)->flags &= ~SLOT_RESCUED;
-	shard_touch(shard, id, LIST_MAIN);
+	struct slot *slot = arena_slot(shard->arena, id);
+
+	slot->flags &= ~(SLOT_RESCUED | (user.streaming ? 0 : SLOT_STREAMED));
+	shard_touch(shard, id, slot->flags & SLOT_YIELDED ? LIST_SPARE : LIST_MAIN);
 }
 
 void placement_hint(struct shard *shard, slot_id id, enum cache_hint hint)
@@ -23,7 +25,7 @@ void placement_hint(struct shard *shard, slot_id id, enum cache_hint hint)
 	struct slot *slot = arena_slot(shard->arena, id);
 	enum slot_list list;
 
-	if (hint == HINT_NONE)
+	if (hint == HINT_NONE || slot->flags & SLOT_YIELDED)
 		return;
 	if (hint == HINT_RESCUED)
 		slot->flags |= SLOT_RESCUED;
@@ -51,12 +53,17 @@ static slot_id least_valuable(const struct shard *shard)
 	return oldest_unpinned(shard, LIST_SPARE) ?: oldest_unpinned(shard, LIST_MAIN);
 }
 
+static bool is_spare(enum cache_arrival arrival)
+{
+	return arrival == ARRIVAL_SPARE || arrival == ARRIVAL_YIELDED;
+}
+
 static slot_id choose_victim(struct shard *shard, uint64_t hash, enum cache_arrival arrival)
 {
 	slot_id victim = oldest_unpinned(shard, LIST_SPARE);
 	uint64_t victim_hash;
 
-	if (victim || arrival == ARRIVAL_SPARE)
+	if (victim || is_spare(arrival))
 		return victim;
 	victim = oldest_unpinned(shard, LIST_MAIN);
 	if (!victim)
@@ -70,35 +77,60 @@ static slot_id choose_victim(struct shard *shard, uint64_t hash, enum cache_arri
 	return 0;
 }
 
-static void evict(struct shard *shard, slot_id id)
+/* A spare block is in a guest or on a peer, or has never been read. */
+static void note_eviction(struct shard *shard, slot_id id)
 {
-	shard_remove(shard, id);
+	const struct slot *slot = arena_slot(shard->arena, id);
+
+	if (slot->list == LIST_MAIN && !(slot->flags & SLOT_STREAMED))
+		feed_lend(shard->feed, digest_key(&slot->digest), arena_bytes(shard->arena, id));
 	counter_add(COUNTER_CACHE_EVICTED, 1);
 }
 
-slot_id placement_admit(struct placement *placement, struct shard *shard,
-			const struct digest *digest, uint64_t hash, owner_id owner,
-			enum cache_arrival arrival)
+static void evict(struct shard *shard, slot_id id)
 {
-	slot_id id = arena_alloc(shard->arena, BLOCK_BYTES, shard->home);
-	bool by_recency = placement->by_recency;
+	note_eviction(shard, id);
+	shard_remove(shard, id);
+}
+
+static slot_id make_room(struct placement *placement, struct shard *shard,
+			 const struct candidate *candidate)
+{
+	enum cache_arrival arrival = candidate->arrival;
+	slot_id id = placement->by_recency ? least_valuable(shard)
+					   : choose_victim(shard, candidate->hash, arrival);
+
+	placement->has_filled = true;
+	if (id) {
+		note_eviction(shard, id);
+		shard_detach(shard, id);
+	} else if (arrival == ARRIVAL_RESCUED ||
+		   (arrival == ARRIVAL_READ && !candidate->user.streaming)) {
+		feed_lend(shard->feed, digest_key(candidate->digest), candidate->bytes);
+	}
+	return id;
+}
+
+slot_id placement_admit(struct placement *placement, struct shard *shard,
+			const struct candidate *candidate)
+{
+	slot_id id = arena_alloc(shard->arena, BLOCK_BYTES, shard->home)
+			     ?: make_room(placement, shard, candidate);
+	enum cache_arrival arrival = candidate->arrival;
 	struct slot *slot;
 
-	if (!id) {
-		placement->has_filled = true;
-		id = by_recency ? least_valuable(shard) : choose_victim(shard, hash, arrival);
-		if (!id)
-			return 0;
-		shard_detach(shard, id);
-		counter_add(COUNTER_CACHE_EVICTED, 1);
-	}
+	if (!id)
+		return 0;
 	slot = arena_slot(shard->arena, id);
-	slot->digest = *digest;
+	slot->digest = *candidate->digest;
 	slot->sharers = 0;
-	slot->owner = owner;
-	slot->flags = arrival == ARRIVAL_RESCUED ? SLOT_RESCUED : 0;
-	shard_insert(shard, id, hash,
-		     arrival == ARRIVAL_SPARE && !by_recency ? LIST_SPARE : LIST_MAIN);
+	slot->owner = candidate->user.owner;
+	slot->flags = (arrival == ARRIVAL_RESCUED ? SLOT_RESCUED : 0) |
+		      (arrival == ARRIVAL_YIELDED ? SLOT_YIELDED : 0) |
+		      (candidate->user.streaming ? SLOT_STREAMED : 0);
+	memcpy(arena_bytes(shard->arena, id), candidate->bytes, BLOCK_BYTES);
+	shard_insert(shard, id, candidate->hash,
+		     is_spare(arrival) && !placement->by_recency ? LIST_SPARE : LIST_MAIN);
 	return id;
 }
 

@@ -9,13 +9,20 @@ struct placement {
 	atomic_bool has_filled;
 };
 
-void placement_hit(struct shard *shard, slot_id id);
+struct candidate {
+	const struct digest *digest;
+	uint64_t hash;
+	const void *bytes;
+	struct cache_user user;
+	enum cache_arrival arrival;
+};
+
+void placement_hit(struct shard *shard, slot_id id, struct cache_user user);
 void placement_hint(struct shard *shard, slot_id id, enum cache_hint hint);
 
 /* Moves a block out of a doomed extent, if need be at the cost of one that is worth less. */
 void placement_evacuate(struct shard *shard, slot_id id);
 
-/* Returns a slot that is in the table and whose bytes the caller fills in, or 0 to refuse. */
+/* Returns the slot that now has the block, or 0 if it is refused. */
 slot_id placement_admit(struct placement *placement, struct shard *shard,
-			const struct digest *digest, uint64_t hash, owner_id owner,
-			enum cache_arrival arrival);
+			const struct candidate *candidate);

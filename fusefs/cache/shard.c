@@ -103,6 +103,9 @@ static void unlist(struct shard *shard, struct slot *slot)
 
 void shard_insert(struct shard *shard, slot_id id, uint64_t hash, enum slot_list list)
 {
+	struct slot *slot = slot_of(shard, id);
+
+	slot->mark = feed_note(shard->feed, digest_key(&slot->digest), 0, true);
 	chain(shard, id, hash);
 	enlist(shard, id, list);
 	if (++shard->blocks >= shard->bucket_count && shard->bucket_count <= shard->most_blocks)
@@ -143,6 +146,7 @@ void shard_detach(struct shard *shard, slot_id id)
 {
 	struct slot *slot = slot_of(shard, id);
 
+	feed_note(shard->feed, digest_key(&slot->digest), slot->mark, false);
 	*link_to(shard, id) = slot->chain;
 	unlist(shard, slot);
 	shard->blocks--;

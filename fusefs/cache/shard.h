@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cache/arena.h"
+#include "cache/feed.h"
 #include "cache/sketch.h"
 
 enum slot_list {
@@ -12,12 +13,19 @@ enum slot_list {
 };
 
 enum slot_flag {
-	SLOT_RESCUED = 1, /* a guest is about to evict it, so that guest's copy does not count */
+	SLOT_RESCUED = 1,  /* a guest is about to evict it, so that guest's copy does not count */
+	SLOT_STREAMED = 2, /* only a long sequential read has used it, so it is not worth lending */
+
+	/* See sharing.h. */
+	SLOT_PROPOSED = 4,
+	SLOT_YIELDED = 8,
+	SLOT_PROMISED = 16,
 };
 
 struct shard {
 	_Alignas(64) pthread_mutex_t lock;
-	struct arena *arena; /* constant, like the next two */
+	struct arena *arena; /* constant, like the next three */
+	struct feed *feed;
 	uint64_t seed;
 	uint8_t home; /* of its slots */
 

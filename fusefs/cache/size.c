@@ -22,12 +22,14 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 		return error;
 	}
 	pthread_mutex_init(&cache->resizing, NULL);
+	cache->feed = feed_create();
 	while (cache->shard_count < MOST_SHARDS &&
 	       size / BYTES_PER_BLOCK / cache->shard_count >= 2 * (uint64_t)SHARD_BLOCKS)
 		cache->shard_count *= 2;
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		pthread_mutex_init(&cache->shards[i].lock, NULL);
 		cache->shards[i].arena = cache->arena;
+		cache->shards[i].feed = cache->feed;
 		cache->shards[i].seed = cache->seed;
 		cache->shards[i].home = i + 1;
 	}
@@ -43,6 +45,7 @@ void cache_destroy(struct cache *cache)
 		sketch_reset(&cache->shards[i].sketch, 0);
 	}
 	arena_destroy(cache->arena);
+	feed_destroy(cache->feed);
 	free(cache);
 }
 
@@ -154,6 +157,11 @@ void cache_drop(struct cache *cache)
 				shard_remove(shard, shard->lists[list].oldest);
 		shard_resize(shard, shard->most_blocks);
 	}
+}
+
+uint64_t cache_size(const struct cache *cache)
+{
+	return cache->size;
 }
 
 struct cache_usage cache_usage(struct cache *cache)

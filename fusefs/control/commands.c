@@ -26,6 +26,9 @@ static int command_get(struct call *call)
 
 static void put_into_effect(const struct control_target *target, const struct config *wanted)
 {
+	image_set_trust_peers(target->images, wanted->shared_storage);
+	if (config_cache_bytes(wanted) < config_cache_bytes(target->config))
+		image_set_forget_hearsay(target->images);
 	if (config_cache_bytes(wanted) != config_cache_bytes(target->config))
 		cache_resize(target->cache, config_cache_bytes(wanted));
 	guest_set_configure(target->guests, config_guest_options(wanted));

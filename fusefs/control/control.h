@@ -13,6 +13,7 @@ struct control_target {
 	struct store *store;
 	struct cache *cache;
 	struct guest_set *guests;
+	struct peers *peers;
 	struct image_set *images;
 };
 

@@ -111,6 +111,7 @@ int command_status(struct call *call)
 	put_cache(status, target->cache);
 	put_guests(status, target->guests);
 	put_index(status, target->store);
+	json_put(status, "peer.attached", json_boolean(peers_are_attached(target->peers)));
 	for (int counter = 0; counter < COUNTER_COUNT; counter++)
 		json_put_number(status, counter_name(counter), counter_value(counter));
 	json_put(status, "images", list_images(target->images));

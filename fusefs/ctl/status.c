@@ -81,6 +81,8 @@ static void print_trouble(const json_t *status)
 		const char *what;
 	} troubles[] = {
 		{ COUNTER_STORAGE_ERRORS, "storage errors" },
+		{ COUNTER_PEER_WRONG_BLOCKS, "wrong blocks from peers, none of them served" },
+		{ COUNTER_PEER_DIGESTS_WRONG, "wrong digests from peers" },
 		{ COUNTER_INDEX_ERRORS, "index errors" },
 		{ COUNTER_INDEX_STALE, "images found changed under unchanged timestamps" },
 	};

@@ -77,10 +77,13 @@ void visit_end(struct visit *visit);
 
 /*
  * Copies from guests' RAM what they have of `count` blocks, at most VISIT_MOST_BLOCKS. Waits only
- * briefly for a guest whose memory is busy. `asker` may be NULL.
+ * briefly for a guest whose memory is busy. `visit` is NULL for a peer.
  */
-void guests_fetch(struct guest_set *set, struct guest *asker, struct wanted_block *blocks,
+void guests_fetch(struct guest_set *set, const struct visit *visit, struct wanted_block *blocks,
 		  size_t count);
+
+/* Notes every located block in the cache's feed, in steps. Stops when `proceed` says so. */
+void guest_set_publish(struct guest_set *set, bool (*proceed)(void *), void *context);
 
 enum guest_state {
 	GUEST_NONE, /* not looked at, or it has no RAM of a guest's kind */

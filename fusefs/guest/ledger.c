@@ -1,5 +1,7 @@
 #include "guest/ledger.h"
 
+#include "cache/sharing.h"
+
 enum table {
 	BY_KEY,
 	BY_FILING,
@@ -106,6 +108,19 @@ entry_id ledger_find_fingerprint(const struct ledger *ledger, uint32_t fingerpri
 	return find(ledger, BY_FILING, FILED_BY_FINGERPRINT, fingerprint);
 }
 
+static void note_holding(struct ledger *ledger, entry_id id, bool held)
+{
+	struct entry *entry = ledger_entry(ledger, id);
+
+	if (held || entry->mark)
+		entry->mark = feed_note(cache_feed(ledger->cache), entry->key, entry->mark, held);
+}
+
+void ledger_publish(struct ledger *ledger, entry_id id)
+{
+	note_holding(ledger, id, ledger_entry(ledger, id)->page);
+}
+
 static void file(struct ledger *ledger, entry_id id, page_no page)
 {
 	struct entry *entry = ledger_entry(ledger, id);
@@ -122,6 +137,7 @@ void ledger_place(struct ledger *ledger, entry_id id, page_no page)
 {
 	unchain(ledger, BY_FILING, id);
 	file(ledger, id, page);
+	ledger_publish(ledger, id);
 }
 
 static void enlist(struct ledger *ledger, entry_id id)
@@ -202,6 +218,7 @@ void ledger_remove(struct ledger *ledger, entry_id id)
 {
 	entry_id last = ledger->count;
 
+	note_holding(ledger, id, false);
 	for (int table = 0; table < TABLES; table++)
 		unchain(ledger, table, id);
 	unlist(ledger, id);
@@ -220,6 +237,8 @@ void ledger_remove(struct ledger *ledger, entry_id id)
 
 void ledger_clear(struct ledger *ledger)
 {
+	for (entry_id id = 1; id <= ledger->count; id++)
+		note_holding(ledger, id, false);
 	set_capacity(ledger, 0);
 	*ledger = (struct ledger){ .cache = ledger->cache, .seed = ledger->seed };
 }

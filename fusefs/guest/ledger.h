@@ -34,6 +34,7 @@ struct entry {
 	uint64_t ambiguous : 1; /* its fingerprint is not enough to find it by */
 	uint64_t settled : 1;	/* it has been rescued, or is past that */
 	uint64_t refuted : 1;	/* a copy of its page had other bytes */
+	uint64_t mark : 4;	/* see cache/feed.h */
 	uint32_t fingerprint;
 	ticks handed_at;
 	entry_id next[2];
@@ -63,6 +64,9 @@ void ledger_make_newest(struct ledger *ledger, entry_id id);
 
 /* Sets an entry's page, or clears it with 0, and files it accordingly. */
 void ledger_place(struct ledger *ledger, entry_id id, page_no page);
+
+/* Tells the cache's feed whether the entry has a page. Changes do so by themselves. */
+void ledger_publish(struct ledger *ledger, entry_id id);
 
 void ledger_remove(struct ledger *ledger, entry_id id);
 void ledger_clear(struct ledger *ledger);

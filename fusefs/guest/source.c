@@ -161,13 +161,14 @@ static bool find_leads(struct guest_set *set, const struct guest *asker,
 	return any;
 }
 
-void guests_fetch(struct guest_set *set, struct guest *asker, struct wanted_block *blocks,
+void guests_fetch(struct guest_set *set, const struct visit *visit, struct wanted_block *blocks,
 		  size_t count)
 {
 	nanoseconds deadline = monotonic_now() + COPY_PATIENCE;
+	const struct guest *asker = visit ? visit->guest : NULL;
 	struct lead leads[VISIT_MOST_BLOCKS];
 
-	if (!count || set->policy != POLICY_RESCUE)
+	if (!count || (visit && set->policy != POLICY_RESCUE))
 		return;
 	for (int round = 0; round < MOST_ROUNDS && find_leads(set, asker, blocks, leads, count);
 	     round++) {
@@ -176,5 +177,33 @@ void guests_fetch(struct guest_set *set, struct guest *asker, struct wanted_bloc
 				follow(leads + i, blocks + i, count - i);
 			guest_put(&leads[i].guest);
 		}
+	}
+}
+
+/* Goes downwards, because removals move entries that way. */
+static entry_id publish_some(struct guest *guest, entry_id id)
+{
+	WITH_LOCK(&guest->lock);
+
+	id = MIN(id, guest->ledger.count);
+	for (int step = 0; id && step < 4096; step++)
+		ledger_publish(&guest->ledger, id--);
+	return id;
+}
+
+void guest_set_publish(struct guest_set *set, bool (*proceed)(void *), void *context)
+{
+	AUTO_FREE struct guest **guests = NULL;
+	size_t count = 0;
+
+	pthread_rwlock_rdlock(&set->lock);
+	guests = must_alloc(set->guests.count * sizeof(struct guest *));
+	FOR_EACH_GUEST(guest, set)
+		guests[count++] = guest_get(guest);
+	pthread_rwlock_unlock(&set->lock);
+	while (count--) {
+		for (entry_id id = UINT32_MAX; id && proceed(context);)
+			id = publish_some(guests[count], id);
+		guest_put(&guests[count]);
 	}
 }

@@ -146,6 +146,15 @@ bool coherence_may_learn(struct image *image)
 	return image->settled;
 }
 
+bool coherence_is_at_rest(struct image *image, struct stamp *stamp)
+{
+	WITH_LOCK(&image->stamp_lock);
+
+	*stamp = image->stamp;
+	return !image->writers && !image->changed && monotonic_now() >= image->quiet_at &&
+	       tick_is_over(image);
+}
+
 /* When the stamp will have settled at the latest. */
 static nanoseconds settling_time(struct image *image)
 {

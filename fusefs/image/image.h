@@ -11,6 +11,7 @@
 #include "guest/guest.h"
 #include "image/backing.h"
 #include "index/map.h"
+#include "peer/peer.h"
 
 /* The largest read or write. */
 #define IMAGE_MOST_BYTES MIB
@@ -20,14 +21,19 @@ struct image;
 /* All images of one mount. */
 struct image_set;
 
-/* Borrows its arguments until image_set_close(). */
-int image_set_open(int root, struct store *store, struct cache *cache, struct image_set **result);
+/* Borrows its arguments until image_set_close(), and keeps `peers` started meanwhile. */
+int image_set_open(int root, struct store *store, struct cache *cache, struct peers *peers,
+		   struct image_set **result);
 
 /* Commits what is pending. Every image must have been released. */
 void image_set_close(struct image_set *set);
 
 /* Commits every image now, and removes the entries of deleted ones. */
 int image_set_sync(struct image_set *set);
+
+/* Whether to take digests from peers. Those that were taken can be forgotten at any time. */
+void image_set_trust_peers(struct image_set *set, bool trust);
+void image_set_forget_hearsay(struct image_set *set);
 
 struct image_info {
 	struct image_key key;

@@ -1,7 +1,9 @@
 /*
  * The read path. The index says what each block is, and then each source in turn supplies the
- * blocks that it can: zeros, the cache, another request's fetch, a guest's RAM, and storage.
+ * blocks that it can: zeros, the cache, another request's fetch, a guest's RAM, a peer, and
+ * storage.
  */
+#include "cache/sharing.h"
 #include "common/blocking.h"
 #include "common/budget.h"
 #include "common/buffer.h"
@@ -33,6 +35,7 @@ struct read {
 	struct image *image;
 	const struct backing *backing;
 	struct visit *visit;
+	struct cache_user user;
 	uint64_t offset, end; /* in bytes, within the file */
 	struct block_range range;
 	size_t count, missing;
@@ -42,6 +45,7 @@ struct read {
 	struct buffer buffer; /* a place for each block; there is none while everything hits */
 	struct lease lease;
 	struct content contents[MAP_MOST_BLOCKS];
+	struct testimony testimonies[MAP_MOST_BLOCKS];
 	struct block blocks[MAP_MOST_BLOCKS];
 };
 
@@ -62,8 +66,8 @@ static bool try_cache(struct read *read, size_t i, typeof(cache_read) *lookup)
 {
 	struct block *block = &read->blocks[i];
 
-	block->pinned = lookup(read->image->set->cache, &read->contents[i].digest,
-			       cache_user_of(read->image, read->visit), &block->pin);
+	block->pinned =
+		lookup(read->image->set->cache, &read->contents[i].digest, read->user, &block->pin);
 	if (block->pinned)
 		supply(read, i, SOURCE_CACHE, block->pin.bytes);
 	return block->pinned;
@@ -72,10 +76,15 @@ static bool try_cache(struct read *read, size_t i, typeof(cache_read) *lookup)
 static void take_from_memory(struct read *read)
 {
 	read->id = map_lookup(read->image->map, read->range, read->contents);
+	memset(read->testimonies, 0, read->count * sizeof(struct testimony));
+	if (read->use_index && read->image->set->hearsay.trusted)
+		hearsay_fill(read->image, read->range, read->contents, read->testimonies);
 	for (size_t i = 0; i < read->count; i++) {
 		read->blocks[i] = (struct block){ .state = BLOCK_WANTED };
 		if (!read->use_index)
 			read->contents[i].kind = CONTENT_UNKNOWN;
+		if (read->testimonies[i].sampled)
+			continue;
 		if (read->contents[i].kind == CONTENT_ZERO)
 			supply(read, i, SOURCE_ZERO, zero_block);
 		else if (read->contents[i].kind == CONTENT_DATA)
@@ -88,7 +97,8 @@ static void claim_wanted(struct read *read)
 	for (size_t i = 0; i < read->count; i++) {
 		struct block *block = &read->blocks[i];
 
-		if (block->state != BLOCK_WANTED || read->contents[i].kind != CONTENT_DATA)
+		if (block->state != BLOCK_WANTED || read->contents[i].kind != CONTENT_DATA ||
+		    read->testimonies[i].sampled)
 			continue;
 		block->claimed =
 			claim_take(&block->claim, &read->contents[i].digest, place_of(read, i));
@@ -118,11 +128,29 @@ static void offer(const struct read *read, size_t i, enum cache_arrival arrival)
 {
 	if (!is_left_to_reader(read, i))
 		cache_offer(read->image->set->cache, &read->contents[i].digest,
-			    read->blocks[i].bytes, cache_user_of(read->image, read->visit),
-			    arrival);
+			    read->blocks[i].bytes, read->user, arrival);
 }
 
-static void take_from_guests(struct read *read)
+static void accept_found(struct read *read, const struct wanted_block *wanted, size_t count,
+			 enum read_source source)
+{
+	for (const struct wanted_block *block = wanted; block < wanted + count; block++) {
+		size_t i = ((uint8_t *)block->destination - read->buffer.bytes) / BLOCK_BYTES;
+
+		if (read->blocks[i].state != BLOCK_WANTED)
+			continue;
+		read->blocks[i].shared = block->shared && !block->found;
+		if (!block->found)
+			continue;
+		supply(read, i, source, block->destination);
+		offer(read, i,
+		      source == SOURCE_GUEST ? ARRIVAL_SPARE
+		      : block->kept	     ? ARRIVAL_YIELDED
+					     : ARRIVAL_FETCHED);
+	}
+}
+
+static void take_from_guests_and_peers(struct read *read)
 {
 	struct wanted_block wanted[MAP_MOST_BLOCKS];
 	size_t count = 0;
@@ -132,16 +160,10 @@ static void take_from_guests(struct read *read)
 			wanted[count++] =
 				(struct wanted_block){ .digest = &read->contents[i].digest,
 						       .destination = place_of(read, i) };
-	guests_fetch(read->visit->set, read->visit->guest, wanted, count);
-	for (const struct wanted_block *block = wanted; block < wanted + count; block++) {
-		size_t i = ((uint8_t *)block->destination - read->buffer.bytes) / BLOCK_BYTES;
-
-		read->blocks[i].shared = block->shared && !block->found;
-		if (block->found) {
-			supply(read, i, SOURCE_GUEST, block->destination);
-			offer(read, i, ARRIVAL_SPARE);
-		}
-	}
+	guests_fetch(read->visit->set, read->visit, wanted, count);
+	accept_found(read, wanted, count, SOURCE_GUEST);
+	peers_fetch(read->image->set->peers, wanted, count);
+	accept_found(read, wanted, count, SOURCE_PEER);
 }
 
 static void release_claims(struct read *read)
@@ -177,13 +199,17 @@ static int accept_run(struct read *read, const struct backing_run *run)
 		block_no number = read->range.first + i;
 		const uint8_t *bytes = place_of(read, i);
 		struct content found = content_of(bytes);
-		bool known = read->contents[i].kind != CONTENT_UNKNOWN;
+		bool told = read->testimonies[i].given;
+		bool known = read->contents[i].kind != CONTENT_UNKNOWN && !told;
 		bool hole = is_hole(&holes, number, &found);
+		bool as_expected = content_equal(&found, &read->contents[i]);
 
-		if (known && !content_equal(&found, &read->contents[i])) {
+		if (told)
+			hearsay_judge(image, &read->testimonies[i], as_expected);
+		else if (known && !as_expected)
 			coherence_report_stale(image, read->id);
+		if ((told || known) && !as_expected)
 			return -EAGAIN;
-		}
 		if (!known && !hole && read->may_learn)
 			map_learn(image->map, read->id, (struct block_range){ number, number + 1 },
 				  &found);
@@ -191,7 +217,7 @@ static int accept_run(struct read *read, const struct backing_run *run)
 		supply(read, i, hole ? SOURCE_ZERO : SOURCE_STORAGE, bytes);
 		if (found.kind != CONTENT_DATA)
 			continue;
-		if (!known)
+		if (!known && (!told || read->testimonies[i].sampled))
 			cache_count_read(image->set->cache, &found.digest);
 		offer(read, i, ARRIVAL_READ);
 	}
@@ -201,13 +227,19 @@ static int accept_run(struct read *read, const struct backing_run *run)
 static int take_from_storage(struct read *read)
 {
 	struct backing_run runs[MAP_MOST_BLOCKS / 2 + 1];
-	size_t count = 0;
+	nanoseconds began = monotonic_now();
+	size_t count = 0, blocks = 0;
 	int error;
 
-	for (size_t i = 0; i < read->count; i++)
-		if (read->blocks[i].state == BLOCK_WANTED)
+	for (size_t i = 0; i < read->count; i++) {
+		if (read->blocks[i].state == BLOCK_WANTED) {
 			backing_add_block(runs, &count, read->range.first + i, place_of(read, i));
+			blocks++;
+		}
+	}
 	error = backing_read(read->backing, runs, count);
+	if (count && !error)
+		peers_note_storage(read->image->set->peers, monotonic_now() - began, blocks);
 	for (size_t i = 0; i < count && !error; i++) {
 		uint64_t reached = runs[i].offset + runs[i].got;
 
@@ -234,7 +266,7 @@ static int fetch_missing(struct read *read)
 	if (!read->buffer.bytes)
 		return -ENOMEM;
 	claim_wanted(read);
-	take_from_guests(read);
+	take_from_guests_and_peers(read);
 	error = take_from_storage(read);
 	release_claims(read);
 	await_claimed(read, error ? 0 : CLAIM_PATIENCE);
@@ -329,6 +361,9 @@ int image_read(struct image *image, const struct backing *backing, struct visit 
 	read.image = image;
 	read.backing = backing;
 	read.visit = visit;
+	read.user = cache_user_of(image, visit);
+	read.user.streaming = feed_is_lending(cache_feed(image->set->cache)) &&
+			      streams_note(&image->streams, offset, length);
 	read.offset = offset;
 	read.use_index = true;
 	error = read_once(&read, length, deliver, context);

@@ -8,7 +8,8 @@
 /* Past this many closed images waiting for their commit, whoever closes one commits it. */
 #define MOST_IDLE_IMAGES 256
 
-int image_set_open(int root, struct store *store, struct cache *cache, struct image_set **result)
+int image_set_open(int root, struct store *store, struct cache *cache, struct peers *peers,
+		   struct image_set **result)
 {
 	struct image_set *set;
 	struct stat status;
@@ -21,6 +22,10 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct im
 	set->root_device = status.st_dev;
 	set->store = store;
 	set->cache = cache;
+	set->peers = peers;
+	set->hearsay.seed = random_seed();
+	pthread_mutex_init(&set->hearsay.lock, NULL);
+	TAILQ_INIT(&set->hearsay.by_age);
 	pthread_mutex_init(&set->sweeping, NULL);
 	pthread_mutex_init(&set->lock, NULL);
 	pthread_cond_init(&set->wake, NULL);
@@ -28,6 +33,8 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct im
 	error = committer_start(set);
 	if (error)
 		free(set);
+	else if ((error = peers_start(peers, hearsay_tell, set)))
+		image_set_close(set);
 	else
 		*result = set;
 	return error;
@@ -63,6 +70,8 @@ int image_set_sync(struct image_set *set)
 
 void image_set_close(struct image_set *set)
 {
+	peers_stop(set->peers);
+	image_set_forget_hearsay(set);
 	committer_stop(set);
 	while (set->images.count)
 		commit_all(set);
@@ -231,23 +240,29 @@ void image_close(struct image *image)
 	registry_end_job(image);
 }
 
-void metadata_begin(struct image_set *set, int fd, struct metadata_change *change)
+struct image *image_open_known(struct image_set *set, int fd)
 {
+	struct image *image = NULL;
 	struct record record;
 	struct stat status;
 	bool known;
 
-	change->image = NULL;
 	if (fd < 0 || fstat(fd, &status) < 0 || !S_ISREG(status.st_mode))
-		return;
+		return NULL;
 	pthread_mutex_lock(&set->lock);
 	known = registry_find(set, key_of(set, &status)) || history_has(set, key_of(set, &status));
 	pthread_mutex_unlock(&set->lock);
+	if (known || !store_get_record(set->store, key_of(set, &status), &record))
+		image_open(set, fd, &image);
+	return image;
+}
+
+void metadata_begin(struct image_set *set, int fd, struct metadata_change *change)
+{
 	/* Without the bracket the change looks like another's, which costs only the digests. */
-	if ((!known && store_get_record(set->store, key_of(set, &status), &record)) ||
-	    image_open(set, fd, &change->image))
-		return;
-	if (change_begin(change->image, &change->change, (struct block_range){ 0, 0 })) {
+	change->image = image_open_known(set, fd);
+	if (change->image &&
+	    change_begin(change->image, &change->change, (struct block_range){ 0, 0 })) {
 		image_close(change->image);
 		change->image = NULL;
 	}

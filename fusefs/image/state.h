@@ -7,6 +7,7 @@
 #include "common/thread_group.h"
 #include "image/image.h"
 #include "image/range_lock.h"
+#include "image/streams.h"
 
 struct image {
 	/* Constant. */
@@ -37,6 +38,13 @@ struct image {
 	atomic_bool changed;	    /* by us, since the last hand-over */
 	atomic_bool wants_settling; /* commit and clear the marks soon */
 
+	struct streams streams;
+	_Atomic uint32_t vouched_peer; /* whose digests storage has borne out */
+
+	/* Under the hearsay's lock. */
+	unsigned int asked_in_vain;
+	nanoseconds ask_peers_at;
+
 	/* Under set->lock. */
 	struct table_link link;
 	unsigned int opens;
@@ -52,13 +60,25 @@ struct past_image {
 	unsigned int number;
 };
 
+struct hearsay {
+	atomic_bool trusted;
+	uint64_t seed; /* constant */
+
+	pthread_mutex_t lock;
+	struct table rumours;
+	TAILQ_HEAD(, rumour) by_age;
+	uint64_t era; /* an answer to a question of an earlier one is dropped */
+};
+
 struct image_set {
 	/* Constant. */
 	int root;
 	dev_t root_device;
 	struct store *store;
 	struct cache *cache;
+	struct peers *peers;
 
+	struct hearsay hearsay;
 	atomic_bool stopping, poked;
 	pthread_mutex_t sweeping;
 	struct thread_group background;
@@ -86,7 +106,7 @@ static inline struct image_key key_of(const struct image_set *set, const struct 
 
 static inline struct cache_user cache_user_of(const struct image *image, const struct visit *visit)
 {
-	return (struct cache_user){ visit->owner, image->number };
+	return (struct cache_user){ .owner = visit->owner, .image = image->number };
 }
 
 /* registry.c */
@@ -96,6 +116,10 @@ struct image *registry_find(struct image_set *set, struct image_key key);
 
 /* Ends a background use, which began with jobs++ under set->lock. May free the image. */
 void registry_end_job(struct image *image);
+
+/* Opens a regular file that is in use or indexed. Returns NULL for any other, or a negative `fd`.
+ */
+struct image *image_open_known(struct image_set *set, int fd);
 
 void image_refresh_path(struct image *image);
 
@@ -114,6 +138,9 @@ int coherence_check(struct image *image, uint64_t end);
 
 /* Whether digests of bytes read from now on may be kept. Ask after taking the map's ID. */
 bool coherence_may_learn(struct image *image);
+
+/* Whether nobody is writing, and any change from now on will move the stamp, which it gives. */
+bool coherence_is_at_rest(struct image *image, struct stamp *stamp);
 
 /* Waits until they may, for no longer than `patience`. */
 void coherence_await(struct image *image, nanoseconds patience);
@@ -138,6 +165,24 @@ void committer_poke(struct image_set *set);
 void committer_note_growth(struct image *image, bool may_wait);
 
 int image_commit(struct image *image, bool settle);
+
+/* hearsay.c */
+
+/* That a block's content is only a peer's word. */
+struct testimony {
+	bool given;
+	bool sampled; /* it must be read from storage and compared */
+	uint32_t peer;
+};
+
+/* Fills in unknown contents from peers. Hold the range. */
+void hearsay_fill(struct image *image, struct block_range range, struct content *contents,
+		  struct testimony *testimonies);
+
+/* After comparing one with storage. */
+void hearsay_judge(struct image *image, const struct testimony *testimony, bool borne_out);
+
+peers_digests_fn hearsay_tell;
 
 /* sweep.c */
 

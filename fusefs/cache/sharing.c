@@ -1,0 +1,105 @@
+#include "cache/sharing.h"
+
+#include "cache/state.h"
+#include "common/counters.h"
+
+/* They hold about as many blocks. */
+#define STEP_BUCKETS 192
+
+struct feed *cache_feed(struct cache *cache)
+{
+	return cache->feed;
+}
+
+/* The cursor is a shard and a hash in it, which still holds if the table is rebuilt meanwhile. */
+static void walk(struct cache *cache, cache_cursor *cursor,
+		 void (*visit)(struct shard *, struct slot *, void *), void *context)
+{
+	struct shard *shard = &cache->shards[*cursor >> 32];
+	WITH_LOCK(&shard->lock);
+	uint64_t first = (uint32_t)*cursor * shard->bucket_count >> 32;
+	uint64_t end = MIN(first + STEP_BUCKETS, shard->bucket_count);
+
+	for (size_t bucket = first; bucket < end; bucket++)
+		for (slot_id id = shard->buckets[bucket]; id;
+		     id = arena_slot(cache->arena, id)->chain)
+			visit(shard, arena_slot(cache->arena, id), context);
+	*cursor = (*cursor >> 32 << 32) + howmany(end << 32, shard->bucket_count);
+	*cursor %= (uint64_t)cache->shard_count << 32;
+}
+
+static void publish(struct shard *shard, struct slot *slot, void *context)
+{
+	(void)context;
+	slot->mark = feed_note(shard->feed, digest_key(&slot->digest), slot->mark, true);
+}
+
+void cache_publish(struct cache *cache, cache_cursor *cursor)
+{
+	walk(cache, cursor, publish, NULL);
+}
+
+bool cache_promise(struct cache *cache, const struct digest *digest, struct cache_pin *pin)
+{
+	uint64_t hash = digest_hash(digest, cache->seed);
+	struct shard *shard = shard_of(cache, hash);
+	WITH_LOCK(&shard->lock);
+	slot_id id = shard_find(shard, digest, hash);
+	struct slot *slot = id ? arena_slot(cache->arena, id) : NULL;
+
+	if (!slot)
+		return false;
+	if (pin) {
+		pin_slot(cache, shard, id, pin);
+		sketch_add(&shard->sketch, hash);
+	}
+	if (slot->list != LIST_MAIN || slot->flags & (SLOT_YIELDED | SLOT_PROPOSED))
+		return false;
+	slot->flags |= SLOT_PROMISED;
+	shard_touch(shard, id, LIST_MAIN);
+	return true;
+}
+
+struct proposal {
+	struct digest *digests;
+	size_t count;
+};
+
+static void propose(struct shard *shard, struct slot *slot, void *context)
+{
+	struct proposal *proposal = context;
+
+	(void)shard;
+	if (slot->list != LIST_MAIN || slot->flags & SLOT_PROMISED ||
+	    proposal->count == CACHE_MOST_PROPOSED)
+		return;
+	slot->flags |= SLOT_PROPOSED;
+	proposal->digests[proposal->count++] = slot->digest;
+}
+
+size_t cache_propose(struct cache *cache, cache_cursor *cursor, struct digest *digests)
+{
+	struct proposal proposal = { .digests = digests };
+
+	walk(cache, cursor, propose, &proposal);
+	return proposal.count;
+}
+
+void cache_conclude(struct cache *cache, const struct digest *digest, bool kept_elsewhere)
+{
+	uint64_t hash = digest_hash(digest, cache->seed);
+	struct shard *shard = shard_of(cache, hash);
+	WITH_LOCK(&shard->lock);
+	slot_id id = shard_find(shard, digest, hash);
+	struct slot *slot = id ? arena_slot(cache->arena, id) : NULL;
+
+	/* Without the flag it has left and come again, and may have been promised since. */
+	if (!slot || !(slot->flags & SLOT_PROPOSED))
+		return;
+	slot->flags &= ~SLOT_PROPOSED;
+	if (kept_elsewhere) {
+		slot->flags |= SLOT_YIELDED;
+		shard_touch(shard, id, LIST_SPARE);
+		counter_add(COUNTER_PEER_YIELDED, 1);
+	}
+}

@@ -1,0 +1,159 @@
+/* Keeps the mount attached to peerd, whichever of them starts or ends first. */
+#include <sys/socket.h>
+
+#include "common/log.h"
+#include "peer/state.h"
+
+#define FIRST_RETRY (50 * MILLISECOND)
+#define LONGEST_RETRY SECOND
+#define SEND_PATIENCE (5 * SECOND)
+
+struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
+			 struct guest_set *guests)
+{
+	struct peers *peers = must_alloc(sizeof(*peers));
+
+	peers->path = must_format("%s", socket);
+	peers->pool = must_format("%s", pool);
+	peers->instance = random_seed();
+	peers->cache = cache;
+	peers->guests = guests;
+	peers->socket = -1;
+	pthread_mutex_init(&peers->lock, NULL);
+	return peers;
+}
+
+void peers_close(struct peers *peers)
+{
+	close_idle_askers(peers);
+	free(peers->path);
+	free(peers->pool);
+	free(peers);
+}
+
+bool peers_are_attached(struct peers *peers)
+{
+	return peers->attached;
+}
+
+void attachment_send(struct attachment *attachment, struct frame_header header,
+		     const struct iovec *body, size_t pieces)
+{
+	WITH_LOCK(&attachment->sending);
+
+	if (!attachment->over && channel_send(attachment->socket, header, body, pieces,
+					      monotonic_now() + SEND_PATIENCE)) {
+		attachment->over = true;
+		shutdown(attachment->socket, SHUT_RDWR);
+	}
+}
+
+static void take_state(struct peers *peers, const struct state *state)
+{
+	peers->peer_latency = state->peer_latency_us * MICROSECOND;
+	feed_set_lending(cache_feed(peers->cache), state->flags & STATE_LEND);
+	if (atomic_exchange(&peers->flags, state->flags) != state->flags)
+		feed_wake(cache_feed(peers->cache));
+	if (!atomic_exchange(&peers->attached, true))
+		log_info("attached to peerd at %s, in the pool %s", peers->path, peers->pool);
+}
+
+/* Returns false if the mount is ending. */
+static bool set_socket(struct peers *peers, int socket)
+{
+	WITH_LOCK(&peers->lock);
+
+	peers->socket = socket;
+	return !peers->stopping;
+}
+
+/* Returns 0 if peerd had accepted us. */
+static int stay_attached(struct peers *peers)
+{
+	AUTO_CLOSE int socket =
+		channel_open(peers->path, frame_hello(ROLE_MOUNT, peers->instance, peers->pool));
+	struct attachment attachment = { .peers = peers,
+					 .socket = socket,
+					 .sending = PTHREAD_MUTEX_INITIALIZER };
+	CLEANUP(inbox_free) struct inbox inbox = { .socket = socket };
+	struct frame frame;
+	bool was_attached;
+	int error;
+
+	if (socket < 0)
+		return socket;
+	error = set_socket(peers, socket) ? thread_group_start(&attachment.helpers, "peer-chores",
+							       run_chores, &attachment)
+					  : -ECANCELED;
+	while (!error && !(error = channel_receive(&inbox, &frame, NO_DEADLINE))) {
+		if (frame.header.type == FRAME_STATE)
+			take_state(peers, frame.body);
+		else
+			serve_question(&attachment, &frame);
+	}
+	peers->flags = 0;
+	was_attached = atomic_exchange(&peers->attached, false);
+	attachment.over = true;
+	shutdown(socket, SHUT_RDWR);
+	feed_set_lending(cache_feed(peers->cache), false);
+	feed_wake(cache_feed(peers->cache));
+	thread_group_wait(&attachment.helpers);
+	close_idle_askers(peers);
+	if (set_socket(peers, -1) && was_attached)
+		log_warning("peerd has gone; reading without peers until it is back");
+	return was_attached ? 0 : error;
+}
+
+static void explain(const struct peers *peers, int error)
+{
+	bool absent = error == -ENOENT || error == -ECONNREFUSED;
+	bool refused = error == -ECONNRESET || error == -EPIPE || error == -EACCES;
+
+	/* Most hosts have no peerd. */
+	log_line(absent && !strcmp(peers->path, PEERD_SOCKET) ? LEVEL_DEBUG : LEVEL_WARNING,
+		 "peerd at %s: %s; reading without peers meanwhile", peers->path,
+		 refused ? "it does not admit this mount; see its log and allow_user"
+			 : strerror(-error));
+}
+
+static bool rest(struct peers *peers, nanoseconds time)
+{
+	WITH_LOCK(&peers->lock);
+
+	if (!peers->stopping && time)
+		wait_until(&peers->wake, &peers->lock, monotonic_now() + time);
+	return !peers->stopping;
+}
+
+static void run_attachments(void *argument)
+{
+	struct peers *peers = argument;
+	bool explained = false;
+
+	for (nanoseconds pause = 0; rest(peers, pause);) {
+		int error = stay_attached(peers);
+
+		if (error && !explained && rest(peers, 0))
+			explain(peers, error);
+		explained = true;
+		pause = error ? MIN(MAX(2 * pause, FIRST_RETRY), LONGEST_RETRY) : FIRST_RETRY;
+	}
+}
+
+int peers_start(struct peers *peers, peers_digests_fn *digests, void *context)
+{
+	peers->digests = digests;
+	peers->context = context;
+	return thread_group_start(&peers->threads, "peer", run_attachments, peers);
+}
+
+void peers_stop(struct peers *peers)
+{
+	pthread_mutex_lock(&peers->lock);
+	peers->stopping = true;
+	if (peers->socket >= 0)
+		shutdown(peers->socket, SHUT_RDWR);
+	pthread_cond_signal(&peers->wake);
+	pthread_mutex_unlock(&peers->lock);
+	thread_group_wait(&peers->threads);
+}
