@@ -33,13 +33,14 @@ DAEMON := $(filter-out $(CTL) $(MAIN),$(call objects,fusefs/*.c fusefs/*/*.c))
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c))
 
-.PHONY: all unit-tests tools module run test test-vm lint print-cppflags clean
+.PHONY: all unit-tests tools fuzzers module run test test-vm lint print-cppflags clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 
 all: $(BUILD)/vmcachefs $(BUILD)/vmcachectl $(BUILD)/peerd
 unit-tests: $(UNIT_TESTS)
 tools: $(TOOLS)
+fuzzers: build/fuzz/frame
 
 $(BUILD)/obj/%.o: %.c
 	@mkdir -p $(@D)
@@ -77,6 +78,16 @@ $(BUILD)/tools/scanner_%: $(BUILD)/obj/tests/tools/scanner_%.o $(BUILD)/libdaemo
 	@mkdir -p $(@D)
 	$(LINK) $(shell pkg-config --libs cmocka)
 
+$(BUILD)/tools/peer_%: $(BUILD)/obj/tests/tools/peer_%.o $(BUILD)/libcommon.a
+	@mkdir -p $(@D)
+	$(LINK)
+
+# libFuzzer comes with clang. Only the parser needs its instrumentation.
+build/fuzz/frame: tests/fuzz/frame.c common/frame.c common/channel.c $(BUILD)/libcommon.a
+	@mkdir -p $(@D)
+	clang $(PROJECT_CPPFLAGS) -std=gnu11 -O1 -g -fsanitize=fuzzer $(sanitize_asan) -o $@ $^ \
+		$(PROJECT_LIBS)
+
 module:
 	$(MAKE) -C kmod-scrubber
 
@@ -87,7 +98,7 @@ run:
 
 test:
 	scripts/install-packages build demo test
-	$(MAKE) -s -j$(JOBS) all unit-tests tools
+	$(MAKE) -s -j$(JOBS) all unit-tests tools fuzzers
 	$(MAKE) -s -j$(JOBS) SANITIZE=asan all unit-tests
 	$(MAKE) -s -j$(JOBS) SANITIZE=tsan all unit-tests
 	tests/run
