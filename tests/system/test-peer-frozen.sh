@@ -1,0 +1,25 @@
+#!/bin/bash
+# A read overtakes a frozen peerd or mount, whichever host it is on, and uses it again after it
+# thaws. tests/bench/peers.sh measures the delay.
+# concurrent
+. "$(dirname "$0")/peer.sh"
+
+start_with_first_warm 2 4
+
+for victim in "${peerd_of[1]}" "${daemon_of[$work/host1/mnt]}" "${peerd_of[2]}"; do
+	begin_read
+	peer_latency=5ms reload 1
+	peer_latency=5ms reload 2
+	late=$(peer_row 2 1 .late)
+	kill -STOP "$victim"
+	assert_device_reads $((2 * MiB)) $((2 * MiB)) "while it is frozen" finish_read
+	if [ "$victim" = "${peerd_of[1]}" ]; then
+		wait_until 30 peer_row 2 1 ".late > $late" >/dev/null
+		assert_le "$(peer_row 2 1 ".late - $late")" 4 "answers that were waited for, of 32"
+	fi
+	kill -CONT "$victim"
+	reload 1
+	reload 2
+	wait_until 30 sees 2 1 up
+	assert_served_by_peers 2 disk "after the thaw"
+done

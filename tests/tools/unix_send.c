@@ -1,0 +1,25 @@
+/* unix_send SOCKET <BYTES: sends them to a Unix socket, and waits until the other end closes it. */
+#include <err.h>
+#include <stdio.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+int main(int count, char **words)
+{
+	struct sockaddr_un address = { .sun_family = AF_UNIX };
+	int fd = socket(AF_UNIX, SOCK_STREAM, 0);
+	char bytes[4096];
+
+	if (count != 2)
+		errx(2, "usage: unix_send SOCKET <BYTES");
+	snprintf(address.sun_path, sizeof(address.sun_path), "%s", words[1]);
+	if (fd < 0 || connect(fd, (struct sockaddr *)&address, sizeof(address)))
+		err(1, "%s", words[1]);
+	for (ssize_t got; (got = read(STDIN_FILENO, bytes, sizeof(bytes))) > 0;)
+		if (send(fd, bytes, got, MSG_NOSIGNAL) < 0)
+			break;
+	while (read(fd, bytes, sizeof(bytes)) > 0)
+		;
+	return 0;
+}
