@@ -12,9 +12,11 @@ tell scribbler request 4
 
 before=$(device_read_bytes)
 count_served guest pass_through 0 2048
-# About half of its pages are right at any time. One outcome alone would prove nothing.
-assert_ge "$served" 1 "blocks served from the guest"
-assert_ge $(($(device_read_bytes) - before)) $((MiB / 2)) "bytes that the guest could not supply"
+refused=$((($(device_read_bytes) - before) / BLOCK))
+echo "$served blocks came from the guest, and $refused from storage in their place"
+# Half of its pages are right at any time. One outcome alone would prove nothing.
+assert_ge "$served" 128 "blocks served from the guest"
+assert_ge $refused 128 "blocks that the guest could not supply"
 
 order scribbler loop 2560 $((4 * 2560))
 while_busy scribbler pass_through 0 2560

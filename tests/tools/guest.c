@@ -230,7 +230,7 @@ static void obey_balloon(struct order order)
 static void *scribble(void *argument)
 {
 	for (;;)
-		ram_scribble(argument);
+		ram_scribble(argument, 1);
 	return NULL;
 }
 
@@ -238,6 +238,9 @@ static void obey_scribble(struct order order __attribute__((unused)))
 {
 	pthread_t thread;
 
+	/* Neighbours get out of step, so half are wrong wherever a busy machine stops the thread.
+	 */
+	ram_scribble(&ram, 2);
 	if (pthread_create(&thread, NULL, scribble, &ram))
 		errx(1, "cannot start a thread");
 }

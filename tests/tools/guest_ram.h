@@ -167,12 +167,12 @@ static inline void ram_evict(struct ram *ram, struct page *page)
 }
 
 /*
- * Inverts one word of every page, so that each is right after every other pass. Most keep their
- * first bytes, and so their fingerprint: only the digest can tell that they are wrong.
+ * Inverts one word of the pages that are `stride` apart; a second pass puts them right. Most keep
+ * their first bytes, and so their fingerprint: only the digest can tell that they are wrong.
  */
-static inline void ram_scribble(struct ram *ram)
+static inline void ram_scribble(struct ram *ram, size_t stride)
 {
-	for (size_t i = 0; i < ram->count; i++) {
+	for (size_t i = 0; i < ram->count; i += stride) {
 		struct page *page = &ram->pages[i];
 
 		if (atomic_exchange(&page->busy, true))
