@@ -6,7 +6,8 @@
 #
 # TRACE is a file of little-endian 32-bit block numbers, which may be compressed with xz.
 # Its first 4 million accesses are replayed under a guest of 64 MiB. The other workloads scale with
-# the guest, so a small one saves time: GUEST_PAGES sets its size (4096).
+# the guest, so a small one saves time: GUEST_PAGES sets its size (4096). ONLY=WORD runs the
+# workloads whose names contain that word.
 # Run it as root, after `make all tools`.
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/../system/guest.sh"
@@ -48,6 +49,7 @@ run() { # POLICY KIND WARM_UP_ORDER MEASURED_ORDER
 compare() { # WORKLOAD WARM_UP_ORDER MEASURED_ORDER
 	local kind policy shares
 	local -A reads
+	[[ $1 == *"${ONLY:-}"* ]] || return 0
 	for kind in lru two-lists; do
 		printf '%-14s %-10s' "$1" $kind
 		shares=()
