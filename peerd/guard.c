@@ -30,8 +30,9 @@ static void turn_slow(struct guard *guard, nanoseconds now)
 void guard_note_answer(struct guard *guard, nanoseconds latency, nanoseconds limit, nanoseconds now)
 {
 	latency = MIN(latency, WORST_SAMPLE * limit);
+	/* The first answer comes over a cold connection, and must not decide alone. */
 	if (!guard->long_term)
-		guard->short_term = guard->long_term = MIN(latency, limit);
+		guard->short_term = guard->long_term = MIN(latency, limit / 2);
 	average(&guard->short_term, latency, 8);
 	average(&guard->long_term, latency, 64);
 	if (guard->short_term > limit && guard->long_term > limit)
