@@ -11,6 +11,9 @@
 /* How many sources are asked for one block. */
 #define MOST_TRIES 3
 
+/* So many blocks from the one in focus are likely to be read next. */
+#define NEAR_BLOCKS 32
+
 struct job {
 	LIST_ENTRY(job) link;
 	struct peerd *peerd;
@@ -29,9 +32,10 @@ struct job {
 		uint32_t tried[MOST_TRIES], tries;
 	} items[FRAME_MOST_BLOCKS];
 
-	/* For digests: an answer that lacks the block in focus, in case no better one comes. */
-	uint32_t focus;
+	/* For digests: the best of the incomplete answers, in case no better one comes. */
+	uint32_t focus, range_blocks;
 	struct frame fallback;
+	size_t fallback_worth;
 };
 
 struct part {
@@ -239,9 +243,12 @@ static void start_blocks(struct job *job, const struct question *question)
 static void start_digests(struct job *job, const struct frame *frame)
 {
 	struct iovec body = { (void *)frame->body, frame->header.length };
+	const struct digests_question *question = frame->body;
+	uint64_t blocks = howmany(question->size, BLOCK_BYTES);
 	struct member *member;
 
-	job->focus = ((const struct digests_question *)frame->body)->focus;
+	job->focus = question->focus;
+	job->range_blocks = MIN(blocks - MIN(blocks, question->first), FRAME_RANGE_BLOCKS);
 	for (int holder = 0; job->for_peer && holder < MOST_HOLDERS; holder++)
 		if (may_ask_mount(job, job->peerd->holders[holder]))
 			send_part(job, job->peerd->holders[holder], 0, body);
@@ -310,16 +317,36 @@ void on_question(struct session *session, const struct frame *frame)
 	finish_if_done(job);
 }
 
+static size_t count_known(const struct digests_answer *answer, size_t first, size_t end)
+{
+	size_t count = 0;
+
+	for (size_t i = first; i < MIN(end, FRAME_RANGE_BLOCKS); i++)
+		count += answer->kinds[i] != CONTENT_UNKNOWN;
+	return count;
+}
+
+/*
+ * The asker keeps one answer for the whole range. The quickest may come from a host that knows only
+ * the few blocks of its own sample, so only a complete one ends the wait for the others.
+ */
 static void take_digests(struct part *part, const struct frame *frame)
 {
 	const struct digests_answer *answer = frame->body;
 	uint32_t peer = part->source->member ? part->source->member->serial : 0;
 	struct job *job = part->job;
+	size_t known, worth;
 
 	free_part(part);
-	if (frame->header.length && answer->kinds[job->focus] != CONTENT_UNKNOWN) {
+	if (!frame->header.length)
+		return;
+	known = count_known(answer, 0, job->range_blocks);
+	worth = count_known(answer, job->focus, job->focus + NEAR_BLOCKS) * FRAME_RANGE_BLOCKS +
+		known;
+	if (known == job->range_blocks) {
 		pass_on(job, peer, frame, true);
-	} else if (frame->header.length > job->fallback.header.length) {
+	} else if (worth > job->fallback_worth) {
+		job->fallback_worth = worth;
 		free((void *)job->fallback.body);
 		job->fallback.header =
 			(struct frame_header){ .length = frame->header.length, .peer = peer };
