@@ -42,11 +42,14 @@ int channel_send(int socket, struct frame_header header, const struct iovec *bod
 	}
 	while (message.msg_iovlen) {
 		ssize_t sent = sendmsg(socket, &message, MSG_NOSIGNAL);
-		int error = sent >= 0 ? 0 : errno == EAGAIN ? await(socket, POLLOUT, deadline) : -errno;
+		int error = sent >= 0	      ? 0
+			    : errno == EAGAIN ? await(socket, POLLOUT, deadline)
+					      : -errno;
 
 		if (error)
 			return error;
-		for (; message.msg_iovlen && sent >= (ssize_t)message.msg_iov->iov_len; message.msg_iovlen--)
+		for (; message.msg_iovlen && sent >= (ssize_t)message.msg_iov->iov_len;
+		     message.msg_iovlen--)
 			sent -= (ssize_t)message.msg_iov++->iov_len;
 		if (sent > 0) {
 			message.msg_iov->iov_base = (char *)message.msg_iov->iov_base + sent;
@@ -69,7 +72,8 @@ static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 		/* Reading far ahead would only have to be moved. */
 		size_t limit = MIN(INBOX_BYTES, inbox->start + wanted + 2 * BLOCK_BYTES);
 		int error = await(inbox->socket, POLLIN, deadline);
-		ssize_t got = error ? 0 : read(inbox->socket, bytes + inbox->end, limit - inbox->end);
+		ssize_t got =
+			error ? 0 : read(inbox->socket, bytes + inbox->end, limit - inbox->end);
 
 		if (!got || (got < 0 && errno != EAGAIN))
 			return error ?: -ECONNRESET;

@@ -19,7 +19,8 @@ static const struct shape {
 	[FRAME_DIGESTS] = { 0, sizeof(struct digest), 2 * (size_t)FRAME_RANGE_BLOCKS },
 	[FRAME_HOLDINGS] = { 0, sizeof(block_key), FRAME_MOST_BYTES },
 	[FRAME_SUMMARY_START] = { sizeof(struct summary_start), 1, 0 },
-	[FRAME_SUMMARY_RANGE] = { sizeof(struct summary_range), sizeof(uint64_t), FRAME_MOST_BYTES },
+	[FRAME_SUMMARY_RANGE] = { sizeof(struct summary_range), sizeof(uint64_t),
+				  FRAME_MOST_BYTES },
 	[FRAME_SUMMARY_DELTA] = { 0, sizeof(struct summary_change), FRAME_MOST_BYTES },
 	[FRAME_LEND] = { 0, sizeof(struct lent_block), FRAME_MOST_BLOCKS },
 	[FRAME_BLAME] = { 0, 1, 0 },
@@ -33,7 +34,8 @@ const char *frame_check_header(const struct frame_header *header)
 	if (!header->type || header->type >= FRAME_TYPES || header->reserved)
 		return "a frame of an unknown type";
 	shape = &shapes[header->type];
-	if (header->length > FRAME_MOST_BYTES || header->length > shape->fixed + shape->most * shape->item)
+	if (header->length > FRAME_MOST_BYTES ||
+	    header->length > shape->fixed + shape->most * shape->item)
 		return "an oversized frame";
 	if (header->length < shape->fixed || (header->length - shape->fixed) % shape->item)
 		return "a malformed frame";

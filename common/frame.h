@@ -166,5 +166,6 @@ static inline nanoseconds latency_for_one(nanoseconds time, size_t blocks)
 /* How long peerd waits for a peer, given the longest latency that is worth it. */
 static inline nanoseconds peer_patience(nanoseconds latency, size_t blocks)
 {
-	return MAX(MIN(10 * latency, 250 * MILLISECOND), 2 * latency) * (nanoseconds)(32 + blocks) / 32;
+	return MAX(MIN(10 * latency, 250 * MILLISECOND), 2 * latency) * (nanoseconds)(32 + blocks) /
+	       32;
 }

@@ -134,16 +134,19 @@ bool census_add(struct census *census, block_key key, holder_id holder, uint64_t
 	return true;
 }
 
+static size_t distance(const struct census *census, size_t from, size_t to)
+{
+	return to >= from ? to - from : to + slot_count(census) - from;
+}
+
 /* Moves later slots back, so that every block can still be reached from its home. */
 static void vacate(struct census *census, size_t gap)
 {
-	size_t total = slot_count(census);
-
 	for (size_t place = after(census, gap); census->slots[place];
 	     place = after(census, place)) {
 		size_t home = home_of(census, hash_in(census->slots[place]));
 
-		if ((place + total - home) % total >= (place + total - gap) % total) {
+		if (distance(census, home, place) >= distance(census, gap, place)) {
 			census->slots[gap] = census->slots[place];
 			gap = place;
 		}
