@@ -28,9 +28,9 @@ struct image {
 	unsigned int writers; /* our changes in progress, during which the stamp moves */
 	/* Written under stamp_lock. */
 	_Atomic uint64_t size;
-	atomic_bool has_grown; /* behind the mount, and the kernel has not been told */
 	_Atomic nanoseconds checked_at;
-	atomic_bool settled; /* any further change by another will move the stamp */
+	atomic_bool has_grown; /* behind the mount, and the kernel has not been told */
+	atomic_bool settled;   /* any further change by another will move the stamp */
 
 	_Atomic uint64_t read_bytes[SOURCE_COUNT], write_bytes;
 	atomic_bool in_use; /* open, and not merely being opened */
