@@ -15,6 +15,11 @@ static int await(int socket, short event, nanoseconds deadline)
 	return ready ? 0 : -ETIMEDOUT;
 }
 
+void channel_widen(int socket)
+{
+	setsockopt(socket, SOL_SOCKET, SO_SNDBUF, &(int){ MIB }, sizeof(int));
+}
+
 int channel_open(const char *path, struct hello hello)
 {
 	AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
@@ -23,6 +28,8 @@ int channel_open(const char *path, struct hello hello)
 
 	if (!error)
 		error = checked(connect(fd, (struct sockaddr *)&address, sizeof(address)));
+	if (!error)
+		channel_widen(fd);
 	if (!error)
 		error = channel_send(fd, (struct frame_header){ .type = FRAME_HELLO },
 				     &(struct iovec){ &hello, sizeof(hello) }, 1, 0);

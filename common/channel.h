@@ -27,3 +27,6 @@ int channel_receive(struct inbox *inbox, struct frame *frame, nanoseconds deadli
 
 /* Leaves the socket open. */
 void inbox_free(struct inbox *inbox);
+
+/* Lets a Unix socket take the answers to a whole read at once, as far as the kernel allows. */
+void channel_widen(int socket);

@@ -22,8 +22,8 @@ struct link {
 	bool secured, over;
 	char *cause;
 
-	struct evbuffer *output;
-	struct buffer input; /* only while a frame is incomplete */
+	struct evbuffer *output; /* for the socket, so already encrypted */
+	struct buffer input;	 /* only while a frame is incomplete */
 	size_t start, end;
 };
 
@@ -63,15 +63,31 @@ static void fail_by_errno(struct link *link)
 		link_fail(link, "%s", strerror(errno));
 }
 
+/* Unless the socket is known to be full. */
+static void flush(struct link *link)
+{
+	while (!link->over && link_backlog(link) &&
+	       !event_pending(link->writable, EV_WRITE, NULL)) {
+		if (evbuffer_write(link->output, link->socket) > 0)
+			continue;
+		if (errno == EAGAIN || errno == EINTR)
+			event_add(link->writable, NULL);
+		else
+			fail_by_errno(link);
+		return;
+	}
+}
+
 /* Returns the bytes that a call of OpenSSL's has moved, and deals with its failure. */
 static size_t tls_result(struct link *link, int result)
 {
 	int error = result > 0 ? SSL_ERROR_NONE : SSL_get_error(link->tls, result);
 	long verdict = SSL_get_verify_result(link->tls);
 
-	if (error == SSL_ERROR_WANT_WRITE)
-		event_add(link->writable, NULL);
-	else if (error == SSL_ERROR_ZERO_RETURN)
+	/* The alert tells the other end why. */
+	if (error == SSL_ERROR_SSL)
+		evbuffer_write(link->output, link->socket);
+	if (error == SSL_ERROR_ZERO_RETURN)
 		link_end(link);
 	else if (error == SSL_ERROR_SYSCALL)
 		fail_by_errno(link);
@@ -85,59 +101,99 @@ static size_t tls_result(struct link *link, int result)
 	return MAX(result, 0);
 }
 
-static size_t write_some(struct link *link)
+static bool queue(struct link *link, const void *bytes, size_t length)
 {
-	struct evbuffer_iovec first;
-	ssize_t written;
-
-	if (link->tls) {
-		evbuffer_peek(link->output, -1, NULL, &first, 1);
-		written = (ssize_t)tls_result(
-			link, SSL_write(link->tls, first.iov_base, (int)first.iov_len));
-		evbuffer_drain(link->output, written);
-		return written;
-	}
-	written = evbuffer_write(link->output, link->socket);
-	if (written < 0 && errno == EAGAIN)
-		event_add(link->writable, NULL);
-	else if (written < 0)
-		fail_by_errno(link);
-	return MAX(written, 0);
+	if (link_backlog(link) > MOST_BACKLOG)
+		link_fail(link, "it does not read what it is sent");
+	else if (length && evbuffer_add(link->output, bytes, length))
+		link_fail(link, "out of memory");
+	return !link->over;
 }
 
-static void flush(struct link *link)
+static int queue_record(BIO *sink, const char *bytes, int length)
 {
-	while (link->secured && !link->over && link_backlog(link) && write_some(link))
-		;
+	return queue(BIO_get_data(sink), bytes, length) ? length : -1;
+}
+
+static long control_sink(BIO *sink, int command, long number, void *pointer)
+{
+	(void)sink, (void)number, (void)pointer;
+	return command == BIO_CTRL_FLUSH;
+}
+
+/* OpenSSL would make a system call for each record of 16 KiB. Through this, a frame takes one. */
+static BIO *open_sink(struct link *link)
+{
+	static BIO_METHOD *method;
+	BIO *sink;
+
+	if (!method && (method = BIO_meth_new(BIO_TYPE_SOURCE_SINK, "link"))) {
+		BIO_meth_set_write(method, queue_record);
+		BIO_meth_set_ctrl(method, control_sink);
+	}
+	sink = method ? BIO_new(method) : NULL;
+	if (sink) {
+		BIO_set_data(sink, link);
+		BIO_set_init(sink, 1);
+	}
+	return sink;
+}
+
+static void encrypt_record(struct link *link, const void *bytes, size_t length)
+{
+	if (length && !link->over)
+		tls_result(link, SSL_write(link->tls, bytes, (int)length));
+}
+
+/* Every record but the last is full, and only what straddles two pieces is copied for that. */
+static void send_encrypted(struct link *link, const struct iovec *pieces, size_t count)
+{
+	uint8_t record[SSL3_RT_MAX_PLAIN_LENGTH];
+	size_t filled = 0;
+
+	for (const struct iovec *piece = pieces; piece < pieces + count; piece++) {
+		for (size_t at = 0, length; at < piece->iov_len; at += length) {
+			const uint8_t *bytes = (const uint8_t *)piece->iov_base + at;
+
+			length = MIN(piece->iov_len - at, sizeof(record) - filled);
+			if (length < sizeof(record))
+				memcpy(record + filled, bytes, length);
+			filled = (filled + length) % sizeof(record);
+			if (!filled)
+				encrypt_record(link, length < sizeof(record) ? record : bytes,
+					       sizeof(record));
+		}
+	}
+	encrypt_record(link, record, filled);
+}
+
+/* Only what the socket does not take at once is copied. A failure recurs in flush(). */
+static void send_plain(struct link *link, const struct iovec *pieces, size_t count)
+{
+	ssize_t written = link_backlog(link) ? 0 : writev(link->socket, pieces, (int)count);
+	size_t gone = MAX(written, 0);
+
+	for (const struct iovec *piece = pieces; piece < pieces + count; piece++) {
+		if (gone < piece->iov_len)
+			queue(link, (const uint8_t *)piece->iov_base + gone, piece->iov_len - gone);
+		gone -= MIN(gone, piece->iov_len);
+	}
 }
 
 void link_send_pieces(struct link *link, struct frame_header header, const struct iovec *body,
 		      size_t pieces)
 {
-	struct evbuffer_iovec space;
-	bool was_empty = !link_backlog(link);
-	char *end;
+	struct iovec all[FRAME_MOST_BLOCKS + 2] = { { &header, sizeof(header) } };
 
-	header.length = 0;
-	for (size_t i = 0; i < pieces; i++)
-		header.length += body[i].iov_len;
-	if (link_backlog(link) > MOST_BACKLOG)
-		link_fail(link, "it does not read what it is sent");
 	if (link->over)
 		return;
-	/* In one piece, so that a small frame is one TLS record. */
-	if (evbuffer_reserve_space(link->output, (ssize_t)(sizeof(header) + header.length), &space,
-				   1) != 1) {
-		link_fail(link, "out of memory");
-		return;
+	header.length = 0;
+	for (size_t i = 0; i < pieces; i++) {
+		all[i + 1] = body[i];
+		header.length += body[i].iov_len;
 	}
-	end = mempcpy(space.iov_base, &header, sizeof(header));
-	for (size_t i = 0; i < pieces; i++)
-		end = body[i].iov_len ? mempcpy(end, body[i].iov_base, body[i].iov_len) : end;
-	space.iov_len = end - (char *)space.iov_base;
-	evbuffer_commit_space(link->output, &space, 1);
-	if (was_empty)
-		flush(link);
+	(link->tls ? send_encrypted : send_plain)(link, all, pieces + 1);
+	flush(link);
 }
 
 size_t link_backlog(const struct link *link)
@@ -225,20 +281,21 @@ static void on_ready(int socket, short what, void *argument)
 {
 	struct link *link = argument;
 
-	(void)socket;
+	(void)socket, (void)what;
 	if (link->over)
 		return;
 	if (!link->secured) {
 		errno = 0;
-		if (!tls_result(link, SSL_do_handshake(link->tls)))
-			return;
-		link->secured = true;
-		link->handler->secured(link->owner);
-		what |= EV_WRITE;
-	}
-	if (what & EV_WRITE)
+		link->secured = tls_result(link, SSL_do_handshake(link->tls));
 		flush(link);
+		if (!link->secured)
+			return;
+		link->handler->secured(link->owner);
+	}
+	flush(link);
 	receive(link);
+	/* OpenSSL answers some messages by itself. */
+	flush(link);
 }
 
 static void on_ending(int socket, short what, void *argument)
@@ -251,9 +308,9 @@ static void on_ending(int socket, short what, void *argument)
 	event_free(link->writable);
 	event_free(link->resuming);
 	event_free(link->ending);
+	SSL_free(link->tls);
 	evbuffer_free(link->output);
 	buffer_put(&link->input);
-	SSL_free(link->tls);
 	close(link->socket);
 	free(link->cause);
 }
@@ -277,8 +334,10 @@ struct link *link_open(struct event_base *base, int socket, SSL *tls,
 	};
 	event_add(link->readable, NULL);
 	if (tls) {
-		SSL_set_fd(tls, socket);
+		SSL_set_bio(tls, BIO_new_socket(socket, BIO_NOCLOSE), open_sink(link));
 		event_add(link->writable, NULL);
+		if (!SSL_get_rbio(tls) || !SSL_get_wbio(tls))
+			link_fail(link, "out of memory");
 	}
 	return link;
 }

@@ -30,7 +30,7 @@ void link_fail(struct link *link, const char *format, ...) PRINTF_LIKE(2, 3);
 void link_end(struct link *link);
 bool link_is_open(const struct link *link);
 
-/* Fills in the header's length. */
+/* Fills in the header's length. At most FRAME_MOST_BLOCKS + 1 pieces; with TLS, once secured. */
 void link_send_pieces(struct link *link, struct frame_header header, const struct iovec *body,
 		      size_t pieces);
 

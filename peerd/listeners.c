@@ -4,6 +4,7 @@
 #include <libgen.h>
 #include <sys/file.h>
 
+#include "common/channel.h"
 #include "common/message.h"
 #include "peerd/peerd.h"
 
@@ -40,6 +41,7 @@ static void on_accepted(struct evconnlistener *listener, int socket, struct sock
 		tune_tcp(socket);
 		session_open(peerd, SESSION_ACCEPTED, socket, &address);
 	} else if (is_permitted(&peerd->config, unix_peer(socket))) {
+		channel_widen(socket);
 		session_open(peerd, SESSION_LOCAL, socket, NULL);
 	} else {
 		log_sparingly("user %u may not attach; add it with allow_user", unix_peer(socket));

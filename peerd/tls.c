@@ -75,8 +75,6 @@ int credentials_load(const char *directory, struct credentials *credentials,
 	/* Frames carry their length, so a connection that is cut short deceives nobody. */
 	SSL_CTX_set_options(context, SSL_OP_IGNORE_UNEXPECTED_EOF | SSL_OP_NO_TICKET);
 	SSL_CTX_set_num_tickets(context, 0);
-	SSL_CTX_set_mode(context,
-			 SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
 	SSL_CTX_set_read_ahead(context, 1);
 	SSL_CTX_set_default_read_buffer_len(context, 68 * KIB);
 	/* An empty passphrase, so that an encrypted key is an error and not a prompt. */

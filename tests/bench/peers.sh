@@ -135,10 +135,10 @@ summaries() {
 	peer_latency=1s
 	for host in {1..17}; do
 		start_peerd "$host"
-		hold "$host" keys "$blocks" "$rate"
 	done
 	wait_connected {1..17}
 	for host in {1..17}; do
+		hold "$host" keys "$blocks" "$rate"
 		wait_until 60 report_is "$host" ".pools[0].blocks > $blocks * 0.999"
 	done
 	wait_until 60 report_is 1 ".summaries.peer_bytes >= 16 * 2 * $blocks"
