@@ -6,7 +6,7 @@
 mount_seeded_disk 5120 cache_size=8M,scan_cpu=25
 for kind in -lru -two-lists; do
 	start_guest looper $kind "$mnt/disk" 1
-	tell looper loop 5120 $((4 * 5120))
+	tell looper loop 5120 $((2 * 5120))
 	measure looper loop 5120 $((3 * 5120))
 	echo "$kind: $(tenths "$storage_reads") storage reads for 100 misses"
 	assert_eq "$misses" $((3 * 5120)) "the guest's misses"

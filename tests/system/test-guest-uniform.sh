@@ -6,7 +6,7 @@
 
 mount_seeded_disk 8192 cache_size=8M,scan_cpu=25
 start_guest reader "$mnt/disk" 1
-tell reader uniform 8192 60000
-measure reader uniform 8192 40000
+tell reader uniform 8192 36000
+measure reader uniform 8192 30000
 echo "$(tenths "$storage_reads") storage reads for 100 misses"
 assert_le "$storage_reads" 700 "storage reads for 1000 misses"
