@@ -173,17 +173,17 @@ void ledger_make_newest(struct ledger *ledger, entry_id id)
 	enlist(ledger, id);
 }
 
+/* Never to nothing. */
 static bool set_capacity(struct ledger *ledger, uint32_t capacity)
 {
 	size_t before = ledger->capacity * sizeof(struct entry_pair);
 	size_t after = capacity * sizeof(struct entry_pair), paid = MAX(before, after);
-	void *pairs = NULL;
+	void *pairs;
 
 	if (after > before && !cache_charge(ledger->cache, after - before))
 		return false;
-	if (!after) {
-		free(ledger->pairs);
-	} else if (!(pairs = realloc(ledger->pairs, after))) {
+	pairs = realloc(ledger->pairs, after);
+	if (!pairs) {
 		cache_refund(ledger->cache, paid - before);
 		return false;
 	}
@@ -191,6 +191,14 @@ static bool set_capacity(struct ledger *ledger, uint32_t capacity)
 	ledger->capacity = capacity;
 	cache_refund(ledger->cache, paid - after);
 	return true;
+}
+
+static void release_pairs(struct ledger *ledger)
+{
+	free(ledger->pairs);
+	cache_refund(ledger->cache, ledger->capacity * sizeof(struct entry_pair));
+	ledger->pairs = NULL;
+	ledger->capacity = 0;
 }
 
 entry_id ledger_add(struct ledger *ledger, block_key key, uint32_t fingerprint)
@@ -231,7 +239,9 @@ void ledger_remove(struct ledger *ledger, entry_id id)
 	if (--ledger->count % 2)
 		return;
 	redistribute(ledger, --ledger->buckets);
-	if (ledger->capacity > ledger->buckets + ledger->buckets / 16)
+	if (!ledger->buckets)
+		release_pairs(ledger);
+	else if (ledger->capacity > ledger->buckets + ledger->buckets / 16)
 		set_capacity(ledger, ledger->buckets + ledger->buckets / 32);
 }
 
@@ -239,6 +249,6 @@ void ledger_clear(struct ledger *ledger)
 {
 	for (entry_id id = 1; id <= ledger->count; id++)
 		note_holding(ledger, id, false);
-	set_capacity(ledger, 0);
+	release_pairs(ledger);
 	*ledger = (struct ledger){ .cache = ledger->cache, .seed = ledger->seed };
 }

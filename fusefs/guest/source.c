@@ -96,7 +96,7 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 {
 	CLEANUP(guest_put) struct guest *guest = guest_get(leads->guest);
 	struct copy *copy = must_alloc(sizeof(*copy));
-	size_t places[COPY_MOST_PAGES];
+	size_t places[COPY_MOST_PAGES] = { 0 };
 
 	for (size_t i = 0; i < count && copy->count < COPY_MOST_PAGES; i++) {
 		if (leads[i].guest == guest) {

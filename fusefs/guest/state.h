@@ -134,7 +134,7 @@ static inline bool is_trusted(const struct guest *guest)
 /* Returns a reference, or NULL. */
 struct guest *guest_of_thread(struct guest_set *set, pid_t thread);
 struct guest *guest_get(struct guest *guest);
-void guest_put(struct guest **guest);
+void guest_put(struct guest **pointer);
 
 /* Starts a thread that owns a reference, unless *running, which the thread clears. Hold the lock.
  */
@@ -150,7 +150,7 @@ void view_forget(struct guest *guest, const struct view *only);
 
 /* Hold the guest's lock to get it. May be NULL. */
 struct view *view_get(const struct guest *guest);
-void view_put(struct view **view);
+void view_put(struct view **pointer);
 
 /* Copies pages to `blocks` and hashes them. One that is not there is CONTENT_UNKNOWN. */
 void view_copy(const struct view *view, const uint64_t *addresses, size_t count, uint8_t *blocks,
