@@ -16,6 +16,9 @@ assert_eq "$(section SETTINGS | awk '$1 == ".It" { print $3 }' | sort)" "$settin
 	"settings in peerd(8)"
 assert_eq "$(sed -nE 's/^#?([a-z_]+) = .*/\1/p' "$root/conf/peerd.conf" | sort)" "$settings" \
 	"settings in peerd.conf"
+assert_eq "$(grep '^[a-z]' "$root/conf/peerd.conf" | sort)" \
+	"$(paste - - <<<"$help" | sed -nE 's/^  ([a-z_]+)=.*\(default: (.*)\)$/\1 = \2/p' | sort)" \
+	"the sample's values against the defaults"
 
 # With the sample as it is, nothing listens on the network.
 cluster 1
