@@ -9,7 +9,7 @@
 
 BUILD := build$(if $(SANITIZE),/$(SANITIZE))
 JOBS := $(shell nproc)
-LIBRARIES := fuse3 libssl libcrypto libevent_core libxxhash lmdb liburing inih jansson
+LIBRARIES := fuse3 libssl libcrypto libevent_core libxxhash lmdb liburing liblz4 inih jansson
 
 CFLAGS ?= -O2 -g
 sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
@@ -72,6 +72,8 @@ $(BUILD)/unit/test_collision: WRAP := XXH3_64bits_withSeed
 $(BUILD)/tools/%: $(BUILD)/obj/tests/tools/%.o
 	@mkdir -p $(@D)
 	$(LINK)
+
+$(BUILD)/tools/curve_error: $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
 
 $(BUILD)/tools/scanner_%: $(BUILD)/obj/tests/tools/scanner_%.o $(BUILD)/libdaemon.a \
 		$(BUILD)/libcommon.a

@@ -15,6 +15,7 @@
 	X(CACHE_ADMITTED, "cache.admitted")         \
 	X(CACHE_REFUSED, "cache.refused")           \
 	X(CACHE_EVICTED, "cache.evicted")           \
+	X(CACHE_SHRINKS, "cache.shrinks")           \
 	X(DEDUP_READ_BYTES, "dedup.read_bytes")     \
 	X(PEER_SERVED, "peer.served_bytes")         \
 	X(PEER_WRONG_BLOCKS, "peer.wrong_blocks")   \

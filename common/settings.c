@@ -102,7 +102,7 @@ static int parse_choice(const struct setting *setting, const char *text, int *ch
 	return problem_set(problem, -EINVAL, "unknown value; use %s", choices);
 }
 
-static int parse_switch(const char *text, bool *on, struct problem *problem)
+int switch_parse(const char *text, bool *on, struct problem *problem)
 {
 	static const char *const words[] = { "no", "yes", "off", "on", "false", "true", "0", "1" };
 
@@ -150,18 +150,19 @@ static char *format_duration(nanoseconds duration)
 			   time_units[unit].name);
 }
 
-static int add_to_list(struct text_list *list, const char *text, struct problem *problem)
+static int add_to_list(const struct setting *setting, struct text_list *list, const char *text,
+		       struct problem *problem)
 {
-	size_t used = 0, size = strlen(text) + 1;
+	AUTO_FREE struct text_list *kept = must_alloc(sizeof(*kept));
+	char *end = kept->texts;
 
-	FOR_EACH_TEXT(old, list) {
-		if (!strcmp(old, text))
-			return 0;
-		used += strlen(old) + 1;
-	}
-	if (used + size >= sizeof(list->texts))
+	FOR_EACH_TEXT(old, list)
+		if (setting->supersedes ? !setting->supersedes(text, old) : strcmp(old, text) != 0)
+			end = stpcpy(end, old) + 1;
+	if (end - kept->texts + strlen(text) + 1 >= sizeof(kept->texts))
 		return problem_set(problem, -E2BIG, "there are too many of these");
-	*(char *)mempcpy(list->texts + used, text, size) = '\0';
+	stpcpy(end, text);
+	*list = *kept;
 	return 0;
 }
 
@@ -191,11 +192,11 @@ static int parse_value(const struct setting *setting, void *value, const char *t
 	case SETTING_CHOICE:
 		return parse_choice(setting, text, value, problem);
 	case SETTING_SWITCH:
-		return parse_switch(text, value, problem);
+		return switch_parse(text, value, problem);
 	case SETTING_DURATION:
 		return parse_duration(text, value, problem);
 	case SETTING_LIST:
-		return add_to_list(value, text, problem);
+		return add_to_list(setting, value, text, problem);
 	case SETTING_PATH:
 	case SETTING_TEXT:
 		break;

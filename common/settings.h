@@ -38,6 +38,7 @@ struct setting {
 	const char *const *choices; /* ends with NULL */
 	const char *form;	    /* of a text, for --help */
 	int (*check)(const char *text, struct problem *problem);
+	bool (*supersedes)(const char *later, const char *earlier); /* in a list */
 	const char *help;
 };
 
@@ -49,6 +50,8 @@ struct setting {
 	SETTING(log_level, SETTING_CHOICE), .live = true, .initial = "info",              \
 					    CHOICES("error", "warning", "info", "debug"), \
 					    .help = "how much to log"
+
+int switch_parse(const char *text, bool *on, struct problem *problem);
 
 void settings_defaults(const struct setting *table, void *values);
 

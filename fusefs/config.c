@@ -3,6 +3,7 @@
 #include "common/frame.h"
 #include "common/memory.h"
 #include "common/text.h"
+#include "image/rules.h"
 
 static int check_pool(const char *name, struct problem *problem)
 {
@@ -18,6 +19,11 @@ const struct setting config_table[] = {
 	  .help = "local directory for the index; by default one for each IMAGEDIR" },
 	{ SETTING(config, SETTING_PATH),
 	  .help = "file of settings, by default " DEFAULT_CONFIG_FILE },
+	{ SETTING(compress, SETTING_CHOICE), .live = true, .initial = "auto",
+	  CHOICES("auto", "off"), .help = "whether a full cache compresses its colder blocks" },
+	{ SETTING(image, SETTING_LIST), .live = true, .check = rule_check,
+	  .supersedes = rule_supersedes, .form = "PATTERN[:weight=N][:limit=SIZE][:bypass]",
+	  .help = "how to treat the images that match; may be repeated" },
 	{ SETTING(policy, SETTING_CHOICE), .live = true, .initial = "rescue",
 	  CHOICES("rescue", "frequency", "lru"), .help = "which blocks a full cache keeps" },
 	{ SETTING(guest_scan, SETTING_CHOICE), .live = true, .initial = "auto",
@@ -25,7 +31,7 @@ const struct setting config_table[] = {
 	{ SETTING(scan_cpu, SETTING_PERCENT), .live = true, .initial = "5",
 	  .help = "share of one core for the scans of all guests together" },
 	{ SETTING(index_rate, SETTING_SIZE), .live = true, .initial = "0",
-	  .help = "bytes a second that index and verify may read; 0 is no limit" },
+	  .help = "bytes a second that index, verify and warm may read; 0 is no limit" },
 	{ SETTING(peerd_socket, SETTING_PATH), .initial = PEERD_SOCKET,
 	  .help = "where to look for this host's peerd" },
 	{ SETTING(pool, SETTING_TEXT), .initial = "default", .form = "NAME", .check = check_pool,

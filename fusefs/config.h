@@ -6,11 +6,17 @@
 
 #define DEFAULT_CONFIG_FILE "/etc/vmcachefs/vmcachefs.conf"
 
+enum compress {
+	COMPRESS_AUTO,
+	COMPRESS_OFF,
+};
+
 struct config {
 	uint64_t cache_size;
 	char state_dir[PATH_MAX];
 	char config[PATH_MAX];
-	int policy, guest_scan;
+	int compress, policy, guest_scan;
+	struct text_list image;
 	double scan_cpu;
 	uint64_t index_rate;
 	char peerd_socket[PATH_MAX];

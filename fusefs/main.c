@@ -11,6 +11,7 @@
 #include "common/text.h"
 #include "control/control.h"
 #include "fs/fs.h"
+#include "governor.h"
 #include "state_dir.h"
 
 struct daemon {
@@ -22,6 +23,7 @@ struct daemon {
 	struct guest_set *guests;
 	struct peers *peers;
 	struct image_set *images;
+	struct governor *governor;
 	struct fs *fs;
 	dev_t device;
 	struct control *control;
@@ -94,8 +96,14 @@ static int open_parts(struct daemon *daemon, struct problem *problem)
 		error = image_set_open(daemon->root, daemon->store, daemon->cache, daemon->peers,
 				       &daemon->images);
 	}
-	if (!error)
+	if (!error) {
 		image_set_trust_peers(daemon->images, arguments->config.shared_storage);
+		image_set_use_rules(daemon->images, &arguments->config.image);
+		cache_use_compression(daemon->cache, arguments->config.compress == COMPRESS_AUTO);
+		error = cache_start_keeper(daemon->cache)
+				?: governor_start(daemon->cache, daemon->guests, daemon->images,
+						  &daemon->governor);
+	}
 	return error ? problem_set(problem, error, "cannot set up the cache: %s", strerror(-error))
 		     : 0;
 }
@@ -175,6 +183,8 @@ static void close_parts(struct daemon *daemon)
 		control_stop(daemon->control);
 	if (daemon->fs)
 		fs_destroy(daemon->fs);
+	if (daemon->governor)
+		governor_stop(daemon->governor);
 	if (daemon->images)
 		image_set_close(daemon->images);
 	if (daemon->peers)

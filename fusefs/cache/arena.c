@@ -12,6 +12,8 @@ enum {
 	HEADER_BYTES = 64,
 	POSITION_BITS = 10,
 	CLASSES = BLOCK_BYTES / SLOT_GRAIN,
+	SMALL_EXTENTS = 16384, /* numbers for those that a small limit made short */
+	DOOM_SEARCH = 16,
 };
 
 /* Extent 0 holds only this. */
@@ -22,29 +24,38 @@ struct arena_header {
 
 /* Takes the place of an extent's first slot header, so positions count from 1. */
 struct extent {
-	uint32_t bytes;	     /* less than EXTENT_BYTES where the limit falls inside it */
+	uint32_t bytes;	     /* up to EXTENT_BYTES */
 	uint32_t data_start; /* from the start of the extent */
 	uint32_t slot_bytes, capacity, used;
 	slot_id free_slots;
 	uint32_t previous, next; /* among the extents of this size that have a free slot */
-	atomic_bool doomed;
+	bool doomed;
 };
 
 _Static_assert(sizeof(struct slot) == HEADER_BYTES, "slot headers are part of the format");
 _Static_assert(sizeof(struct extent) <= HEADER_BYTES, "an extent's header is one slot header");
-_Static_assert(EXTENT_BYTES / (SLOT_GRAIN + HEADER_BYTES) < 1 << POSITION_BITS, "positions fit");
+_Static_assert(EXTENT_BYTES / (SMALLEST_SLOT + HEADER_BYTES) < 1 << POSITION_BITS, "positions fit");
+
+struct size_class {
+	uint32_t with_room;
+	uint64_t free_bytes; /* in those extents */
+};
 
 struct arena {
 	int fd;
 	uint8_t *base;
 	uint32_t extent_count;
-	_Atomic uint64_t used, filled;
 
-	pthread_mutex_t lock; /* the rest, and the extents' headers */
-	uint64_t limit;
-	uint32_t with_room[CLASSES];
-	uint32_t first_vacant; /* no extent before this one is vacant */
-	bool *in_use;	       /* kept here, as reading a vacant extent would allocate its page */
+	pthread_mutex_t lock; /* changes of the next four, the rest, and the extents' headers */
+	_Atomic uint64_t limit, used, filled;
+	atomic_bool mixed; /* there are slots below BLOCK_BYTES, or one was asked for */
+	struct size_class classes[CLASSES];
+	uint64_t doomed_bytes;
+	uint32_t small_extents; /* with such slots */
+	uint32_t remainder;	/* the one extent that was cut short to fit the limit */
+	uint32_t first_vacant;	/* no extent before this one is vacant */
+	uint32_t last_live;	/* all after this one are vacant or doomed */
+	bool *in_use;		/* kept here, as reading a vacant extent would allocate its page */
 };
 
 static struct extent *extent_at(const struct arena *arena, uint32_t number)
@@ -72,8 +83,8 @@ void *arena_bytes(const struct arena *arena, slot_id id)
 
 int arena_create(uint64_t largest_limit, struct arena **result)
 {
-	uint32_t count =
-		MIN(howmany(largest_limit, EXTENT_BYTES) + 1, (1U << (32 - POSITION_BITS)) - 1);
+	uint32_t count = MIN(largest_limit / EXTENT_BYTES * 9 / 8 + SMALL_EXTENTS,
+			     (1U << (32 - POSITION_BITS)) - 1);
 	AUTO_CLOSE int fd = memfd_create("vmcachefs-arena", MFD_CLOEXEC);
 	size_t size = count * EXTENT_BYTES;
 	struct arena *arena;
@@ -107,15 +118,20 @@ void arena_destroy(struct arena *arena)
 	free(arena);
 }
 
-static uint32_t *room_list(struct arena *arena, size_t slot_bytes)
+static struct size_class *class_of(struct arena *arena, size_t slot_bytes)
 {
-	return &arena->with_room[slot_bytes / SLOT_GRAIN - 1];
+	return &arena->classes[slot_bytes / SLOT_GRAIN - 1];
+}
+
+static uint64_t cost_of(const struct extent *extent, uint32_t slots)
+{
+	return (uint64_t)slots * (extent->slot_bytes + HEADER_BYTES);
 }
 
 static void list_add(struct arena *arena, uint32_t number)
 {
 	struct extent *extent = extent_at(arena, number);
-	uint32_t *head = room_list(arena, extent->slot_bytes);
+	uint32_t *head = &class_of(arena, extent->slot_bytes)->with_room;
 
 	extent->previous = 0;
 	extent->next = *head;
@@ -129,34 +145,49 @@ static void list_remove(struct arena *arena, const struct extent *extent)
 	if (extent->previous)
 		extent_at(arena, extent->previous)->next = extent->next;
 	else
-		*room_list(arena, extent->slot_bytes) = extent->next;
+		class_of(arena, extent->slot_bytes)->with_room = extent->next;
 	if (extent->next)
 		extent_at(arena, extent->next)->previous = extent->previous;
 }
 
-/* How much of an extent lies within the limit. */
-static uint64_t allowance(const struct arena *arena, uint32_t number)
+/* Each size may have an extent that is nearly empty, so in a small arena they are short. */
+static uint64_t usual_extent(const struct arena *arena, size_t slot_bytes)
 {
-	uint64_t before = (number - 1) * EXTENT_BYTES;
+	uint64_t share = arena->limit / 2048 / PAGE_BYTES * PAGE_BYTES;
 
-	if (number >= arena->extent_count || arena->limit <= before)
-		return 0;
-	return MIN(EXTENT_BYTES, arena->limit - before) / PAGE_BYTES * PAGE_BYTES;
+	return slot_bytes == BLOCK_BYTES ? EXTENT_BYTES : MIN(MAX(share, 16 * KIB), EXTENT_BYTES);
+}
+
+/* The size up to `most` that its slots fill best. */
+static uint32_t best_fit(uint32_t most, size_t slot_bytes)
+{
+	size_t cost = slot_bytes + HEADER_BYTES, best = most;
+
+	for (size_t bytes = most; bytes > most / 2 && bytes + 6 * PAGE_BYTES >= most;
+	     bytes -= PAGE_BYTES)
+		if ((bytes - HEADER_BYTES) / cost * best > (best - HEADER_BYTES) / cost * bytes)
+			best = bytes;
+	return best;
 }
 
 static uint32_t open_extent(struct arena *arena, size_t slot_bytes)
 {
-	uint32_t number = arena->first_vacant, bytes, capacity;
+	uint64_t limit = arena->limit, used = arena->used, usual = usual_extent(arena, slot_bytes);
+	uint32_t bytes = MIN(usual, (limit - MIN(limit, used)) / PAGE_BYTES * PAGE_BYTES);
+	uint32_t number = arena->first_vacant, capacity;
+	bool is_remainder = bytes < usual;
 	struct extent *extent;
 
+	if (bytes < slot_bytes + (size_t)2 * HEADER_BYTES ||
+	    (is_remainder && (arena->remainder || arena->mixed)))
+		return 0;
+	bytes = best_fit(bytes, slot_bytes);
 	while (number < arena->extent_count && arena->in_use[number])
 		number++;
 	arena->first_vacant = number;
-	bytes = allowance(arena, number);
-	if (bytes < slot_bytes + (size_t)2 * HEADER_BYTES)
-		return 0;
 	/* Allocating here turns a lack of memory into a refusal, where a fault would be SIGBUS. */
-	if (fallocate(arena->fd, 0, (off_t)(number * EXTENT_BYTES), bytes) < 0)
+	if (number == arena->extent_count ||
+	    fallocate(arena->fd, 0, (off_t)(number * EXTENT_BYTES), bytes) < 0)
 		return 0;
 	capacity = (bytes - HEADER_BYTES) / (slot_bytes + HEADER_BYTES);
 	extent = extent_at(arena, number);
@@ -170,10 +201,30 @@ static uint32_t open_extent(struct arena *arena, size_t slot_bytes)
 		arena_slot(arena, id)->chain = extent->free_slots;
 		extent->free_slots = id;
 	}
+	if (is_remainder)
+		arena->remainder = number;
 	arena->in_use[number] = true;
+	arena->last_live = MAX(arena->last_live, number);
+	arena->small_extents += slot_bytes < BLOCK_BYTES;
 	arena->used += bytes;
+	arena->filled += bytes - cost_of(extent, capacity);
+	class_of(arena, slot_bytes)->free_bytes += cost_of(extent, capacity);
 	list_add(arena, number);
 	return number;
+}
+
+static void doom(struct arena *arena, uint32_t number)
+{
+	struct extent *extent = extent_at(arena, number);
+
+	if (extent->used < extent->capacity)
+		list_remove(arena, extent);
+	class_of(arena, extent->slot_bytes)->free_bytes -=
+		cost_of(extent, extent->capacity - extent->used);
+	arena->doomed_bytes += extent->bytes;
+	if (arena->remainder == number)
+		arena->remainder = 0;
+	extent->doomed = true;
 }
 
 static void give_back(struct arena *arena, uint32_t number)
@@ -181,8 +232,12 @@ static void give_back(struct arena *arena, uint32_t number)
 	struct extent *extent = extent_at(arena, number);
 
 	if (!extent->doomed)
-		list_remove(arena, extent);
+		doom(arena, number);
+	if (extent->slot_bytes < BLOCK_BYTES && !--arena->small_extents)
+		arena->mixed = false;
+	arena->doomed_bytes -= extent->bytes;
 	arena->used -= extent->bytes;
+	arena->filled -= extent->bytes - cost_of(extent, extent->capacity);
 	arena->in_use[number] = false;
 	arena->first_vacant = MIN(arena->first_vacant, number);
 	/* open_extent() counts on zeros. */
@@ -192,14 +247,17 @@ static void give_back(struct arena *arena, uint32_t number)
 
 slot_id arena_alloc(struct arena *arena, size_t length, uint8_t home)
 {
-	size_t slot_bytes = roundup(length, SLOT_GRAIN);
+	size_t slot_bytes = slot_bytes_for(length);
+	struct size_class *class = class_of(arena, slot_bytes);
 	struct extent *extent;
 	uint32_t number;
 	slot_id id;
 	WITH_LOCK(&arena->lock);
 
-	number = *room_list(arena, slot_bytes);
-	if (!number && !(number = open_extent(arena, slot_bytes)))
+	if (slot_bytes < BLOCK_BYTES)
+		arena->mixed = true;
+	number = class->with_room ?: open_extent(arena, slot_bytes);
+	if (!number)
 		return 0;
 	extent = extent_at(arena, number);
 	id = extent->free_slots;
@@ -207,7 +265,8 @@ slot_id arena_alloc(struct arena *arena, size_t length, uint8_t home)
 	if (++extent->used == extent->capacity)
 		list_remove(arena, extent);
 	*arena_slot(arena, id) = (struct slot){ .length = length, .home = home };
-	arena->filled += slot_bytes + HEADER_BYTES;
+	class->free_bytes -= cost_of(extent, 1);
+	arena->filled += cost_of(extent, 1);
 	return id;
 }
 
@@ -219,10 +278,13 @@ void arena_free(struct arena *arena, slot_id id)
 
 	*arena_slot(arena, id) = (struct slot){ .chain = extent->free_slots };
 	extent->free_slots = id;
-	arena->filled -= extent->slot_bytes + HEADER_BYTES;
-	if (extent->used-- == extent->capacity && !extent->doomed)
-		list_add(arena, number);
-	if (!extent->used)
+	arena->filled -= cost_of(extent, 1);
+	if (!extent->doomed) {
+		class_of(arena, extent->slot_bytes)->free_bytes += cost_of(extent, 1);
+		if (extent->used == extent->capacity)
+			list_add(arena, number);
+	}
+	if (!--extent->used)
 		give_back(arena, number);
 }
 
@@ -230,39 +292,95 @@ void arena_set_limit(struct arena *arena, uint64_t limit)
 {
 	WITH_LOCK(&arena->lock);
 
-	arena->limit = MIN(limit, (arena->extent_count - 1) * EXTENT_BYTES);
-	for (uint32_t number = 1; number < arena->extent_count; number++) {
-		struct extent *extent = extent_at(arena, number);
-
-		if (!arena->in_use[number] || extent->doomed ||
-		    extent->bytes <= allowance(arena, number))
-			continue;
-		if (extent->used < extent->capacity)
-			list_remove(arena, extent);
-		extent->doomed = true;
-	}
+	arena->limit = limit;
 }
 
-bool arena_is_doomed(const struct arena *arena, slot_id id)
+/* What should be left under the limit, so that any size can open an extent. */
+static uint64_t margin(const struct arena *arena)
 {
-	return extent_at(arena, id >> POSITION_BITS)->doomed;
+	return EXTENT_BYTES + arena->limit / 256;
 }
 
-slot_id arena_find_doomed(struct arena *arena, slot_id from, uint8_t *home)
+/* A size has up to an extent of free slots, and half of that on average. */
+uint64_t arena_mixed_capacity(const struct arena *arena)
+{
+	uint64_t limit = arena->limit;
+	uint64_t slack =
+		margin(arena) + EXTENT_BYTES + CLASSES * 3 / 4 * usual_extent(arena, SLOT_GRAIN);
+
+	return limit - MIN(slack, limit / 2);
+}
+
+int64_t arena_room(const struct arena *arena)
+{
+	return (int64_t)((arena->mixed ? arena_mixed_capacity(arena) : arena->limit) -
+			 arena->filled);
+}
+
+bool arena_is_tight(const struct arena *arena)
+{
+	return arena->mixed && arena->used + margin(arena) > arena->limit;
+}
+
+static uint32_t emptiest(struct arena *arena, const struct size_class *class)
+{
+	uint32_t number = class->with_room, best = number;
+
+	for (int tries = 0; number && tries < DOOM_SEARCH; tries++) {
+		if (extent_at(arena, number)->used < extent_at(arena, best)->used)
+			best = number;
+		number = extent_at(arena, number)->next;
+	}
+	return best;
+}
+
+/* One of a size that has a whole extent's worth of free slots. */
+static uint32_t find_dispensable(struct arena *arena)
+{
+	const struct size_class *best = NULL;
+
+	for (size_t bytes = SLOT_GRAIN; bytes <= BLOCK_BYTES; bytes += SLOT_GRAIN) {
+		const struct size_class *class = class_of(arena, bytes);
+
+		if (class->free_bytes + HEADER_BYTES >= usual_extent(arena, bytes) &&
+		    (!best || class->free_bytes > best->free_bytes))
+			best = class;
+	}
+	return best ? emptiest(arena, best) : 0;
+}
+
+static uint32_t find_any(struct arena *arena)
+{
+	while (!arena->in_use[arena->last_live] || extent_at(arena, arena->last_live)->doomed)
+		arena->last_live--;
+	return arena->last_live;
+}
+
+slot_id arena_doom(struct arena *arena)
 {
 	WITH_LOCK(&arena->lock);
+	uint64_t live = arena->used - arena->doomed_bytes;
+	uint32_t number = 0;
 
-	from = MAX(from, (arena->limit / EXTENT_BYTES + 1) << POSITION_BITS);
-	for (uint32_t number = from >> POSITION_BITS; number < arena->extent_count; number++) {
-		const struct extent *extent = extent_at(arena, number);
-		slot_id base = number << POSITION_BITS;
+	if (live > arena->limit)
+		number = arena->remainder ?: find_dispensable(arena) ?: find_any(arena);
+	else if (arena->mixed && live + margin(arena) > arena->limit)
+		number = find_dispensable(arena);
+	if (number)
+		doom(arena, number);
+	return number << POSITION_BITS;
+}
 
-		if (!arena->in_use[number] || !extent->doomed)
-			continue;
-		for (slot_id id = MAX(from, base + 1); id <= base + extent->capacity; id++)
-			if ((*home = arena_slot(arena, id)->home))
-				return id;
-	}
+slot_id arena_next_doomed(struct arena *arena, slot_id after, uint8_t *home)
+{
+	const struct extent *extent = extent_at(arena, after >> POSITION_BITS);
+	WITH_LOCK(&arena->lock);
+
+	if (!arena->in_use[after >> POSITION_BITS] || !extent->doomed)
+		return 0;
+	for (slot_id id = after + 1; position_of(id) <= extent->capacity; id++)
+		if ((*home = arena_slot(arena, id)->home))
+			return id;
 	return 0;
 }
 

@@ -3,7 +3,8 @@
  *
  * An extent holds slots of one size: first a 64-byte header for each, then their bytes. Nothing in
  * the arena is a pointer, and the headers say what every slot holds, so another process can map it
- * and rebuild the tables. An extent whose last slot is freed can be given back to the kernel.
+ * and rebuild the tables. An extent whose last slot is freed goes back to the kernel, and one that
+ * is sparse is emptied by moving its blocks, so free slots never add up to more than the slack.
  *
  * The arena locks its own allocation. A slot's header belongs to whoever allocated the slot.
  */
@@ -18,15 +19,17 @@ typedef uint32_t slot_id;
 typedef uint16_t owner_id;
 #define NO_OWNER ((owner_id)0)
 
-/* Slot sizes are the multiples of this, up to BLOCK_BYTES. */
-#define SLOT_GRAIN ((size_t)256)
+/* Slot sizes are the multiples of this, from SMALLEST_SLOT to BLOCK_BYTES. */
+#define SLOT_GRAIN ((size_t)64)
+#define SMALLEST_SLOT ((size_t)256)
 
 struct slot {
 	struct digest digest;
 	uint64_t sharers;     /* a bit for each image that has used the block */
 	slot_id chain;	      /* in a hash bucket, or in the extent's free list */
 	slot_id older, newer; /* in a recency list */
-	uint32_t pins;
+	uint16_t pins;
+	uint16_t image;	 /* whose limit it counts against */
 	uint16_t length; /* 0 while the slot is free */
 	owner_id owner;
 	uint8_t list;
@@ -36,6 +39,11 @@ struct slot {
 };
 
 struct arena;
+
+static inline size_t slot_bytes_for(size_t length)
+{
+	return roundup(MAX(length, SMALLEST_SLOT), SLOT_GRAIN);
+}
 
 /* Reserves address space for `largest_limit` bytes. The limit starts at 0. */
 int arena_create(uint64_t largest_limit, struct arena **result);
@@ -48,16 +56,27 @@ void arena_free(struct arena *arena, slot_id id);
 struct slot *arena_slot(const struct arena *arena, slot_id id);
 void *arena_bytes(const struct arena *arena, slot_id id);
 
-/*
- * Extents that a new limit has no place for are doomed: they give out no more slots, and go back to
- * the kernel once the caller has freed the slots for which arena_is_doomed().
- */
 void arena_set_limit(struct arena *arena, uint64_t limit);
-bool arena_is_doomed(const struct arena *arena, slot_id id);
 
-/* The first slot of a doomed extent that is allocated and not before `from`, or 0. */
-slot_id arena_find_doomed(struct arena *arena, slot_id from, uint8_t *home);
+/* What the limit leaves for slots once they are of several sizes, and each size has free ones. */
+uint64_t arena_mixed_capacity(const struct arena *arena);
 
-/* The memory of all extents in use, and of the slots that are allocated in them. */
+/* How many more bytes of slots and headers should be allocated; negative if there are too many. */
+int64_t arena_room(const struct arena *arena);
+
+/* Whether free slots of the wrong sizes may be about to keep one from being allocated. */
+bool arena_is_tight(const struct arena *arena);
+
+/*
+ * Dooms an extent if the limit is exceeded, or if the arena is tight and can do without one. It
+ * gives out no more slots, and goes back to the kernel once the caller has freed those that it has.
+ * Returns the ID before its first, or 0.
+ */
+slot_id arena_doom(struct arena *arena);
+
+/* The next allocated slot of the same extent, if that is doomed; or 0. */
+slot_id arena_next_doomed(struct arena *arena, slot_id after, uint8_t *home);
+
+/* The memory of all extents in use, and what of it is not free slots. */
 uint64_t arena_used(const struct arena *arena);
 uint64_t arena_filled(const struct arena *arena);

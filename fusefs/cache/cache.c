@@ -1,11 +1,21 @@
 /* Finding blocks, and offering them. */
+#include "cache/codec.h"
 #include "cache/state.h"
 #include "common/counters.h"
 
-void pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin)
+bool pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin)
 {
-	arena_slot(cache->arena, id)->pins++;
-	*pin = (struct cache_pin){ arena_bytes(cache->arena, id), id, shard - cache->shards };
+	if (!shard_pin(shard, id))
+		return false;
+	*pin = (struct cache_pin){ arena_bytes(cache->arena, id),
+				   arena_slot(cache->arena, id)->length, id,
+				   shard - cache->shards };
+	return true;
+}
+
+const void *cache_open_pin(const struct cache_pin *pin, void *room)
+{
+	return block_unpack(pin->bytes, pin->length, room);
 }
 
 /* Returns whether another image brought the block, and this one is new to it. */
@@ -28,13 +38,12 @@ static bool find_and_pin(struct cache *cache, const struct digest *digest, struc
 	slot_id id;
 	WITH_LOCK(&shard->lock);
 
-	if (count)
+	if (count && user.pace != PACE_BACKUP)
 		sketch_add(&shard->sketch, hash);
 	id = shard_find(shard, digest, hash);
-	if (!id)
+	if (!id || !pin_slot(cache, shard, id, pin))
 		return false;
 	slot = arena_slot(cache->arena, id);
-	pin_slot(cache, shard, id, pin);
 	if (add_sharer(shard, slot, user))
 		counter_add(COUNTER_DEDUP_READ_BYTES, BLOCK_BYTES);
 	placement_hit(shard, id, user);
@@ -53,13 +62,14 @@ bool cache_read_again(struct cache *cache, const struct digest *digest, struct c
 	return find_and_pin(cache, digest, user, pin, false);
 }
 
-void cache_count_read(struct cache *cache, const struct digest *digest)
+void cache_count_read(struct cache *cache, const struct digest *digest, struct cache_user user)
 {
 	uint64_t hash = digest_hash(digest, cache->seed);
 	struct shard *shard = shard_of(cache, hash);
 	WITH_LOCK(&shard->lock);
 
-	sketch_add(&shard->sketch, hash);
+	if (user.pace != PACE_BACKUP)
+		sketch_add(&shard->sketch, hash);
 }
 
 void cache_hand_back(struct cache *cache, const struct cache_pin *pin, owner_id reader)
@@ -67,17 +77,15 @@ void cache_hand_back(struct cache *cache, const struct cache_pin *pin, owner_id 
 	const struct slot *slot = arena_slot(cache->arena, pin->slot);
 	WITH_LOCK(&cache->shards[pin->shard].lock);
 
-	if (slot->owner == reader && slot->list != LIST_NONE)
+	if (slot->owner == reader && !(slot->flags & SLOT_SHARED) && slot->list != LIST_NONE)
 		shard_detach(&cache->shards[pin->shard], pin->slot);
 }
 
 void cache_unpin(struct cache *cache, const struct cache_pin *pin)
 {
-	struct slot *slot = arena_slot(cache->arena, pin->slot);
 	WITH_LOCK(&cache->shards[pin->shard].lock);
 
-	if (!--slot->pins && slot->list == LIST_NONE)
-		arena_free(cache->arena, pin->slot);
+	shard_unpin(&cache->shards[pin->shard], pin->slot);
 }
 
 void cache_offer(struct cache *cache, const struct digest *digest, const void *block,
@@ -90,7 +98,7 @@ void cache_offer(struct cache *cache, const struct digest *digest, const void *b
 
 	id = shard_find(shard, digest, hash);
 	if (id) {
-		if (arrival == ARRIVAL_READ)
+		if (arrival == ARRIVAL_READ || arrival == ARRIVAL_WARMED)
 			placement_hit(shard, id, user);
 		else if (arrival == ARRIVAL_RESCUED)
 			placement_hint(shard, id, HINT_RESCUED);
@@ -98,6 +106,8 @@ void cache_offer(struct cache *cache, const struct digest *digest, const void *b
 		id = placement_admit(&cache->placement, shard,
 				     &(struct candidate){ digest, hash, block, user, arrival });
 		counter_add(id ? COUNTER_CACHE_ADMITTED : COUNTER_CACHE_REFUSED, 1);
+		if (shard_wants_packing(cache, shard) || arena_is_tight(cache->arena))
+			keeper_wake(cache);
 		if (!id)
 			return;
 	}
@@ -121,4 +131,9 @@ bool cache_hint(struct cache *cache, block_key key, enum cache_hint hint)
 void cache_use_recency(struct cache *cache, bool use)
 {
 	cache->placement.by_recency = use;
+}
+
+struct shares *cache_shares(struct cache *cache)
+{
+	return cache->shares;
 }

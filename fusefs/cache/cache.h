@@ -9,18 +9,30 @@
 
 #include "cache/arena.h"
 
+#define CACHE_BLOCK_OVERHEAD 85
+
 struct cache;
+struct shares;
+
+enum pace {
+	PACE_SCATTERED,
+	PACE_STREAM,	 /* part of a long sequential read */
+	PACE_FIRST_PASS, /* the same, of blocks that are new to this reader */
+	PACE_BACKUP,	 /* and it has gone on for more than the cache can hold */
+};
 
 /* Who asks for a block or brings one. */
 struct cache_user {
 	owner_id owner;
-	unsigned int image; /* any number that tells images apart, for the savings' count */
-	bool streaming;	    /* this is part of a long sequential read */
+	unsigned int image; /* any number that tells images apart, for savings and limits */
+	uint64_t limit;	    /* on that image's blocks; 0 is none */
+	enum pace pace;
 };
 
 /* Keeps a block's bytes in place and unchanged until cache_unpin(). */
 struct cache_pin {
-	const void *bytes;
+	const void *bytes; /* compressed, if `length` is less than a block */
+	uint32_t length;
 	slot_id slot;
 	uint32_t shard;
 };
@@ -31,6 +43,7 @@ enum cache_arrival {
 	ARRIVAL_RESCUED,
 	ARRIVAL_FETCHED, /* read from a peer */
 	ARRIVAL_YIELDED, /* the same, and that peer will keep it */
+	ARRIVAL_WARMED,	 /* the operator asked for it */
 };
 
 /* What is known of a block in the guests. */
@@ -42,16 +55,28 @@ enum cache_hint {
 };
 
 struct cache_usage {
-	uint64_t size;	/* the limit */
+	uint64_t size;	/* as set */
+	uint64_t limit; /* less while memory is short */
 	uint64_t bytes; /* blocks, headers, tables, sketches and charges */
 	uint64_t charged;
-	uint64_t blocks;      /* distinct blocks held */
+	uint64_t blocks; /* distinct blocks held */
+	uint64_t packed_blocks, slot_bytes;
 	uint64_t saved_bytes; /* what a cache for each image would need on top, at least */
 };
 
 /* `largest_size` bounds later resizing. */
 int cache_create(uint64_t size, uint64_t largest_size, struct cache **result);
 void cache_destroy(struct cache *cache);
+
+/* Starts the thread that calls cache_tend(), until cache_destroy(). */
+int cache_start_keeper(struct cache *cache);
+
+/* Some of the work that requests leave behind: compressing and compacting. True if it did any. */
+bool cache_tend(struct cache *cache);
+
+void cache_use_compression(struct cache *cache, bool use);
+
+struct shares *cache_shares(struct cache *cache);
 
 /* Counts one read of the block, and pins it if it is here. */
 bool cache_read(struct cache *cache, const struct digest *digest, struct cache_user user,
@@ -62,9 +87,12 @@ bool cache_read_again(struct cache *cache, const struct digest *digest, struct c
 		      struct cache_pin *pin);
 
 /* Counts a read whose digest was known only afterwards. */
-void cache_count_read(struct cache *cache, const struct digest *digest);
+void cache_count_read(struct cache *cache, const struct digest *digest, struct cache_user user);
 
-/* The reader will keep this block. If it also brought it, the slot is freed by the last unpin. */
+/* The pinned block: in place, or expanded into `room`. NULL if its memory has been damaged. */
+const void *cache_open_pin(const struct cache_pin *pin, void *room);
+
+/* The reader will keep this block. If no other has read it, the slot is freed by the last unpin. */
 void cache_hand_back(struct cache *cache, const struct cache_pin *pin, owner_id reader);
 
 void cache_unpin(struct cache *cache, const struct cache_pin *pin);
@@ -92,6 +120,16 @@ bool cache_is_crowded(struct cache *cache);
 
 /* Shrinking keeps the blocks that are worth most. */
 void cache_resize(struct cache *cache, uint64_t size);
+
+/* Holds the cache below its size; UINT64_MAX lets go. If `urgent`, any blocks go, which is faster.
+ */
+void cache_set_ceiling(struct cache *cache, uint64_t ceiling, bool urgent);
+
+/* Evicts what an image has beyond a limit. */
+void cache_limit_image(struct cache *cache, unsigned int image, uint64_t limit);
+
 void cache_drop(struct cache *cache);
+
+/* The lower of size and ceiling. */
 uint64_t cache_size(const struct cache *cache);
 struct cache_usage cache_usage(struct cache *cache);

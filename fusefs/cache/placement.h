@@ -20,8 +20,11 @@ struct candidate {
 void placement_hit(struct shard *shard, slot_id id, struct cache_user user);
 void placement_hint(struct shard *shard, slot_id id, enum cache_hint hint);
 
-/* Moves a block out of a doomed extent, if need be at the cost of one that is worth less. */
-void placement_evacuate(struct shard *shard, slot_id id);
+/* The block to evict when one has to go, or 0. */
+slot_id placement_least_valuable(struct shard *shard);
+
+/* Removes a block, and offers it to a peer if it is worth that. */
+void placement_evict(struct shard *shard, slot_id id);
 
 /* Returns the slot that now has the block, or 0 if it is refused. */
 slot_id placement_admit(struct placement *placement, struct shard *shard,

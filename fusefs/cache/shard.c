@@ -74,6 +74,22 @@ slot_id shard_find_key(const struct shard *shard, block_key key, uint64_t hash)
 	return id;
 }
 
+/* Adds a slot in the table to the totals, or with a `sign` of -1 takes it out. */
+static void tally(struct shard *shard, const struct slot *slot, int64_t sign)
+{
+	int64_t bytes = sign * (int64_t)slot_bytes_for(slot->length);
+
+	shard->slot_bytes += bytes;
+	shard->packed_blocks += sign * is_packed(slot);
+	shard->hot_blocks += sign * !!(slot->flags & SLOT_HOT);
+	shares_charge_image(shard->shares, slot->image, bytes);
+	if (slot->list != LIST_MAIN)
+		return;
+	shard->main_bytes += bytes;
+	shard->untried += sign * !(slot->flags & SLOT_TRIED);
+	shares_charge(shard->shares, slot->owner, bytes);
+}
+
 static void enlist(struct shard *shard, slot_id id, enum slot_list list)
 {
 	struct slot *slot = slot_of(shard, id);
@@ -86,10 +102,16 @@ static void enlist(struct shard *shard, slot_id id, enum slot_list list)
 	else
 		shard->lists[list].oldest = id;
 	shard->lists[list].newest = id;
+	if (list == LIST_MAIN && !shard->first_untried && !(slot->flags & SLOT_TRIED))
+		shard->first_untried = id;
 }
 
-static void unlist(struct shard *shard, struct slot *slot)
+static void unlist(struct shard *shard, slot_id id)
 {
+	struct slot *slot = slot_of(shard, id);
+
+	if (shard->first_untried == id)
+		shard->first_untried = slot->newer;
 	if (slot->older)
 		slot_of(shard, slot->older)->newer = slot->newer;
 	else
@@ -108,14 +130,36 @@ void shard_insert(struct shard *shard, slot_id id, uint64_t hash, enum slot_list
 	slot->mark = feed_note(shard->feed, digest_key(&slot->digest), 0, true);
 	chain(shard, id, hash);
 	enlist(shard, id, list);
+	tally(shard, slot, 1);
 	if (++shard->blocks >= shard->bucket_count && shard->bucket_count <= shard->most_blocks)
 		rebuild(shard, room_to_grow(shard));
 }
 
 void shard_touch(struct shard *shard, slot_id id, enum slot_list list)
 {
-	unlist(shard, slot_of(shard, id));
+	const struct slot *slot = slot_of(shard, id);
+	bool changes_list = slot->list != list;
+
+	if (changes_list)
+		tally(shard, slot, -1);
+	unlist(shard, id);
 	enlist(shard, id, list);
+	if (changes_list)
+		tally(shard, slot, 1);
+}
+
+void shard_recharge(struct shard *shard, slot_id id, owner_id owner)
+{
+	tally(shard, slot_of(shard, id), -1);
+	slot_of(shard, id)->owner = owner;
+	tally(shard, slot_of(shard, id), 1);
+}
+
+void shard_set_tried(struct shard *shard, slot_id id, bool hot)
+{
+	tally(shard, slot_of(shard, id), -1);
+	slot_of(shard, id)->flags |= SLOT_TRIED | (hot ? SLOT_HOT : 0);
+	tally(shard, slot_of(shard, id), 1);
 }
 
 static slot_id *link_to(const struct shard *shard, slot_id id)
@@ -127,13 +171,21 @@ static slot_id *link_to(const struct shard *shard, slot_id id)
 	return link;
 }
 
-void shard_move(struct shard *shard, slot_id from, slot_id to)
+void shard_move(struct shard *shard, slot_id from, slot_id to, const void *bytes)
 {
 	struct slot *old = slot_of(shard, from), *new = slot_of(shard, to);
+	uint16_t length = new->length;
 
-	memcpy(arena_bytes(shard->arena, to), arena_bytes(shard->arena, from), old->length);
+	memcpy(arena_bytes(shard->arena, to), bytes, length);
 	memcpy(new, old, offsetof(struct slot, home));
 	new->pins = 0;
+	new->length = length;
+	if (length != old->length) {
+		tally(shard, old, -1);
+		tally(shard, new, 1);
+	}
+	if (shard->first_untried == from)
+		shard->first_untried = to;
 	*link_to(shard, from) = to;
 	*(old->older ? &slot_of(shard, old->older)->newer : &shard->lists[old->list].oldest) = to;
 	*(old->newer ? &slot_of(shard, old->newer)->older : &shard->lists[old->list].newest) = to;
@@ -148,7 +200,8 @@ void shard_detach(struct shard *shard, slot_id id)
 
 	feed_note(shard->feed, digest_key(&slot->digest), slot->mark, false);
 	*link_to(shard, id) = slot->chain;
-	unlist(shard, slot);
+	tally(shard, slot, -1);
+	unlist(shard, id);
 	shard->blocks--;
 	if (slot->sharers)
 		shard->shared_uses -= __builtin_popcountll(slot->sharers) - 1;
@@ -158,5 +211,20 @@ void shard_remove(struct shard *shard, slot_id id)
 {
 	shard_detach(shard, id);
 	if (!slot_of(shard, id)->pins)
+		arena_free(shard->arena, id);
+}
+
+bool shard_pin(struct shard *shard, slot_id id)
+{
+	struct slot *slot = slot_of(shard, id);
+
+	return slot->pins < UINT16_MAX && ++slot->pins;
+}
+
+void shard_unpin(struct shard *shard, slot_id id)
+{
+	struct slot *slot = slot_of(shard, id);
+
+	if (!--slot->pins && slot->list == LIST_NONE)
 		arena_free(shard->arena, id);
 }

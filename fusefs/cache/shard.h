@@ -3,6 +3,7 @@
 
 #include "cache/arena.h"
 #include "cache/feed.h"
+#include "cache/shares.h"
 #include "cache/sketch.h"
 
 enum slot_list {
@@ -20,12 +21,17 @@ enum slot_flag {
 	SLOT_PROPOSED = 4,
 	SLOT_YIELDED = 8,
 	SLOT_PROMISED = 16,
+
+	SLOT_SHARED = 32, /* another process than the one that brought it has read it */
+	SLOT_TRIED = 64,  /* it is compressed, or has proved not to be worth it */
+	SLOT_HOT = 128,	  /* it was spared that because it is read often */
 };
 
 struct shard {
 	_Alignas(64) pthread_mutex_t lock;
-	struct arena *arena; /* constant, like the next three */
+	struct arena *arena; /* constant, like the next four */
 	struct feed *feed;
+	struct shares *shares;
 	uint64_t seed;
 	uint8_t home; /* of its slots */
 
@@ -37,7 +43,17 @@ struct shard {
 	struct sketch sketch;
 	uint64_t blocks;
 	uint64_t shared_uses; /* over all blocks, the images beyond the first that used each */
+	uint64_t packed_blocks, hot_blocks, slot_bytes;
+
+	/* Of LIST_MAIN. */
+	uint64_t main_bytes, untried;
+	slot_id first_untried; /* none before this one is untried; 0 if none is */
 };
+
+static inline bool is_packed(const struct slot *slot)
+{
+	return slot->length < BLOCK_BYTES;
+}
 
 /* The table and the sketch grow with the content, up to the size for `blocks`. */
 void shard_resize(struct shard *shard, size_t blocks);
@@ -52,11 +68,19 @@ void shard_insert(struct shard *shard, slot_id id, uint64_t hash, enum slot_list
 /* Makes a slot the newest of a list. */
 void shard_touch(struct shard *shard, slot_id id, enum slot_list list);
 
+/* Changes what a slot in the table is counted as. */
+void shard_recharge(struct shard *shard, slot_id id, owner_id owner);
+void shard_set_tried(struct shard *shard, slot_id id, bool hot);
+
 /* Takes a slot out of the table, and leaves it allocated. */
 void shard_detach(struct shard *shard, slot_id id);
 
-/* Moves a block to an allocated slot that is out of the table, and frees the old one as below. */
-void shard_move(struct shard *shard, slot_id from, slot_id to);
+/* Moves a block to a newly allocated slot, as `bytes`, and frees the old one as below. */
+void shard_move(struct shard *shard, slot_id from, slot_id to, const void *bytes);
 
 /* Takes a slot out and frees it, at once or at its last unpin. */
 void shard_remove(struct shard *shard, slot_id id);
+
+/* Returns false if the slot has as many pins as it can count. */
+bool shard_pin(struct shard *shard, slot_id id);
+void shard_unpin(struct shard *shard, slot_id id);

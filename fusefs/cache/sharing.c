@@ -49,10 +49,8 @@ bool cache_promise(struct cache *cache, const struct digest *digest, struct cach
 
 	if (!slot)
 		return false;
-	if (pin) {
-		pin_slot(cache, shard, id, pin);
+	if (pin && pin_slot(cache, shard, id, pin))
 		sketch_add(&shard->sketch, hash);
-	}
 	if (slot->list != LIST_MAIN || slot->flags & (SLOT_YIELDED | SLOT_PROPOSED))
 		return false;
 	slot->flags |= SLOT_PROMISED;

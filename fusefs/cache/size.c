@@ -1,4 +1,4 @@
-/* The cache's memory: making it, dividing cache_size among its uses, and giving it back. */
+/* The cache's memory: making it, and dividing cache_size among its uses. */
 #include "cache/state.h"
 
 enum {
@@ -15,14 +15,16 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 
 	if (!cache)
 		return -ENOMEM;
-	*cache = (struct cache){ .shard_count = 4, .seed = random_seed() };
+	*cache = (struct cache){ .shard_count = 4, .seed = random_seed(), .ceiling = UINT64_MAX };
 	error = arena_create(largest_size, &cache->arena);
 	if (error) {
 		free(cache);
 		return error;
 	}
 	pthread_mutex_init(&cache->resizing, NULL);
+	pthread_mutex_init(&cache->keeper.lock, NULL);
 	cache->feed = feed_create();
+	cache->shares = shares_create();
 	while (cache->shard_count < MOST_SHARDS &&
 	       size / BYTES_PER_BLOCK / cache->shard_count >= 2 * (uint64_t)SHARD_BLOCKS)
 		cache->shard_count *= 2;
@@ -30,8 +32,10 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 		pthread_mutex_init(&cache->shards[i].lock, NULL);
 		cache->shards[i].arena = cache->arena;
 		cache->shards[i].feed = cache->feed;
+		cache->shards[i].shares = cache->shares;
 		cache->shards[i].seed = cache->seed;
 		cache->shards[i].home = i + 1;
+		shard_resize(&cache->shards[i], 0);
 	}
 	cache_resize(cache, size);
 	*result = cache;
@@ -40,53 +44,96 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 
 void cache_destroy(struct cache *cache)
 {
+	keeper_stop(cache);
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		free(cache->shards[i].buckets);
 		sketch_reset(&cache->shards[i].sketch, 0);
 	}
 	arena_destroy(cache->arena);
 	feed_destroy(cache->feed);
+	shares_destroy(cache->shares);
 	free(cache);
 }
 
-static size_t shard_blocks(const struct cache *cache)
+/* Gives the arena what tables, curves and charges leave. Hold `resizing`, also for the next three.
+ */
+static void limit_arena(struct cache *cache, bool urgent)
 {
-	return roundup(cache->size / BYTES_PER_BLOCK / cache->shard_count, SKETCH_GRAIN);
+	uint64_t limit = cache->limit;
+	uint64_t others = cache->reserved + shares_billed_bytes(cache->shares) +
+			  cache->table_blocks * cache->shard_count * TABLE_BYTES_PER_BLOCK;
+
+	shares_set_room(cache->shares, limit - cache->reserved);
+	cache->shrinking = true;
+	arena_set_limit(cache->arena, limit - MIN(limit, others));
+	fit_arena(cache, urgent);
+	cache->shrinking = false;
 }
 
-/* Gives the arena what tables and charges leave. Hold `resizing`. */
-static void limit_arena(struct cache *cache)
+/* What a shard holds when the cache is full, if blocks go on being the size that they are. */
+static uint64_t expected_blocks(struct cache *cache)
 {
-	uint64_t others =
-		cache->reserved + shard_blocks(cache) * cache->shard_count * TABLE_BYTES_PER_BLOCK;
-	uint8_t home, same;
+	struct cache_usage usage = cache_usage(cache);
+	uint64_t each = BYTES_PER_BLOCK;
 
-	arena_set_limit(cache->arena, cache->size - MIN(cache->size, others));
-	for (slot_id id = 0; (id = arena_find_doomed(cache->arena, id + 1, &home));) {
-		struct shard *shard = &cache->shards[home - 1];
-		WITH_LOCK(&shard->lock);
+	if (usage.packed_blocks)
+		each -= BLOCK_BYTES - usage.slot_bytes / usage.blocks;
+	return roundup(cache->limit / each / cache->shard_count, SKETCH_GRAIN);
+}
 
-		/* It may have been freed meanwhile, but not allocated again. */
-		if (arena_find_doomed(cache->arena, id, &same) == id &&
-		    arena_slot(cache->arena, id)->list != LIST_NONE)
-			placement_evacuate(shard, id);
+/* A rebuilt sketch forgets the blocks that are not cached, so this is not done for little. */
+static void resize_tables(struct cache *cache, uint64_t blocks, bool urgent)
+{
+	bool differs = blocks != cache->table_blocks;
+
+	cache->table_blocks = blocks;
+	limit_arena(cache, urgent);
+	for (size_t i = 0; differs && i < cache->shard_count; i++) {
+		WITH_LOCK(&cache->shards[i].lock);
+
+		shard_resize(&cache->shards[i], blocks);
 	}
+}
+
+static void apply_limit(struct cache *cache)
+{
+	uint64_t size = cache->size, limit = MIN(size, cache->ceiling);
+
+	if (limit > cache->limit)
+		cache->placement.has_filled = false;
+	cache->limit = limit;
+	cache->reserved = MIN(cache->reserved, limit / 2);
 }
 
 void cache_resize(struct cache *cache, uint64_t size)
 {
 	WITH_LOCK(&cache->resizing);
 
-	if (size > cache->size)
-		cache->placement.has_filled = false;
 	cache->size = size;
-	cache->reserved = MIN(cache->reserved, size / 2);
-	limit_arena(cache);
-	for (size_t i = 0; i < cache->shard_count; i++) {
-		WITH_LOCK(&cache->shards[i].lock);
+	apply_limit(cache);
+	resize_tables(cache, expected_blocks(cache), false);
+}
 
-		shard_resize(&cache->shards[i], shard_blocks(cache));
-	}
+/* The tables follow later, since rebuilding them would hold up the next step. */
+void cache_set_ceiling(struct cache *cache, uint64_t ceiling, bool urgent)
+{
+	WITH_LOCK(&cache->resizing);
+
+	cache->ceiling = ceiling;
+	apply_limit(cache);
+	limit_arena(cache, urgent);
+}
+
+void rebalance(struct cache *cache)
+{
+	uint64_t blocks = expected_blocks(cache), now = cache->table_blocks;
+	bool far_off = blocks > now + now / 8 || blocks < now - now / 4;
+
+	if (!shares_bill_changed(cache->shares) && !far_off)
+		return;
+	WITH_LOCK(&cache->resizing);
+
+	resize_tables(cache, far_off ? expected_blocks(cache) : cache->table_blocks, false);
 }
 
 /* Moving the arena's limit moves blocks, so it is done in steps. */
@@ -103,8 +150,8 @@ static void adjust_reserve(struct cache *cache)
 	if (pthread_mutex_trylock(&cache->resizing))
 		return;
 	charged = cache->charged;
-	cache->reserved = charged ? MIN(charged + reserve_step(charged), cache->size / 2) : 0;
-	limit_arena(cache);
+	cache->reserved = charged ? MIN(charged + reserve_step(charged), cache->limit / 2) : 0;
+	limit_arena(cache, false);
 	pthread_mutex_unlock(&cache->resizing);
 }
 
@@ -112,7 +159,7 @@ bool cache_charge(struct cache *cache, size_t bytes)
 {
 	uint64_t charged = cache->charged += bytes;
 
-	if (charged > cache->reserved && charged <= cache->size / 2)
+	if (charged > cache->reserved && charged <= cache->limit / 2)
 		adjust_reserve(cache);
 	if (charged <= cache->reserved)
 		return true;
@@ -130,51 +177,42 @@ void cache_refund(struct cache *cache, size_t bytes)
 
 bool cache_is_overcharged(struct cache *cache)
 {
-	return cache->charged > cache->size / 2;
+	return cache->charged > cache->limit / 2;
 }
 
 bool cache_is_crowded(struct cache *cache)
 {
-	return cache->charged + cache->charged / 16 + KIB > cache->size / 2;
+	return cache->charged + cache->charged / 16 + KIB > cache->limit / 2;
 }
 
 bool cache_is_full(struct cache *cache)
 {
 	if (cache->placement.has_filled &&
-	    arena_filled(cache->arena) < (cache->size - cache->reserved) / 3)
+	    arena_filled(cache->arena) < (cache->limit - cache->reserved) / 3)
 		cache->placement.has_filled = false;
 	return cache->placement.has_filled;
 }
 
-void cache_drop(struct cache *cache)
-{
-	for (size_t i = 0; i < cache->shard_count; i++) {
-		struct shard *shard = &cache->shards[i];
-		WITH_LOCK(&shard->lock);
-
-		for (int list = LIST_NONE + 1; list < LIST_COUNT; list++)
-			while (shard->lists[list].oldest)
-				shard_remove(shard, shard->lists[list].oldest);
-		shard_resize(shard, shard->most_blocks);
-	}
-}
-
 uint64_t cache_size(const struct cache *cache)
 {
-	return cache->size;
+	return cache->limit;
 }
 
 struct cache_usage cache_usage(struct cache *cache)
 {
-	struct cache_usage usage = { .size = cache->size, .charged = cache->charged };
+	struct cache_usage usage = { .size = cache->size,
+				     .limit = cache->limit,
+				     .charged = cache->charged };
 
-	usage.bytes = usage.charged + arena_used(cache->arena);
+	usage.bytes = usage.charged + shares_billed_bytes(cache->shares) + arena_used(cache->arena);
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		struct shard *shard = &cache->shards[i];
 		WITH_LOCK(&shard->lock);
 
 		usage.bytes += shard_table_bytes(shard);
 		usage.blocks += shard->blocks;
+		usage.packed_blocks += shard->packed_blocks;
+		usage.slot_bytes += shard->slot_bytes;
 		usage.saved_bytes += shard->shared_uses * BLOCK_BYTES;
 	}
 	return usage;

@@ -11,12 +11,24 @@ struct cache {
 	uint64_t seed;
 	struct arena *arena;
 	struct feed *feed;
+	struct shares *shares;
 	struct placement placement;
+	atomic_bool compressing, shrinking;
 
 	_Atomic uint64_t charged;
-	pthread_mutex_t resizing; /* held to change the next two */
-	_Atomic uint64_t size;
-	_Atomic uint64_t reserved; /* kept from the arena, for charges */
+	pthread_mutex_t resizing; /* held to change the next five */
+	_Atomic uint64_t size, limit;
+	uint64_t ceiling;
+	_Atomic uint64_t reserved;     /* kept from the arena, for charges */
+	_Atomic uint64_t table_blocks; /* that each shard's tables may grow to */
+
+	struct {
+		atomic_bool awake;
+		pthread_mutex_t lock;
+		pthread_cond_t wake;
+		bool started, stopping;
+		pthread_t thread;
+	} keeper;
 };
 
 static inline struct shard *shard_of(struct cache *cache, uint64_t hash)
@@ -24,5 +36,19 @@ static inline struct shard *shard_of(struct cache *cache, uint64_t hash)
 	return &cache->shards[hash & (cache->shard_count - 1)];
 }
 
-/* Hold the shard's lock. */
-void pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin);
+/* Hold the shard's lock for these two. */
+bool pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin);
+bool shard_wants_packing(const struct cache *cache, const struct shard *shard);
+
+/* packing.c: compresses a few of a shard's blocks. Returns whether it wanted that. */
+bool pack_some(struct cache *cache, struct shard *shard);
+
+/* eviction.c: brings the arena within its limit. Returns whether there was anything to do. */
+bool fit_arena(struct cache *cache, bool urgent);
+
+/* size.c: follows the number of blocks with the tables, and the curves' memory with the arena. */
+void rebalance(struct cache *cache);
+
+/* keeper.c */
+void keeper_wake(struct cache *cache);
+void keeper_stop(struct cache *cache);

@@ -1,4 +1,5 @@
-/* `index` and `verify` of one file: paced, with progress, and ended when the client goes away. */
+/* `index`, `verify` and `warm` of one file: paced, with progress, and ended when the client goes
+ * away. */
 #include <fcntl.h>
 #include <poll.h>
 
@@ -77,7 +78,12 @@ static int run_steps(struct call *call, struct image *image, const struct backin
 
 static int run_audit(struct call *call, enum audit_kind kind)
 {
-	struct audit audit = { .kind = kind };
+	struct audit audit = {
+		.kind = kind,
+		.offset = json_number_at(call->request, "offset"),
+		.end = json_at(call->request, "end") ? json_number_at(call->request, "end")
+						     : UINT64_MAX,
+	};
 	int error = open_image_file(call);
 
 	if (error >= 0) {
@@ -90,6 +96,9 @@ static int run_audit(struct call *call, enum audit_kind kind)
 			image_close(image);
 		}
 	}
+	if (error == -ENOTSUP)
+		return problem_set(&call->problem, error,
+				   "it bypasses the index and the cache; see the image setting");
 	if (error)
 		return problem_set(&call->problem, error, "%s",
 				   error == -EMEDIUMTYPE ? "not a regular file" : strerror(-error));
@@ -98,6 +107,8 @@ static int run_audit(struct call *call, enum audit_kind kind)
 			&call->problem, -EBUSY,
 			"it is being changed behind the mount; try again when that is over");
 	put_progress(call->reply, &audit);
+	json_put_number(call->reply, "cache_data_bytes",
+			cache_usage(call->target->cache).blocks * BLOCK_BYTES);
 	json_put_number(call->reply, "stale_blocks", audit.stale_blocks);
 	json_put_number(call->reply, "first_stale_offset", audit.first_stale_offset);
 	return 0;
@@ -111,4 +122,9 @@ int command_index(struct call *call)
 int command_verify(struct call *call)
 {
 	return run_audit(call, AUDIT_VERIFY);
+}
+
+int command_warm(struct call *call)
+{
+	return run_audit(call, AUDIT_WARM);
 }

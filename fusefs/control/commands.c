@@ -31,9 +31,29 @@ static void put_into_effect(const struct control_target *target, const struct co
 		image_set_forget_hearsay(target->images);
 	if (config_cache_bytes(wanted) != config_cache_bytes(target->config))
 		cache_resize(target->cache, config_cache_bytes(wanted));
+	cache_use_compression(target->cache, wanted->compress == COMPRESS_AUTO);
 	guest_set_configure(target->guests, config_guest_options(wanted));
+	guest_set_fit(target->guests);
+	image_set_use_rules(target->images, &wanted->image);
 	log_set_level(wanted->log_level);
 	*target->config = *wanted;
+}
+
+/* A key that was given several times has an array of values. */
+static int take_values(struct call *call, const struct setting *setting, struct config *wanted,
+		       const json_t *values)
+{
+	const json_t *value;
+	size_t i;
+
+	if (!json_is_array(values))
+		return setting_parse(setting, wanted, json_string_value(values) ?: "",
+				     &call->problem);
+	json_array_foreach(values, i, value) {
+		if (setting_parse(setting, wanted, json_string_value(value) ?: "", &call->problem))
+			return -EINVAL;
+	}
+	return 0;
 }
 
 /* All of them, or none. */
@@ -51,8 +71,7 @@ static int command_set(struct call *call)
 		if (setting && !setting->live)
 			return problem_set(&call->problem, -EINVAL,
 					   "%s cannot change while mounted; give it with -o", key);
-		if (!setting ||
-		    setting_parse(setting, wanted, json_string_value(value) ?: "", &call->problem))
+		if (!setting || take_values(call, setting, wanted, value))
 			return -EINVAL;
 	}
 	if (config_check(wanted, &call->problem))
@@ -87,7 +106,8 @@ int command_run(struct call *call)
 		{ "status", command_status }, { "get", command_get },
 		{ "set", command_set },	      { "index", command_index },
 		{ "verify", command_verify }, { "drop", command_drop },
-		{ "sync", command_sync },
+		{ "sync", command_sync },     { "warm", command_warm },
+		{ "curve", command_curve },
 	};
 	const char *name = json_string_at(call->request, "command");
 

@@ -19,3 +19,5 @@ int command_run(struct call *call);
 int command_status(struct call *call);
 int command_index(struct call *call);
 int command_verify(struct call *call);
+int command_warm(struct call *call);
+int command_curve(struct call *call);

@@ -8,9 +8,13 @@ static void put_cache(json_t *status, struct cache *cache)
 	struct cache_usage usage = cache_usage(cache);
 
 	json_put_number(status, "cache.size", usage.size);
+	json_put_number(status, "cache.limit", usage.limit);
 	json_put_number(status, "cache.bytes", usage.bytes);
 	json_put_number(status, "cache.blocks", usage.blocks);
 	json_put_number(status, "cache.data_bytes", usage.blocks * BLOCK_BYTES);
+	json_put_number(status, "cache.compressed_blocks", usage.packed_blocks);
+	json_put_number(status, "cache.compression_saved_bytes",
+			usage.blocks * BLOCK_BYTES - usage.slot_bytes);
 	json_put_number(status, "tracking.bytes", usage.charged);
 	json_put_number(status, "dedup.saved_bytes", usage.saved_bytes);
 }
@@ -37,6 +41,14 @@ static json_t *list_images(struct image_set *images)
 		json_put(row, "path", json_text(image->path));
 		json_put_number(row, "size", image->size);
 		json_put_number(row, "indexed_bytes", image->indexed_bytes);
+		json_put_number(row, "cached_bytes", image->cached_bytes);
+		json_put_number(row, "weight", image->treatment.weight);
+		json_put(row, "limit_bytes",
+			 image->treatment.limit
+				 ? json_integer((json_int_t)(image->treatment.limit / BLOCK_BYTES *
+							     BLOCK_BYTES))
+				 : json_null());
+		json_put(row, "bypass", json_boolean(image->treatment.bypass));
 		json_put_number(row, "opens", image->opens);
 		for (int source = 0; source < SOURCE_COUNT; source++)
 			json_put_number(row, counter_name(source_counter(source)),
@@ -89,6 +101,30 @@ static void put_guests(json_t *status, struct guest_set *guests)
 	json_put(status, "guests", rows);
 }
 
+static json_t *list_shares(const struct control_target *target)
+{
+	size_t count;
+	AUTO_FREE struct process_info *list = guest_set_list_processes(target->guests, &count);
+	json_t *rows = json_array();
+
+	for (size_t i = 0; i < count; i++) {
+		struct standing standing =
+			shares_standing(cache_shares(target->cache), list[i].owner);
+		json_t *row;
+
+		if (!standing.floor)
+			continue;
+		row = json_object();
+		json_put_number(row, "pid", list[i].pid);
+		json_put(row, "name", json_text(list[i].name));
+		json_put_number(row, "cached_bytes", standing.bytes);
+		json_put_number(row, "floor_bytes", standing.floor);
+		json_put_number(row, "target_bytes", standing.target);
+		json_array_append_new(rows, row);
+	}
+	return rows;
+}
+
 static json_t *setting_text(struct call *call, const char *name)
 {
 	WITH_LOCK(call->config_lock);
@@ -110,6 +146,7 @@ int command_status(struct call *call)
 	json_put(status, "policy", setting_text(call, "policy"));
 	put_cache(status, target->cache);
 	put_guests(status, target->guests);
+	json_put(status, "shares", list_shares(target));
 	put_index(status, target->store);
 	json_put(status, "peer.attached", json_boolean(peers_are_attached(target->peers)));
 	for (int counter = 0; counter < COUNTER_COUNT; counter++)

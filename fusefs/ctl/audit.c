@@ -1,4 +1,4 @@
-/* `index` and `verify`: from the paths that were typed to one request for each file. */
+/* `index`, `verify` and `warm`: from the paths that were typed to one request for each file. */
 #include <fts.h>
 #include <inttypes.h>
 #include <string.h>
@@ -11,7 +11,7 @@
 struct job {
 	const char *command;
 	bool has_rate;
-	uint64_t rate;
+	uint64_t rate, offset, length;
 	const struct mount_entry *mount;
 };
 
@@ -41,6 +41,8 @@ static int audit_file(const struct job *job, const char *path)
 	json_put(request, "path_hex", json_string(hex));
 	if (job->has_rate)
 		json_put_number(request, "rate", job->rate);
+	json_put_number(request, "offset", job->offset);
+	json_put_number(request, "end", job->offset + MIN(job->length, INT64_MAX - job->offset));
 	reply = call_mount(job->mount, request, path, isatty(STDERR_FILENO) ? draw_progress : NULL,
 			   name);
 	if (!reply)
@@ -49,6 +51,12 @@ static int audit_file(const struct job *job, const char *path)
 	stale = json_number_at(reply, "stale_blocks");
 	if (!strcmp(job->command, "index"))
 		printf("%s: indexed, %s read\n", name, read.text);
+	else if (!strcmp(job->command, "warm") && !stale)
+		printf("%s: warmed, %s read%s\n", name, read.text,
+		       json_number_at(reply, "read_bytes") >
+				       json_number_at(reply, "cache_data_bytes")
+			       ? "; the cache holds less than that"
+			       : "");
 	else if (!stale)
 		printf("%s: ok, %s checked against the index\n", name, read.text);
 	else
@@ -114,16 +122,25 @@ static int audit_path(const struct invocation *invocation, struct job *job, cons
 	return EXIT_FAILURE;
 }
 
-static int run_audit(const struct invocation *invocation, const char *command)
+static bool parse_option(const char *option, const char *text, uint64_t *size)
 {
-	struct job job = { .command = command, .has_rate = invocation->rate };
-	int status = EXIT_SUCCESS;
 	struct problem problem;
 
-	if (invocation->rate && size_parse(invocation->rate, &job.rate, &problem)) {
-		log_error("--rate %s: %s", invocation->rate, problem.text);
+	if (!text || !size_parse(text, size, &problem))
+		return true;
+	log_error("%s %s: %s", option, text, problem.text);
+	return false;
+}
+
+static int run_audit(const struct invocation *invocation, const char *command)
+{
+	struct job job = { .command = command, .has_rate = invocation->rate, .length = UINT64_MAX };
+	int status = EXIT_SUCCESS;
+
+	if (!parse_option("--rate", invocation->rate, &job.rate) ||
+	    !parse_option("--offset", invocation->offset, &job.offset) ||
+	    !parse_option("--length", invocation->length, &job.length))
 		return EXIT_USAGE;
-	}
 	for (int i = 0; i < invocation->count; i++)
 		status |= audit_path(invocation, &job, invocation->words[i]);
 	return status;
@@ -137,4 +154,9 @@ int run_index(const struct invocation *invocation)
 int run_verify(const struct invocation *invocation)
 {
 	return run_audit(invocation, "verify");
+}
+
+int run_warm(const struct invocation *invocation)
+{
+	return run_audit(invocation, "warm");
 }

@@ -30,7 +30,7 @@ struct invocation {
 	char **words;
 	int count;
 	bool json;
-	const char *rate, *socket;
+	const char *rate, *socket, *offset, *length;
 };
 
 /* Sends a request to the invocation's mount; see call_mount(). */
@@ -47,3 +47,5 @@ int run_pki(const struct invocation *invocation);
 int run_status(const struct invocation *invocation);
 int run_index(const struct invocation *invocation);
 int run_verify(const struct invocation *invocation);
+int run_warm(const struct invocation *invocation);
+int run_curve(const struct invocation *invocation);

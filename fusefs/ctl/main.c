@@ -18,12 +18,17 @@ static int run_get(const struct invocation *invocation)
 		json_put(request, "key", json_text(invocation->words[0]));
 	reply = call(invocation, request);
 	json_object_foreach(reply, key, value) {
-		AUTO_FREE char *text = text_printable(json_string_value(value) ?: "");
+		AUTO_FREE char *lines = must_format("%s", json_string_value(value) ?: "");
 
-		if (invocation->count)
-			puts(text);
-		else
-			printf("%s=%s\n", key, text);
+		/* A list has a line for each value. */
+		for (char *rest = lines; rest;) {
+			AUTO_FREE char *text = text_printable(strsep(&rest, "\n"));
+
+			if (invocation->count)
+				puts(text);
+			else
+				printf("%s=%s\n", key, text);
+		}
 	}
 	return reply ? EXIT_SUCCESS : EXIT_FAILURE;
 }
@@ -48,7 +53,9 @@ static int run_set(const struct invocation *invocation)
 			return EXIT_USAGE;
 		}
 		*equals = '\0';
-		json_object_set_new(settings, key, json_string(equals + 1));
+		if (!json_object_get(settings, key))
+			json_object_set_new(settings, key, json_array());
+		json_array_append_new(json_object_get(settings, key), json_string(equals + 1));
 	}
 	return send_plain(invocation, json_pack("{sssO}", "command", "set", "settings", settings));
 }
@@ -79,6 +86,10 @@ static const struct command {
 	{ "index", "[--rate SIZE] PATH...", "learn the digests of images", run_index, 1, INT_MAX },
 	{ "verify", "[--rate SIZE] PATH...", "check the digests against the files", run_verify, 1,
 	  INT_MAX },
+	{ "warm", "[--rate SIZE] [--offset SIZE] [--length SIZE] PATH...",
+	  "load images into the cache", run_warm, 1, INT_MAX },
+	{ "curve", "[--json] [GUEST]", "misses by cache size, and what size to choose", run_curve,
+	  0, 1 },
 	{ "drop", "", "empty the cache; the index stays", run_drop, 0, 0 },
 	{ "sync", "", "write the index out now", run_sync, 0, 0 },
 	{ "peers", "[--json] [--socket PATH]", "the other hosts, as peerd sees them", run_peers, 0,
@@ -91,7 +102,9 @@ static int print_help(void)
 	puts("usage: vmcachectl [-m MOUNTPOINT] [COMMAND]\n\n"
 	     "-m is needed only with several mounts. With no command, shows the status.\n");
 	for (size_t i = 0; i < ARRAY_SIZE(commands); i++)
-		printf("  %-6s %-24s %s\n", commands[i].name, commands[i].usage, commands[i].help);
+		printf("  %-7s %-24s%s %s\n", commands[i].name, commands[i].usage,
+		       strlen(commands[i].usage) > 24 ? "\n                                  " : "",
+		       commands[i].help);
 	return EXIT_SUCCESS;
 }
 
@@ -111,6 +124,7 @@ static int dispatch(const char *name, struct invocation *invocation)
 	if (invocation->count < command->fewest || invocation->count > command->most ||
 	    (invocation->json && !strstr(command->usage, "--json")) ||
 	    (invocation->rate && !strstr(command->usage, "--rate")) ||
+	    ((invocation->offset || invocation->length) && !strstr(command->usage, "--offset")) ||
 	    (invocation->socket && !strstr(command->usage, "--socket"))) {
 		log_error("usage: vmcachectl [-m MOUNTPOINT] %s %s", name, command->usage);
 		return EXIT_USAGE;
@@ -128,6 +142,8 @@ int main(int count, char **words)
 		{ "help", no_argument, NULL, 'h' },
 		{ "version", no_argument, NULL, 'V' },
 		{ "socket", required_argument, NULL, 's' },
+		{ "offset", required_argument, NULL, 'o' },
+		{ "length", required_argument, NULL, 'l' },
 		{ 0 },
 	};
 	struct invocation invocation = { 0 };
@@ -143,6 +159,10 @@ int main(int count, char **words)
 			invocation.rate = optarg;
 		} else if (letter == 's') {
 			invocation.socket = optarg;
+		} else if (letter == 'o') {
+			invocation.offset = optarg;
+		} else if (letter == 'l') {
+			invocation.length = optarg;
 		} else if (letter == 'h') {
 			return print_help();
 		} else if (letter == 'V') {

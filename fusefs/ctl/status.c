@@ -15,7 +15,7 @@ void print_heading(const char *text)
 
 void print_json(const json_t *value)
 {
-	json_dumpf(value, stdout, JSON_INDENT(2));
+	json_dumpf(value, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(10));
 	putchar('\n');
 }
 
@@ -61,6 +61,13 @@ static void print_summary(const json_t *status)
 	printf("%s of %s, %" PRIu64 " distinct blocks, policy %s\n", SIZE_AT(status, "cache.bytes"),
 	       SIZE_AT(status, "cache.size"), json_number_at(status, "cache.blocks"),
 	       json_string_at(status, "policy"));
+	if (json_number_at(status, "cache.limit") < json_number_at(status, "cache.size"))
+		printf("        held to %s while memory is short\n",
+		       SIZE_AT(status, "cache.limit"));
+	if (json_number_at(status, "cache.compressed_blocks"))
+		printf("        holds %s of data, as compression saves %s\n",
+		       SIZE_AT(status, "cache.data_bytes"),
+		       SIZE_AT(status, "cache.compression_saved_bytes"));
 	print_heading("dedup");
 	printf("saves %s of memory now, and has saved %s of storage reads\n",
 	       SIZE_AT(status, "dedup.saved_bytes"), SIZE_AT(status, "dedup.read_bytes"));
@@ -104,13 +111,16 @@ static void print_images(const json_t *images)
 	size_t i;
 
 	if (json_array_size(images))
-		printf("\n%10s %10s %10s %8s %10s %5s  %s\n", "SIZE", "INDEXED", "READ", "STORAGE",
-		       "WRITTEN", "OPENS", "IMAGE");
+		printf("\n%10s %10s %10s %10s %8s %10s %5s  %s\n", "SIZE", "INDEXED", "CACHED",
+		       "READ", "STORAGE", "WRITTEN", "OPENS", "IMAGE");
 	json_array_foreach(images, i, image) {
 		AUTO_FREE char *path = text_printable(json_string_at(image, "path"));
 
-		printf("%10s %10s %10s %7.1f%% %10s %5" PRIu64 "  %s\n", SIZE_AT(image, "size"),
-		       SIZE_AT(image, "indexed_bytes"), size_rounded(total_read(image)).text,
+		printf("%10s %10s %10s %10s %7.1f%% %10s %5" PRIu64 "  %s\n",
+		       SIZE_AT(image, "size"), SIZE_AT(image, "indexed_bytes"),
+		       json_is_true(json_at(image, "bypass")) ? "bypass"
+							      : SIZE_AT(image, "cached_bytes"),
+		       size_rounded(total_read(image)).text,
 		       percent(json_number_at(image, "read_bytes.storage"), total_read(image)),
 		       SIZE_AT(image, "write_bytes"), json_number_at(image, "opens"), path);
 	}
@@ -141,6 +151,22 @@ static void print_guests(const json_t *guests)
 	}
 }
 
+static void print_shares(const json_t *shares)
+{
+	const json_t *share;
+	size_t i;
+
+	if (json_array_size(shares))
+		printf("\n%7s %10s %10s %10s  %s\n", "PID", "CACHED", "FLOOR", "TARGET", "PROCESS");
+	json_array_foreach(shares, i, share) {
+		AUTO_FREE char *name = text_printable(json_string_at(share, "name"));
+
+		printf("%7" PRIu64 " %10s %10s %10s  %s\n", json_number_at(share, "pid"),
+		       SIZE_AT(share, "cached_bytes"), SIZE_AT(share, "floor_bytes"),
+		       SIZE_AT(share, "target_bytes"), name);
+	}
+}
+
 int run_status(const struct invocation *invocation)
 {
 	AUTO_JSON json_t *status = call(invocation, new_request("status"));
@@ -153,6 +179,7 @@ int run_status(const struct invocation *invocation)
 		print_summary(status);
 		print_trouble(status);
 		print_images(json_at(status, "images"));
+		print_shares(json_at(status, "shares"));
 		print_guests(json_at(status, "guests"));
 	}
 	return EXIT_SUCCESS;

@@ -38,12 +38,27 @@ void announce_growth(struct fs *fs, const struct handle *handle)
 			    &(struct growing){ fs->session, handle->node->id });
 }
 
+/* A process has its floor from the open on, whether or not it reads. */
+static int open_image(fuse_req_t request, fuse_ino_t id, int fd, struct fuse_file_info *info)
+{
+	struct fs *fs = fs_of(request);
+	int error = handle_open(&fs->handles, fs->images, id, fd, &info->fh);
+
+	if (!error) {
+		WITH_VISIT(visit, request);
+		WITH_HANDLE(handle, request, info);
+
+		handle_add_tenant(handle, visit.owner);
+	}
+	return error;
+}
+
 static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
 {
 	struct fs *fs = fs_of(request);
 	WITH_NODE(path_fd, request, id);
 	int fd = path_fd < 0 ? path_fd : reopen(path_fd, info->flags & PASSED_OPEN_FLAGS);
-	int error = fd < 0 ? fd : handle_open(&fs->handles, fs->images, id, fd, &info->fh);
+	int error = fd < 0 ? fd : open_image(request, id, fd, info);
 
 	info->direct_io = true;
 	if (error)
@@ -77,7 +92,7 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
 	int error = fd < 0 ? fd : node_enter(&fs->nodes, parent, name, fd, &entry.ino, &entry.attr);
 
 	if (!error)
-		error = handle_open(&fs->handles, fs->images, entry.ino, take_fd(&fd), &info->fh);
+		error = open_image(request, entry.ino, take_fd(&fd), info);
 	info->direct_io = true;
 	if (error)
 		reply_status(request, error);
@@ -111,6 +126,7 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 	int error = -EINVAL;
 
 	(void)id;
+	handle_add_tenant(handle, visit.owner);
 	if (!is_misaligned(info, offset, size))
 		error = image_read(handle->image, &handle->backing, &visit, offset, size, deliver,
 				   request);
@@ -160,6 +176,7 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t
 	int error = is_misaligned(info, offset, size) ? -EINVAL : drop_set_id(request, handle);
 
 	(void)id;
+	handle_add_tenant(handle, visit.owner);
 	reply_written(request, error
 				       ?: image_write(handle->image, &handle->backing, &visit, data,
 						      size, offset, sync));

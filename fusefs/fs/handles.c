@@ -14,6 +14,8 @@ static void close_handle(struct handle *handle)
 		backing_close(&handle->backing);
 	if (handle->node)
 		node_unpin(handle->handles->nodes, handle->node);
+	for (size_t i = 0; i < MOST_TENANTS; i++)
+		shares_leave(handle->handles->shares, &handle->tenants[i]);
 	if (handle->image)
 		image_close(handle->image);
 	free(handle);
@@ -21,7 +23,7 @@ static void close_handle(struct handle *handle)
 
 static int attach(struct handle *handle, struct image_set *images, node_id node)
 {
-	int fd = handle->backing.fd;
+	int fd = handle->backing.fd, error;
 
 	handle->node = node_pin(handle->handles->nodes, node, fd);
 	if (!handle->node)
@@ -32,7 +34,10 @@ static int attach(struct handle *handle, struct image_set *images, node_id node)
 	}
 	handle->backing = backing_open(fd);
 	handle->writable = (fcntl(fd, F_GETFL) & O_ACCMODE) != O_RDONLY;
-	return image_open(images, fd, &handle->image);
+	error = image_open(images, fd, &handle->image);
+	for (size_t i = 0; i < MOST_TENANTS && !error; i++)
+		handle->tenants[i].weight = image_weight(handle->image);
+	return error;
 }
 
 int handle_open(struct handles *handles, struct image_set *images, node_id node, int fd,
@@ -54,6 +59,21 @@ int handle_open(struct handles *handles, struct image_set *images, node_id node,
 	table_insert(&handles->by_id, &handle->link, *id);
 	pthread_rwlock_unlock(&handles->lock);
 	return 0;
+}
+
+void handle_add_tenant(struct handle *handle, owner_id owner)
+{
+	struct tenancy *vacant;
+
+	do {
+		vacant = NULL;
+		for (struct tenancy *each = handle->tenants; each < handle->tenants + MOST_TENANTS;
+		     each++) {
+			if (each->owner == owner)
+				return;
+			vacant = vacant || each->owner ? vacant : each;
+		}
+	} while (owner && vacant && !shares_join(handle->handles->shares, vacant, owner));
 }
 
 struct handle *handle_get(struct handles *handles, handle_id id)

@@ -9,6 +9,9 @@
 /* Never reused. */
 typedef uint64_t handle_id;
 
+/* Processes that are counted as having one open file: its opener, and those it was passed to. */
+#define MOST_TENANTS 8
+
 struct handle {
 	/* Constant. */
 	struct table_link link; /* its key is the handle's number */
@@ -21,6 +24,8 @@ struct handle {
 	/* A reply lets the kernel send RELEASE while the replying thread still uses the handle. */
 	atomic_uint references;
 
+	struct tenancy tenants[MOST_TENANTS];
+
 	nanoseconds flushed_at; /* under node->locking */
 
 	pthread_mutex_t listing; /* the next two */
@@ -30,6 +35,7 @@ struct handle {
 
 struct handles {
 	struct nodes *nodes;
+	struct shares *shares;
 	pthread_rwlock_t lock;
 	struct table by_id;
 	handle_id last_id;
@@ -41,6 +47,9 @@ int handle_open(struct handles *handles, struct image_set *images, node_id node,
 
 /* The handle is closed once its last user has put it. */
 void handle_release(struct handles *handles, handle_id id);
+
+/* Notes that a process has the file open. */
+void handle_add_tenant(struct handle *handle, owner_id owner);
 
 struct handle *handle_get(struct handles *handles, handle_id id);
 void handle_put(struct handle **handle);

@@ -62,6 +62,7 @@ int fs_mount(int root, struct image_set *images, struct guest_set *guests, const
 	fs->images = images;
 	fs->guests = guests;
 	fs->handles.nodes = &fs->nodes;
+	fs->handles.shares = image_set_shares(images);
 	mount_problem = &cause;
 	fuse_set_log_func(on_message);
 	if (error)

@@ -41,8 +41,10 @@ struct guest_set;
 int guest_set_open(struct cache *cache, struct guest_options options, struct guest_set **result);
 void guest_set_close(struct guest_set *set);
 
-/* Also call this after shrinking the cache, so that the tracking fits it. */
 void guest_set_configure(struct guest_set *set, struct guest_options options);
+
+/* Call after shrinking the cache, so that the tracking fits it. */
+void guest_set_fit(struct guest_set *set);
 
 struct handed_block {
 	block_key key;
@@ -111,3 +113,12 @@ struct guest_info {
 
 /* The processes that are guests, or may be; by process ID. The caller frees the array. */
 struct guest_info *guest_set_list(struct guest_set *set, size_t *count);
+
+struct process_info {
+	pid_t pid;
+	owner_id owner;
+	char name[256];
+};
+
+/* The same for all processes that have used the mount, guests or not. */
+struct process_info *guest_set_list_processes(struct guest_set *set, size_t *count);

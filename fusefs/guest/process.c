@@ -200,3 +200,13 @@ int process_find_ram(int process, struct ram *ram)
 	*ram = now;
 	return 0;
 }
+
+char *process_program(pid_t pid)
+{
+	AUTO_FREE char *path = must_format("/proc/%d/comm", pid);
+	AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
+	char name[64];
+	ssize_t length = fd < 0 ? 0 : read(fd, name, sizeof(name));
+
+	return must_format("%.*s", (int)MAX(length - 1, 0), name);
+}

@@ -6,6 +6,9 @@
 /* The process that a thread belongs to, or 0. Safe while that thread waits for us. */
 pid_t process_of_thread(pid_t thread);
 
+/* The name of its program, which the caller frees. Just as safe. */
+char *process_program(pid_t pid);
+
 /* The rest take the lock of the process's memory, which a thread that waits for us may hold. */
 
 /* QEMU's -name, or else the program's. The caller frees it. */

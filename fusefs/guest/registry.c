@@ -3,6 +3,7 @@
 #include <sys/eventfd.h>
 #include <sys/syscall.h>
 
+#include "cache/shares.h"
 #include "guest/state.h"
 
 /* A thread ID that is reused within this time is taken for the old process, which costs hits. */
@@ -21,6 +22,7 @@ void guest_put(struct guest **pointer)
 	*pointer = NULL;
 	if (!guest || --guest->references)
 		return;
+	shares_close(cache_shares(guest->set->cache), guest->owner);
 	close_pointee(&guest->process);
 	pthread_mutex_destroy(&guest->discovering);
 	pthread_mutex_destroy(&guest->lock);
@@ -49,7 +51,7 @@ static struct guest *add_guest(struct guest_set *set, pid_t pid)
 	guest = must_alloc(sizeof(*guest));
 	guest->set = set;
 	guest->pid = pid;
-	guest->owner = ++set->last_owner ?: ++set->last_owner;
+	guest->owner = shares_open(cache_shares(set->cache));
 	guest->references = 1;
 	guest->process = -1;
 	guest->exit_fd = take_fd(&exit_fd);
@@ -186,13 +188,18 @@ void guest_set_configure(struct guest_set *set, struct guest_options options)
 		FOR_EACH_GUEST(guest, set)
 			view_forget(guest, NULL);
 	}
+}
+
+void guest_set_fit(struct guest_set *set)
+{
 	while (cache_is_overcharged(set->cache) && tracking_trim(set))
 		;
 }
 
+/* For both kinds of row, which start with it. */
 static int compare_pids(const void *left, const void *right)
 {
-	return ((const struct guest_info *)left)->pid - ((const struct guest_info *)right)->pid;
+	return *(const pid_t *)left - *(const pid_t *)right;
 }
 
 struct guest_info *guest_set_list(struct guest_set *set, size_t *count)
@@ -219,6 +226,25 @@ struct guest_info *guest_set_list(struct guest_set *set, size_t *count)
 		};
 		memcpy(info->name, guest->name, strnlen(guest->name, sizeof(info->name) - 1));
 		++*count;
+	}
+	qsort(list, *count, sizeof(*list), compare_pids);
+	return list;
+}
+
+struct process_info *guest_set_list_processes(struct guest_set *set, size_t *count)
+{
+	WITH_READ_LOCK(&set->lock);
+	struct process_info *list = must_alloc(set->guests.count * sizeof(*list));
+
+	*count = 0;
+	FOR_EACH_GUEST(guest, set) {
+		struct process_info *info = &list[(*count)++];
+		AUTO_FREE char *program = process_program(guest->pid);
+		WITH_LOCK(&guest->lock);
+		const char *name = guest->name ?: program;
+
+		*info = (struct process_info){ .pid = guest->pid, .owner = guest->owner };
+		memcpy(info->name, name, strnlen(name, sizeof(info->name) - 1));
 	}
 	qsort(list, *count, sizeof(*list), compare_pids);
 	return list;

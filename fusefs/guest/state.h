@@ -95,7 +95,6 @@ struct guest_set {
 
 	pthread_rwlock_t lock;
 	struct table guests; /* by process ID */
-	owner_id last_owner;
 
 	struct known_thread known[KNOWN_THREADS];
 };

@@ -1,26 +1,12 @@
 #include "guest/survival.h"
 
+#include "common/log_scale.h"
+
 #define LOSS_WEIGHT 19
-
-static size_t bucket_of(ticks age)
-{
-	size_t shift = 0;
-
-	while (age >> shift >= 2 * SURVIVAL_STEPS)
-		shift++;
-	return shift * SURVIVAL_STEPS + (age >> shift);
-}
-
-static ticks youngest_in(size_t bucket)
-{
-	size_t shift = MAX(bucket / SURVIVAL_STEPS, 1) - 1;
-
-	return (bucket - shift * SURVIVAL_STEPS) << shift;
-}
 
 void survival_note(struct survival *survival, ticks age, bool kept)
 {
-	survival->balance[bucket_of(age)] += kept ? -1 : LOSS_WEIGHT;
+	survival->balance[log_scale_bucket(age, SURVIVAL_STEPS)] += kept ? -1 : LOSS_WEIGHT;
 	survival->lost += !kept;
 	if (kept)
 		survival->oldest_kept = MAX(survival->oldest_kept, age);
@@ -43,7 +29,7 @@ ticks survival_cliff(const struct survival *survival)
 		}
 		run += survival->balance[bucket];
 		if (run > (int64_t)survival->lost * LOSS_WEIGHT / 4)
-			return MAX(youngest_in(start), 1);
+			return MAX(log_scale_start(start, SURVIVAL_STEPS), 1);
 	}
 	return 0;
 }

@@ -1,4 +1,5 @@
-/* `vmcachectl index` and `verify`: a pass over an image that leaves the cache alone. */
+/* `vmcachectl index`, `verify` and `warm`: a pass over an image. Only the last touches the cache.
+ */
 #include "common/buffer.h"
 #include "image/state.h"
 
@@ -18,6 +19,18 @@ static int read_wanted(const struct backing *backing, struct block_range range, 
 		if (wanted[i])
 			backing_add_block(runs, &count, range.first + i, buffer + i * BLOCK_BYTES);
 	return backing_read(backing, runs, count);
+}
+
+static bool is_wanted(struct image *image, enum audit_kind kind, const struct content *content)
+{
+	struct cache_pin pin;
+
+	if (kind != AUDIT_WARM || content->kind != CONTENT_DATA)
+		return (content->kind != CONTENT_UNKNOWN) == (kind == AUDIT_VERIFY);
+	if (!cache_read(image->set->cache, &content->digest, cache_user_of(image, NO_OWNER), &pin))
+		return true;
+	cache_unpin(image->set->cache, &pin);
+	return false;
 }
 
 static int audit_range(struct image *image, const struct backing *backing, struct audit *audit,
@@ -44,7 +57,7 @@ static int audit_range(struct image *image, const struct backing *backing, struc
 	audit->unsteady |= id != audit->id || !(verifying || may_learn);
 	audit->id = id;
 	for (size_t i = 0; i < range.end - range.first; i++)
-		wanted[i] = (contents[i].kind != CONTENT_UNKNOWN) == verifying;
+		wanted[i] = is_wanted(image, audit->kind, &contents[i]);
 	error = read_wanted(backing, range, wanted, buffer);
 	for (size_t i = 0; i < range.end - range.first && !error; i++) {
 		struct content found = { .kind = CONTENT_UNKNOWN };
@@ -54,11 +67,19 @@ static int audit_range(struct image *image, const struct backing *backing, struc
 			found = content_of(buffer + i * BLOCK_BYTES);
 		hole = is_hole(&holes, range.first + i, &found);
 		audit->read_bytes += wanted[i] && !hole ? BLOCK_BYTES : 0;
-		if (verifying && !content_equal(&found, &contents[i]) && !audit->stale_blocks++)
+		if (wanted[i] && contents[i].kind != CONTENT_UNKNOWN &&
+		    !content_equal(&found, &contents[i]) && !audit->stale_blocks++)
 			audit->first_stale_offset = (range.first + i) * BLOCK_BYTES;
+		if (audit->kind == AUDIT_WARM && found.kind == CONTENT_DATA) {
+			cache_offer(image->set->cache, &found.digest, buffer + i * BLOCK_BYTES,
+				    cache_user_of(image, NO_OWNER), ARRIVAL_WARMED);
+			/* Loading faster than blocks are compressed would evict what could stay. */
+			if (i % 16 == 15)
+				cache_tend(image->set->cache);
+		}
 		contents[i] = hole ? (struct content){ .kind = CONTENT_UNKNOWN } : found;
 	}
-	if (!error && !verifying && may_learn)
+	if (!error && !verifying && may_learn && !audit->stale_blocks)
 		map_learn(image->map, id, range, contents);
 	return error;
 }
@@ -70,21 +91,24 @@ int image_audit_step(struct image *image, const struct backing *backing, struct 
 
 	if (error)
 		return error;
+	if (image->bypass && audit->kind != AUDIT_VERIFY)
+		return -ENOTSUP;
 	if (!audit->id) {
-		if (audit->kind == AUDIT_INDEX)
+		if (audit->kind != AUDIT_VERIFY)
 			coherence_await(image, SETTLE_PATIENCE);
 		audit->id = map_current(image->map);
 	}
 	audit->size = image->size;
+	audit->size = MIN(audit->size, audit->end);
 	/* Verifying looks at holes too, for a digest that should not be there. */
-	if (audit->kind == AUDIT_INDEX)
+	if (audit->kind != AUDIT_VERIFY)
 		audit->offset = backing_next_data(backing, audit->offset);
 	if (audit->offset >= audit->size) {
 		audit->offset = audit->size;
 		return 0;
 	}
 	range.first = audit->offset / BLOCK_BYTES;
-	range.end = range.first + STEP_BLOCKS;
+	range.end = MIN(range.first + STEP_BLOCKS, howmany(audit->size, BLOCK_BYTES));
 	committer_note_growth(image, true);
 	error = audit_range(image, backing, audit, range);
 	audit->offset = MIN(audit->size, range.end * BLOCK_BYTES);
@@ -101,7 +125,7 @@ int image_audit_finish(struct image *image, struct audit *audit)
 		audit->stale_blocks = 0;
 	if (audit->stale_blocks)
 		coherence_report_stale(image, audit->id);
-	if (!error && (audit->kind == AUDIT_INDEX || audit->stale_blocks))
+	if (!error && (audit->kind != AUDIT_VERIFY || audit->stale_blocks))
 		error = image_commit(image, true);
 	return error;
 }

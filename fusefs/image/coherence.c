@@ -81,6 +81,8 @@ static int compare_stamp(struct image *image)
 	if (!image->adopted) {
 		image->adopted = true;
 		map_adopt(image->map, &stamp);
+		if (image->bypass)
+			distrust(image);
 		set_stamp(image, &stamp);
 	} else if (image->writers) {
 		image->size = stamp.size;
@@ -141,7 +143,8 @@ bool coherence_may_learn(struct image *image)
 		return true;
 	WITH_LOCK(&image->stamp_lock);
 
-	if (image->adopted && monotonic_now() >= image->quiet_at && tick_is_over(image))
+	if (image->adopted && !image->bypass && monotonic_now() >= image->quiet_at &&
+	    tick_is_over(image))
 		image->settled = true;
 	return image->settled;
 }
@@ -151,8 +154,8 @@ bool coherence_is_at_rest(struct image *image, struct stamp *stamp)
 	WITH_LOCK(&image->stamp_lock);
 
 	*stamp = image->stamp;
-	return !image->writers && !image->changed && monotonic_now() >= image->quiet_at &&
-	       tick_is_over(image);
+	return !image->writers && !image->changed && !image->bypass &&
+	       monotonic_now() >= image->quiet_at && tick_is_over(image);
 }
 
 /* When the stamp will have settled at the latest. */
@@ -168,7 +171,7 @@ void coherence_await(struct image *image, nanoseconds patience)
 {
 	nanoseconds deadline = monotonic_now() + patience;
 
-	while (!coherence_may_learn(image) && settling_time(image) < deadline &&
+	while (!coherence_may_learn(image) && !image->bypass && settling_time(image) < deadline &&
 	       monotonic_now() < deadline)
 		sleep_for(MILLISECOND);
 }
@@ -195,6 +198,18 @@ void image_hand_over(struct image *image)
 	/* Marks that stayed would let a crash hide the next writer's first seconds. */
 	if (atomic_exchange(&image->changed, false)) {
 		image->wants_settling = true;
+		committer_poke(image->set);
+	}
+}
+
+/* Another's writes hide among ours, so no digest from before or during a bypass may outlive it. */
+void coherence_follow_bypass(struct image *image)
+{
+	WITH_LOCK(&image->stamp_lock);
+	bool was = atomic_exchange(&image->bypass, image->wants_bypass);
+
+	if (image->adopted && was != image->bypass) {
+		distrust(image);
 		committer_poke(image->set);
 	}
 }

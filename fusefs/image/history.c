@@ -43,6 +43,7 @@ static struct image_info describe(struct image *image)
 		.path = must_format("%s", image->path),
 		.size = image->size,
 		.indexed_bytes = map_stored_blocks(image->map) * BLOCK_BYTES,
+		.cached_bytes = shares_image_bytes(cache_shares(image->set->cache), image->number),
 		.opens = image->opens,
 		.write_bytes = image->write_bytes,
 	};
@@ -129,7 +130,11 @@ struct image_info *image_set_list(struct image_set *set, size_t *count)
 	TAILQ_FOREACH(past, &set->past_by_age, age) {
 		add_row(&listing, past->info);
 		listing.rows[listing.count - 1].path = must_format("%s", past->info.path);
+		listing.rows[listing.count - 1].cached_bytes =
+			shares_image_bytes(cache_shares(set->cache), past->number);
 	}
+	for (size_t i = 0; i < listing.count; i++)
+		listing.rows[i].treatment = rules_apply(&set->rules, listing.rows[i].path);
 	pthread_mutex_unlock(&set->lock);
 	free(stored.rows);
 	if (listing.count)

@@ -6,10 +6,11 @@
 
 #include <sys/uio.h>
 
-#include "cache/cache.h"
+#include "cache/shares.h"
 #include "common/counters.h"
 #include "guest/guest.h"
 #include "image/backing.h"
+#include "image/rules.h"
 #include "index/map.h"
 #include "peer/peer.h"
 
@@ -35,10 +36,16 @@ int image_set_sync(struct image_set *set);
 void image_set_trust_peers(struct image_set *set, bool trust);
 void image_set_forget_hearsay(struct image_set *set);
 
+/* Copies the rules, and applies them to the images that are open too. */
+void image_set_use_rules(struct image_set *set, const struct text_list *rules);
+
+struct shares *image_set_shares(struct image_set *set);
+
 struct image_info {
 	struct image_key key;
 	char *path;
-	uint64_t size, indexed_bytes, opens;
+	uint64_t size, indexed_bytes, cached_bytes, opens;
+	struct treatment treatment;
 	uint64_t read_bytes[SOURCE_COUNT], write_bytes;
 };
 
@@ -49,6 +56,9 @@ void image_list_free(struct image_info *list, size_t count);
 /* Takes a reference to the image behind any descriptor of a regular file, and revalidates it. */
 int image_open(struct image_set *set, int fd, struct image **result);
 void image_close(struct image *image);
+
+/* For a tenancy; valid until image_close(). */
+const atomic_uint *image_weight(const struct image *image);
 
 /* Looks for a change behind the mount. Reads do this twice a second by themselves. */
 int image_revalidate(struct image *image);
@@ -96,18 +106,20 @@ void metadata_end(struct metadata_change *change);
 enum audit_kind {
 	AUDIT_INDEX,  /* reads the blocks that have no digest */
 	AUDIT_VERIFY, /* reads the blocks that have one, and compares */
+	AUDIT_WARM,   /* reads the blocks that are not cached, into the cache */
 };
 
 struct audit {
 	enum audit_kind kind;
 	uint64_t offset, size; /* done, of all */
+	uint64_t end;	       /* where to stop, if that is before the end of the file */
 	uint64_t read_bytes;
 	uint64_t stale_blocks, first_stale_offset;
 	bool unsteady; /* the file changed behind the mount meanwhile */
 	map_id id;
 };
 
-/* One step of about 1 MiB, from an audit that is zero but for its kind. Returns 1 until done. */
+/* One step of about 1 MiB, from an audit that has only its kind and range. Returns 1 until done. */
 int image_audit_step(struct image *image, const struct backing *backing, struct audit *audit);
 
 /* Commits what was indexed, or voids an image that was found stale. */

@@ -3,7 +3,6 @@
  * blocks that it can: zeros, the cache, another request's fetch, a guest's RAM, a peer, and
  * storage.
  */
-#include "cache/sharing.h"
 #include "common/blocking.h"
 #include "common/budget.h"
 #include "common/buffer.h"
@@ -38,11 +37,11 @@ struct read {
 	struct cache_user user;
 	uint64_t offset, end; /* in bytes, within the file */
 	struct block_range range;
-	size_t count, missing;
+	size_t count, missing, packed;
 	map_id id;
-	bool use_index, may_learn;
+	bool use_index, may_learn, bypass;
 
-	struct buffer buffer; /* a place for each block; there is none while everything hits */
+	struct buffer buffer; /* a place for each block; none while all are pinned whole */
 	struct lease lease;
 	struct content contents[MAP_MOST_BLOCKS];
 	struct testimony testimonies[MAP_MOST_BLOCKS];
@@ -62,15 +61,32 @@ static uint8_t *place_of(const struct read *read, size_t i)
 	return read->buffer.bytes + i * BLOCK_BYTES;
 }
 
+/* Needs the buffer, if the block is compressed. */
+static bool supply_pinned(struct read *read, size_t i)
+{
+	struct block *block = &read->blocks[i];
+	const void *bytes =
+		cache_open_pin(&block->pin, read->buffer.bytes ? place_of(read, i) : NULL);
+
+	if (bytes) {
+		supply(read, i, SOURCE_CACHE, bytes);
+	} else {
+		cache_unpin(read->image->set->cache, &block->pin);
+		block->pinned = false;
+	}
+	return bytes;
+}
+
 static bool try_cache(struct read *read, size_t i, typeof(cache_read) *lookup)
 {
 	struct block *block = &read->blocks[i];
 
 	block->pinned =
 		lookup(read->image->set->cache, &read->contents[i].digest, read->user, &block->pin);
-	if (block->pinned)
-		supply(read, i, SOURCE_CACHE, block->pin.bytes);
-	return block->pinned;
+	if (!block->pinned || read->buffer.bytes || block->pin.length == BLOCK_BYTES)
+		return block->pinned && supply_pinned(read, i);
+	read->packed++;
+	return true;
 }
 
 static void take_from_memory(struct read *read)
@@ -121,7 +137,7 @@ static bool is_whole(const struct read *read, size_t i)
 static bool is_left_to_reader(const struct read *read, size_t i)
 {
 	return !read->blocks[i].shared && is_whole(read, i) &&
-	       visit_will_keep(read->visit, read->blocks[i].bytes);
+	       is_left_to_guest(read->image, read->visit, read->blocks[i].bytes);
 }
 
 static void offer(const struct read *read, size_t i, enum cache_arrival arrival)
@@ -198,7 +214,7 @@ static int accept_run(struct read *read, const struct backing_run *run)
 	for (size_t i = first; i < first + run->length / BLOCK_BYTES; i++) {
 		block_no number = read->range.first + i;
 		const uint8_t *bytes = place_of(read, i);
-		struct content found = content_of(bytes);
+		struct content found = read->bypass ? read->contents[i] : content_of(bytes);
 		bool told = read->testimonies[i].given;
 		bool known = read->contents[i].kind != CONTENT_UNKNOWN && !told;
 		bool hole = is_hole(&holes, number, &found);
@@ -218,7 +234,7 @@ static int accept_run(struct read *read, const struct backing_run *run)
 		if (found.kind != CONTENT_DATA)
 			continue;
 		if (!known && (!told || read->testimonies[i].sampled))
-			cache_count_read(image->set->cache, &found.digest);
+			cache_count_read(image->set->cache, &found.digest, read->user);
 		offer(read, i, ARRIVAL_READ);
 	}
 	return 0;
@@ -254,17 +270,30 @@ static int take_from_storage(struct read *read)
 	return error;
 }
 
-static int fetch_missing(struct read *read)
+/* Expanding blocks waits for nothing, so there are never more such buffers than listeners. */
+static int get_buffer(struct read *read)
 {
 	size_t bytes = read->count * BLOCK_BYTES;
+
+	if (read->missing > read->packed) {
+		about_to_block();
+		read->lease = budget_take(&buffer_budget, bytes, true);
+	}
+	read->buffer = buffer_get(bytes);
+	if (!read->buffer.bytes)
+		return -ENOMEM;
+	for (size_t i = 0; i < read->count && read->packed; i++)
+		if (read->blocks[i].pinned && read->blocks[i].state == BLOCK_WANTED)
+			supply_pinned(read, i);
+	return 0;
+}
+
+static int fetch_missing(struct read *read)
+{
 	int error;
 
 	about_to_block();
 	read->may_learn = read->use_index && coherence_may_learn(read->image);
-	read->lease = budget_take(&buffer_budget, bytes, true);
-	read->buffer = buffer_get(bytes);
-	if (!read->buffer.bytes)
-		return -ENOMEM;
 	claim_wanted(read);
 	take_from_guests_and_peers(read);
 	error = take_from_storage(read);
@@ -311,10 +340,26 @@ static void note_handed(const struct read *read)
 		const struct block *block = &read->blocks[i];
 
 		if (is_whole(read, i))
-			visit_hand(read->visit, &read->contents[i], block->bytes);
+			note_handed_block(read->image, read->visit, &read->contents[i],
+					  block->bytes);
 		if (block->pinned && is_left_to_reader(read, i))
 			cache_hand_back(read->image->set->cache, &block->pin, read->visit->owner);
 	}
+}
+
+static void note_demand(const struct read *read)
+{
+	block_key keys[MAP_MOST_BLOCKS];
+	size_t count = 0, misses = 0;
+
+	for (size_t i = 0; i < read->count; i++) {
+		if (read->contents[i].kind != CONTENT_DATA)
+			continue;
+		keys[count++] = digest_key(&read->contents[i].digest);
+		misses += read->blocks[i].source == SOURCE_STORAGE;
+	}
+	shares_note_reads(cache_shares(read->image->set->cache), read->user.owner, keys, count,
+			  misses);
 }
 
 static int read_once(struct read *read, size_t length, image_deliver_fn *deliver, void *context)
@@ -331,14 +376,18 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	read->end = MIN(read->offset + length, size);
 	read->range = blocks_under(read->offset, read->end - read->offset);
 	read->missing = read->count = read->range.end - read->range.first;
+	read->packed = 0;
 	read->buffer.bytes = NULL;
 	read->lease = (struct lease){ 0 };
 	take_from_memory(read);
 	if (read->missing)
+		error = get_buffer(read);
+	if (read->missing && !error)
 		error = fetch_missing(read);
 	if (!error) {
 		hand_out(read, deliver, context);
 		note_handed(read);
+		note_demand(read);
 	}
 	for (size_t i = 0; i < read->count; i++)
 		if (read->blocks[i].pinned)
@@ -361,11 +410,12 @@ int image_read(struct image *image, const struct backing *backing, struct visit 
 	read.image = image;
 	read.backing = backing;
 	read.visit = visit;
-	read.user = cache_user_of(image, visit);
-	read.user.streaming = feed_is_lending(cache_feed(image->set->cache)) &&
-			      streams_note(&image->streams, offset, length);
+	read.user = cache_user_of(image, visit->owner);
+	if (streams_note(&image->streams, offset, length))
+		read.user.pace = shares_stream_pace(cache_shares(image->set->cache), visit->owner);
 	read.offset = offset;
-	read.use_index = true;
+	read.bypass = image->bypass;
+	read.use_index = !read.bypass;
 	error = read_once(&read, length, deliver, context);
 	if (error != -EAGAIN)
 		return error;

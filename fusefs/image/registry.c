@@ -23,6 +23,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct pe
 	set->store = store;
 	set->cache = cache;
 	set->peers = peers;
+	set->next_number = 1; /* rescued blocks have 0 */
 	set->hearsay.seed = random_seed();
 	pthread_mutex_init(&set->hearsay.lock, NULL);
 	TAILQ_INIT(&set->hearsay.by_age);
@@ -40,7 +41,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct pe
 	return error;
 }
 
-static int commit_all(struct image_set *set)
+int registry_each(struct image_set *set, int (*run)(struct image *image))
 {
 	AUTO_FREE struct image **images = NULL;
 	size_t count = 0;
@@ -54,15 +55,20 @@ static int commit_all(struct image_set *set)
 	}
 	pthread_mutex_unlock(&set->lock);
 	for (size_t i = 0; i < count; i++) {
-		error = image_commit(images[i], true) ?: error;
+		error = run(images[i]) ?: error;
 		registry_end_job(images[i]);
 	}
 	return error;
 }
 
+static int commit_and_settle(struct image *image)
+{
+	return image_commit(image, true);
+}
+
 int image_set_sync(struct image_set *set)
 {
-	int error = commit_all(set);
+	int error = registry_each(set, commit_and_settle);
 
 	sweep_deleted_images(set);
 	return error;
@@ -74,7 +80,7 @@ void image_set_close(struct image_set *set)
 	image_set_forget_hearsay(set);
 	committer_stop(set);
 	while (set->images.count)
-		commit_all(set);
+		registry_each(set, commit_and_settle);
 	table_clear(&set->images);
 	history_clear(set);
 	free(set);
@@ -143,15 +149,29 @@ static char *link_text(int fd)
 	return text;
 }
 
+static bool is_deleted(const char *link)
+{
+	const char *suffix = strrchr(link, ' ');
+
+	return suffix && !strcmp(suffix, " (deleted)");
+}
+
 void image_refresh_path(struct image *image)
 {
 	AUTO_FREE char *root = link_text(image->set->root), *file = link_text(image->fd);
 	const char *path = path_below(file, root) ?: file;
-	WITH_LOCK(&image->set->lock);
+	bool named;
 
+	pthread_mutex_lock(&image->set->lock);
+	/* A file that is deleted while it is open keeps the treatment that its name gave it. */
+	named = !*image->path || !is_deleted(path);
 	free(image->path);
 	image->path = must_format("%s", path);
 	map_set_path(image->map, path);
+	if (named)
+		image_choose_treatment(image);
+	pthread_mutex_unlock(&image->set->lock);
+	image_enforce_treatment(image);
 }
 
 int image_open(struct image_set *set, int fd, struct image **result)

@@ -38,6 +38,11 @@ struct image {
 	atomic_bool changed;	    /* by us, since the last hand-over */
 	atomic_bool wants_settling; /* commit and clear the marks soon */
 
+	/* From the rules; written under set->lock, and `bypass` follows under stamp_lock. */
+	atomic_uint weight;
+	_Atomic uint64_t limit;
+	atomic_bool wants_bypass, bypass;
+
 	struct streams streams;
 	_Atomic uint32_t vouched_peer; /* whose digests storage has borne out */
 
@@ -87,6 +92,7 @@ struct image_set {
 	pthread_cond_t wake;
 	struct table images, past; /* by inode */
 	TAILQ_HEAD(, past_image) past_by_age;
+	struct text_list rules;
 	unsigned int next_number, idle_images;
 	unsigned int commits; /* running now */
 	bool cleaning;
@@ -104,9 +110,24 @@ static inline struct image_key key_of(const struct image_set *set, const struct 
 				   status->st_ino };
 }
 
-static inline struct cache_user cache_user_of(const struct image *image, const struct visit *visit)
+static inline struct cache_user cache_user_of(const struct image *image, owner_id owner)
 {
-	return (struct cache_user){ .owner = visit->owner, .image = image->number };
+	return (struct cache_user){ .owner = owner, .image = image->number, .limit = image->limit };
+}
+
+/* Notes a block that a guest has read or written. A rescue would not know whose limit applies. */
+static inline void note_handed_block(const struct image *image, struct visit *visit,
+				     const struct content *content, const void *block)
+{
+	const struct content untracked = { .kind = CONTENT_UNKNOWN };
+
+	visit_hand(visit, image->limit ? &untracked : content, block);
+}
+
+static inline bool is_left_to_guest(const struct image *image, const struct visit *visit,
+				    const void *block)
+{
+	return !image->limit && visit_will_keep(visit, block);
 }
 
 /* registry.c */
@@ -121,7 +142,15 @@ void registry_end_job(struct image *image);
  */
 struct image *image_open_known(struct image_set *set, int fd);
 
+/* Runs on every image with no lock held, and returns the last error. */
+int registry_each(struct image_set *set, int (*run)(struct image *image));
+
 void image_refresh_path(struct image *image);
+
+/* treatment.c; hold set->lock for the first, and no lock for the second. */
+
+void image_choose_treatment(struct image *image);
+void image_enforce_treatment(struct image *image);
 
 /* history.c; hold set->lock. */
 
@@ -144,6 +173,9 @@ bool coherence_is_at_rest(struct image *image, struct stamp *stamp);
 
 /* Waits until they may, for no longer than `patience`. */
 void coherence_await(struct image *image, nanoseconds patience);
+
+/* Starts or ends the bypass, as the rules want it. */
+void coherence_follow_bypass(struct image *image);
 
 /* Storage gave other bytes than the digests of `id` promised. */
 void coherence_report_stale(struct image *image, map_id id);

@@ -34,10 +34,10 @@ static void learn_written(struct image *image, struct visit *visit, map_id id, c
 		struct content *content = &contents[block - whole.first];
 
 		*content = content_of(bytes);
-		visit_hand(visit, content, bytes);
-		if (content->kind == CONTENT_DATA && !visit_will_keep(visit, bytes))
+		note_handed_block(image, visit, content, bytes);
+		if (content->kind == CONTENT_DATA && !is_left_to_guest(image, visit, bytes))
 			cache_offer(image->set->cache, &content->digest, bytes,
-				    cache_user_of(image, visit), ARRIVAL_SPARE);
+				    cache_user_of(image, visit->owner), ARRIVAL_SPARE);
 	}
 	map_learn(image->map, id, whole, contents);
 }
@@ -76,10 +76,10 @@ ssize_t image_write(struct image *image, const struct backing *backing, struct v
 	id = learning_id(image);
 	written = backing_write(backing, data, length, offset, flags);
 	change_end(image, &change);
-	if (written > 0) {
+	if (written > 0)
 		count_written(image, written);
+	if (written > 0 && !image->bypass)
 		learn_written(image, visit, id, data, written, offset);
-	}
 	return written;
 }
 

@@ -41,6 +41,7 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 	const bool fetch = frame->header.type == FRAME_FETCH;
 	struct peers *peers = attachment->peers;
 	CLEANUP(buffer_put) struct buffer buffer = { 0 };
+	CLEANUP(buffer_put) struct buffer expanded = { 0 };
 	struct cache_pin pins[FRAME_MOST_BLOCKS] = { 0 };
 	const void *blocks[FRAME_MOST_BLOCKS] = { 0 };
 	struct answer answer = { 0 };
@@ -51,7 +52,12 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 		answer.kept |= (uint64_t)cache_promise(peers->cache, &question->digests[i],
 						       fetch ? &pins[i] : NULL)
 			       << item_take(&left);
-		blocks[i] = pins[i].bytes;
+		if (pins[i].bytes && pins[i].length < BLOCK_BYTES && !expanded.bytes)
+			expanded = buffer_get(item_count(question->items) * BLOCK_BYTES);
+		if (pins[i].length == BLOCK_BYTES)
+			blocks[i] = pins[i].bytes;
+		else if (pins[i].bytes && expanded.bytes)
+			blocks[i] = cache_open_pin(&pins[i], expanded.bytes + i * BLOCK_BYTES);
 	}
 	if (fetch)
 		take_from_guests(peers, question, blocks, &buffer);

@@ -1,7 +1,7 @@
 /* Drives a cache as the read path does. */
 #pragma once
 
-#include "cache/cache.h"
+#include "cache/shares.h"
 #include "tests/unit/unit.h"
 
 static inline struct cache *new_cache(uint64_t size)
@@ -13,20 +13,32 @@ static inline struct cache *new_cache(uint64_t size)
 }
 
 /* Returns whether it was a hit. Wrong bytes end the program, from whichever thread. */
+static inline bool read_as(struct cache *cache, const struct test_block *block,
+			   struct cache_user user)
+{
+	uint8_t room[BLOCK_BYTES];
+	struct cache_pin pin;
+	bool hit = cache_read(cache, &block->content.digest, user, &pin);
+
+	if (hit) {
+		const void *bytes = cache_open_pin(&pin, room);
+
+		if (!bytes || memcmp(bytes, block->words, BLOCK_BYTES) != 0)
+			abort();
+		cache_unpin(cache, &pin);
+	} else {
+		cache_offer(cache, &block->content.digest, block->words, user, ARRIVAL_READ);
+	}
+	shares_note_reads(cache_shares(cache), user.owner,
+			  &(block_key){ digest_key(&block->content.digest) }, 1, !hit);
+	return hit;
+}
+
 static inline bool read_block(struct cache *cache, uint64_t number, unsigned int image)
 {
 	struct test_block block = test_block(number);
-	struct cache_user user = { .image = image };
-	struct cache_pin pin;
 
-	if (!cache_read(cache, &block.content.digest, user, &pin)) {
-		cache_offer(cache, &block.content.digest, block.words, user, ARRIVAL_READ);
-		return false;
-	}
-	if (memcmp(pin.bytes, block.words, BLOCK_BYTES) != 0)
-		abort();
-	cache_unpin(cache, &pin);
-	return true;
+	return read_as(cache, &block, (struct cache_user){ .image = image });
 }
 
 static inline uint64_t read_blocks(struct cache *cache, uint64_t first, uint64_t count)

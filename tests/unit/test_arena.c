@@ -30,21 +30,20 @@ static void slots_of_every_size_do_not_overlap(void **state)
 
 static void a_lower_limit_dooms_extents_and_gives_them_back(void **state)
 {
-	slot_id ids[256];
 	struct arena *arena;
 	size_t count = 0;
 
 	(void)state;
 	assert_int_equal(arena_create(64 * MIB, &arena), 0);
 	arena_set_limit(arena, MIB);
-	while ((ids[count] = arena_alloc(arena, BLOCK_BYTES, 1)))
+	while (arena_alloc(arena, BLOCK_BYTES, 1))
 		count++;
 	assert_int_equal(count, 4 * 63);
 	assert_int_equal(arena_used(arena), MIB);
 	arena_set_limit(arena, 300 * KIB);
-	for (size_t i = 0; i < count; i++)
-		if (arena_is_doomed(arena, ids[i]))
-			arena_free(arena, ids[i]);
+	for (slot_id id; (id = arena_doom(arena));)
+		for (uint8_t home; (id = arena_next_doomed(arena, id, &home));)
+			arena_free(arena, id);
 	assert_int_equal(arena_used(arena), 256 * KIB);
 	for (count = 0; arena_alloc(arena, BLOCK_BYTES, 1);)
 		count++;

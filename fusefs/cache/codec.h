@@ -1,0 +1,13 @@
+/* The compressed form of a block: one LZ4 block, with no frame. */
+#pragma once
+
+#include "common/digest.h"
+
+/* Anything longer saves too little to pay for expanding it. */
+#define MOST_PACKED_BYTES (BLOCK_BYTES - 512)
+
+/* Returns the length in `packed`, or 0 if the block is better left as it is. */
+size_t block_pack(const void *block, void *packed);
+
+/* Returns `bytes` if they are a whole block, else `room` with the block in it; NULL if damaged. */
+const void *block_unpack(const void *bytes, size_t length, void *room);

@@ -1,0 +1,337 @@
+#include "cache/curve.h"
+
+#include <math.h>
+
+#include "common/log_scale.h"
+
+#define ALL ((uint64_t)1 << 32)
+
+/* A period has so many reads for each block in use, or ends after so long. */
+#define PERIOD_ROUNDS 3
+#define FEWEST_READS 4096
+#define LONGEST_PERIOD ((uint32_t)1 << 28)
+#define PERIOD_TIME (300 * SECOND)
+
+/* What a period leaves of the ones before it. */
+#define DECAY (63.0F / 64)
+
+/* If the share of reuses within any time differs by this much, the load has changed. */
+#define CHANGE 0.33
+
+/* A sample that is not read again in so many periods is dropped. */
+#define KEPT_PERIODS 8
+
+/* Each takes about 50 ns, so this is half a percent of a core. */
+#define MOST_SAMPLES_PER_SECOND 100000
+
+struct sample {
+	uint32_t tag; /* 0 while free */
+	uint32_t read_at;
+	uint32_t reads; /* halved by each period */
+};
+
+struct tally {
+	double reads, misses; /* exact */
+	double first_reads;   /* this and the next are scaled up from the sample */
+	float reuses[CURVE_BUCKETS];
+	float heat[CURVE_BUCKETS]; /* the same, each counted as often as its block was read */
+};
+
+struct curve {
+	uint64_t seed;
+	size_t slot_count;
+	_Atomic uint64_t clock, misses;
+	_Atomic uint64_t followed; /* blocks with a tag below this are in the table */
+
+	pthread_mutex_t lock; /* the rest, and changes of `followed` */
+	uint64_t counted;     /* those below this have been followed long enough to count */
+	size_t count;
+	uint64_t aged_at[KEPT_PERIODS]; /* the latest first */
+	uint64_t misses_when_aged;
+	uint64_t samples; /* since it was last tended */
+	nanoseconds tended_at, timed_at;
+	bool costly;
+	struct tally past, present;
+	struct sample slots[];
+};
+
+size_t curve_bytes(size_t slots)
+{
+	return sizeof(struct curve) + slots * sizeof(struct sample);
+}
+
+struct curve *curve_create(size_t slots, uint64_t seed)
+{
+	struct curve *curve = must_alloc(curve_bytes(slots));
+
+	curve->seed = seed | 1;
+	curve->slot_count = slots;
+	curve->followed = curve->counted = ALL;
+	pthread_mutex_init(&curve->lock, NULL);
+	return curve;
+}
+
+void curve_destroy(struct curve *curve)
+{
+	pthread_mutex_destroy(&curve->lock);
+	free(curve);
+}
+
+static struct sample *slot_for(struct curve *curve, uint32_t tag)
+{
+	size_t place = tag * 0x9e3779b97f4a7c15 >> 40;
+
+	while (curve->slots[place & (curve->slot_count - 1)].tag &&
+	       curve->slots[place & (curve->slot_count - 1)].tag != tag)
+		place++;
+	return &curve->slots[place & (curve->slot_count - 1)];
+}
+
+/* Drops the samples that are no longer followed, or that were last read before `oldest`. */
+static void weed(struct curve *curve, uint64_t oldest)
+{
+	size_t start = 0;
+	uint64_t now = curve->clock;
+
+	/* From a gap onwards, each sample can only move back to a place that has been dealt with.
+	 */
+	while (curve->slots[start].tag)
+		start++;
+	for (size_t i = 1; i < curve->slot_count; i++) {
+		struct sample *slot = &curve->slots[(start + i) & (curve->slot_count - 1)],
+			      sample = *slot;
+
+		if (!sample.tag)
+			continue;
+		slot->tag = 0;
+		if (sample.tag < curve->followed &&
+		    (uint32_t)(now - sample.read_at) <= now - oldest)
+			*slot_for(curve, sample.tag) = sample;
+		else
+			curve->count--;
+	}
+}
+
+static void follow_fewer(struct curve *curve, uint64_t limit)
+{
+	curve->followed = MAX(limit, 2);
+	curve->counted = MIN(curve->counted, curve->followed);
+	weed(curve, 0);
+}
+
+static void count_present(struct curve *curve, uint64_t now, uint64_t misses)
+{
+	curve->present.reads = (double)(now - curve->aged_at[0]);
+	curve->present.misses = (double)(misses - curve->misses_when_aged);
+}
+
+static bool has_changed(const struct tally *past, const struct tally *present)
+{
+	double before = past->first_reads, now = present->first_reads;
+
+	for (size_t i = CURVE_BUCKETS; i-- && past->reads > 0;) {
+		/* In whole doublings, so that a loop that grows a little is still the same. */
+		if (i % CURVE_STEPS == CURVE_STEPS - 1 &&
+		    fabs(before / past->reads - now / present->reads) > CHANGE)
+			return true;
+		before += past->reuses[i];
+		now += present->reuses[i];
+	}
+	return false;
+}
+
+static void age(struct curve *curve)
+{
+	uint64_t now = curve->clock, misses = curve->misses;
+	struct tally *past = &curve->past, *present = &curve->present;
+	float kept;
+
+	weed(curve, curve->aged_at[KEPT_PERIODS - 1]);
+	count_present(curve, now, misses);
+	kept = has_changed(past, present) ? 0 : DECAY;
+	for (size_t i = 0; i < CURVE_BUCKETS; i++) {
+		past->reuses[i] = past->reuses[i] * kept + present->reuses[i];
+		past->heat[i] = past->heat[i] * kept + present->heat[i];
+	}
+	for (size_t i = 0; i < curve->slot_count; i++)
+		curve->slots[i].reads /= 2;
+	past->first_reads = past->first_reads * kept + present->first_reads;
+	past->reads = past->reads * kept + present->reads;
+	past->misses = past->misses * kept + present->misses;
+	*present = (struct tally){ 0 };
+	curve->misses_when_aged = misses;
+	memmove(curve->aged_at + 1, curve->aged_at, sizeof(curve->aged_at) - sizeof(now));
+	curve->aged_at[0] = now;
+	curve->timed_at = curve->tended_at;
+	/* Blocks that are newly followed would all seem to be read for the first time. */
+	curve->counted = curve->followed;
+	if (!curve->costly && curve->count < curve->slot_count / 4)
+		curve->followed = MIN(
+			ALL, curve->followed * MIN(16, curve->slot_count / 2 / (curve->count + 1)));
+}
+
+static void note_sample(struct curve *curve, uint32_t tag, uint64_t now, struct reuse *reuse)
+{
+	struct sample *sample = slot_for(curve, tag);
+	double weight = tag < curve->counted ? (double)ALL / (double)curve->counted : 0;
+	uint64_t in_use = curve->count * ALL / curve->followed;
+
+	if (sample->tag) {
+		/* Two threads may come in another order than they took their times. */
+		int32_t overtaken = (int32_t)(sample->read_at - (uint32_t)now);
+		uint32_t time =
+			overtaken >= 0 && overtaken < 1 << 20 ? 1 : (uint32_t)now - sample->read_at;
+		size_t bucket = log_scale_bucket(time, CURVE_STEPS);
+
+		curve->present.reuses[bucket] += (float)weight;
+		curve->present.heat[bucket] += (float)(weight * (sample->reads + 1));
+		reuse->again++;
+	} else {
+		curve->present.first_reads += weight;
+		sample->reads = 0;
+		reuse->first++;
+		curve->count++;
+	}
+	*sample = (struct sample){ tag, now, sample->reads + 1 };
+	curve->samples++;
+	while (curve->count > curve->slot_count * 3 / 4)
+		follow_fewer(curve, curve->followed * 7 / 8);
+	if (now >
+	    curve->aged_at[0] + MIN(MAX(PERIOD_ROUNDS * in_use, FEWEST_READS), LONGEST_PERIOD))
+		age(curve);
+}
+
+struct reuse curve_note(struct curve *curve, const block_key *keys, size_t count, size_t misses)
+{
+	uint64_t now = atomic_fetch_add(&curve->clock, count);
+	struct reuse reuse = { 0 };
+	bool locked = false;
+
+	if (misses)
+		curve->misses += misses;
+	for (size_t i = 0; i < count; i++) {
+		uint32_t tag = MAX(keys[i] * curve->seed >> 32, 1);
+
+		if (tag >= curve->followed)
+			continue;
+		if (!locked)
+			pthread_mutex_lock(&curve->lock);
+		locked = true;
+		if (tag < curve->followed)
+			note_sample(curve, tag, now + i, &reuse);
+	}
+	if (locked)
+		pthread_mutex_unlock(&curve->lock);
+	return reuse;
+}
+
+uint64_t curve_tend(struct curve *curve, nanoseconds now)
+{
+	WITH_LOCK(&curve->lock);
+	double allowed = (double)(now - curve->tended_at) / SECOND * MOST_SAMPLES_PER_SECOND;
+
+	if (!curve->tended_at)
+		curve->timed_at = now;
+	if ((double)curve->samples > allowed)
+		follow_fewer(curve, (uint64_t)((double)curve->followed * allowed /
+					       (double)curve->samples));
+	curve->costly = (double)curve->samples > allowed / 4;
+	curve->samples = 0;
+	curve->tended_at = now;
+	if (now - curve->timed_at > PERIOD_TIME && curve->clock - curve->aged_at[0] > FEWEST_READS)
+		age(curve);
+	return curve->clock;
+}
+
+/*
+ * The sample stands for more or fewer reads than there were, mostly by the luck of which hot blocks
+ * it has. So the difference is spread over the reuse times by the heat of their blocks. Returns the
+ * reads that the result stands for, first ones included.
+ */
+static double correct_reuses(const struct curve *curve, double *reuses)
+{
+	const struct tally *past = &curve->past, *present = &curve->present;
+	double sum = past->first_reads + present->first_reads, heat = sum, scale;
+
+	for (size_t i = 0; i < CURVE_BUCKETS; i++) {
+		sum += reuses[i] = past->reuses[i] + present->reuses[i];
+		heat += past->heat[i] + present->heat[i];
+	}
+	scale = heat > 0 ? (past->reads + present->reads - sum) / heat : 0;
+	sum = (past->first_reads + present->first_reads) * MAX(1 + scale, 0);
+	for (size_t i = 0; i < CURVE_BUCKETS; i++)
+		sum += reuses[i] = MAX(reuses[i] + scale * (past->heat[i] + present->heat[i]), 0);
+	return sum;
+}
+
+void curve_shape(struct curve *curve, struct curve_shape *shape)
+{
+	const struct tally *past = &curve->past, *present = &curve->present;
+	double histogram[CURVE_BUCKETS], later, blocks = 0, time = 0;
+	WITH_LOCK(&curve->lock);
+
+	count_present(curve, curve->clock, curve->misses);
+	shape->all_reads = curve->clock;
+	shape->reads = past->reads + present->reads;
+	shape->measured = shape->reads > 0 ? (past->misses + present->misses) / shape->reads : 0;
+	shape->sampling = (double)curve->counted / (double)ALL;
+	shape->count = 1;
+	shape->points[0] = (struct curve_point){ 0, 1 };
+	later = correct_reuses(curve, histogram);
+	for (size_t i = 1; i < CURVE_BUCKETS && shape->reads > 0; i++) {
+		double start = (double)log_scale_start(i, CURVE_STEPS),
+		       end = (double)log_scale_start(i + 1, CURVE_STEPS);
+		double reuses = histogram[i], before, after;
+
+		if (reuses <= 0)
+			continue;
+		before = MIN(later / shape->reads, 1);
+		later = MAX(later - reuses, 0);
+		after = MIN(later / shape->reads, 1);
+		blocks += before * (start - 1 - time);
+		shape->points[shape->count++] = (struct curve_point){ blocks, before };
+		blocks += (before + after) / 2 * (end - start);
+		shape->points[shape->count++] = (struct curve_point){ blocks, after };
+		time = end - 1;
+	}
+}
+
+double shape_miss(const struct curve_shape *shape, double blocks)
+{
+	const struct curve_point *point = shape->points + 1, *end = shape->points + shape->count;
+
+	while (point < end && point->blocks <= blocks)
+		point++;
+	if (point == end)
+		return point[-1].miss;
+	return point[-1].miss + (point->miss - point[-1].miss) * (blocks - point[-1].blocks) /
+					(point->blocks - point[-1].blocks);
+}
+
+double shape_size_for(const struct curve_shape *shape, double share)
+{
+	double goal = 1 - share * (1 - shape->points[shape->count - 1].miss);
+	size_t i = 0;
+
+	while (i + 1 < shape->count && shape->points[i].miss > goal)
+		i++;
+	return shape->points[i].blocks;
+}
+
+void shape_straighten(struct curve_shape *shape)
+{
+	struct curve_point *points = shape->points;
+	size_t kept = 1;
+
+	for (size_t i = 1; i < shape->count; i++) {
+		for (; kept > 1; kept--) {
+			struct curve_point first = points[kept - 2], middle = points[kept - 1];
+
+			if ((middle.miss - first.miss) * (points[i].blocks - first.blocks) <
+			    (points[i].miss - first.miss) * (middle.blocks - first.blocks))
+				break;
+		}
+		points[kept++] = points[i];
+	}
+	shape->count = kept;
+}

@@ -1,0 +1,208 @@
+/* What each process would make of more cache: its curve, and the half that is allotted by those. */
+#include "cache/accounts.h"
+
+#define MOUNT_SLOTS 32768
+#define PROCESS_SLOTS 8192
+#define FEWEST_SLOTS 1024
+
+/* So much for curves is not billed, which lets the smallest cache have some. */
+#define FREE_CURVE_BYTES MIB
+
+/* A process is rereading while most of its last few dozen samples were. */
+#define ALL_REREADS 65536
+#define REREAD_MEMORY 32
+
+/* The second half is given out in so many portions. */
+#define PORTIONS 64
+
+/* What a second leaves of a process's rate of reads. */
+#define RATE_DECAY 0.9
+
+void demand_start(struct shares *shares)
+{
+	shares->curve = curve_create(MOUNT_SLOTS, random_seed());
+	shares->curve_bytes = curve_bytes(MOUNT_SLOTS);
+}
+
+static void bill(struct shares *shares, int64_t bytes)
+{
+	uint64_t before = shares_billed_bytes(shares);
+
+	shares->curve_bytes += bytes;
+	if (shares_billed_bytes(shares) != before)
+		shares->bill_changed = true;
+}
+
+uint64_t shares_billed_bytes(const struct shares *shares)
+{
+	uint64_t bytes = shares->curve_bytes;
+
+	return bytes - MIN(bytes, FREE_CURVE_BYTES);
+}
+
+bool shares_bill_changed(struct shares *shares)
+{
+	return atomic_exchange(&shares->bill_changed, false);
+}
+
+void demand_forget(struct shares *shares, struct account *account)
+{
+	if (!account->curve)
+		return;
+	curve_destroy(account->curve);
+	bill(shares, -(int64_t)account->curve_bytes);
+	account->curve = NULL;
+	account->allotted = account->new_blocks = account->reads_seen = 0;
+	account->rereads = 0;
+	account->rate = 0;
+}
+
+/* The first processes get fine curves, further ones coarse ones, and in the end none. */
+static size_t affordable_slots(const struct shares *shares)
+{
+	uint64_t spent = shares->curve_bytes;
+
+	if (spent + curve_bytes(PROCESS_SLOTS) <= FREE_CURVE_BYTES / 4 * 3 + shares->room / 512)
+		return PROCESS_SLOTS;
+	return spent + curve_bytes(FEWEST_SLOTS) <= FREE_CURVE_BYTES + shares->room / 64
+		       ? FEWEST_SLOTS
+		       : 0;
+}
+
+static struct curve *curve_of(struct shares *shares, struct account *account)
+{
+	size_t slots;
+
+	if (account->curve || !(slots = affordable_slots(shares)))
+		return account->curve;
+	WITH_LOCK(&shares->lock);
+
+	if (!account->curve) {
+		account->curve = curve_create(slots, random_seed());
+		account->curve_bytes = curve_bytes(slots);
+		bill(shares, (int64_t)account->curve_bytes);
+	}
+	return account->curve;
+}
+
+/* Threads may lose each other's updates, which only makes it a little slower to follow. */
+static void follow_rereads(struct account *account, struct reuse reuse, size_t count)
+{
+	unsigned int samples = reuse.first + reuse.again;
+	uint64_t rereads = account->rereads;
+
+	if (samples) {
+		rereads = (rereads * REREAD_MEMORY + (uint64_t)reuse.again * ALL_REREADS) /
+			  (REREAD_MEMORY + samples);
+		atomic_store_explicit(&account->rereads, rereads, memory_order_relaxed);
+	}
+	if (rereads > ALL_REREADS / 4 * 3)
+		atomic_store_explicit(&account->new_blocks, 0, memory_order_relaxed);
+	else
+		bump(&account->new_blocks, count);
+}
+
+void shares_note_reads(struct shares *shares, owner_id owner, const block_key *keys, size_t count,
+		       size_t misses)
+{
+	struct account *account = &shares->accounts[owner % ACCOUNTS];
+	struct curve *curve = count && is_open(account, owner) ? curve_of(shares, account) : NULL;
+
+	curve_note(shares->curve, keys, count, misses);
+	if (curve)
+		follow_rereads(account, curve_note(curve, keys, count, misses), count);
+}
+
+enum pace shares_stream_pace(const struct shares *shares, owner_id owner)
+{
+	const struct account *account = &shares->accounts[owner % ACCOUNTS];
+
+	if (account->rereads > ALL_REREADS / 2)
+		return PACE_STREAM;
+	return account->new_blocks > shares->room / BLOCK_BYTES ? PACE_BACKUP : PACE_FIRST_PASS;
+}
+
+bool shares_shape(struct shares *shares, owner_id owner, struct curve_shape *shape)
+{
+	struct account *account = &shares->accounts[owner % ACCOUNTS];
+	WITH_LOCK(&shares->lock);
+	struct curve *curve = !owner			? shares->curve
+			      : is_open(account, owner) ? account->curve
+							: NULL;
+
+	if (curve)
+		curve_shape(curve, shape);
+	return curve;
+}
+
+struct bid {
+	struct account *account;
+	size_t portions;
+	float saved[PORTIONS + 1]; /* storage reads a second, by each further portion */
+};
+
+/* Hold the lock, also for the next. */
+static void make_bid(const struct shares *shares, struct bid *bid, struct curve_shape *shape,
+		     uint64_t bytes_per_block)
+{
+	struct account *account = bid->account;
+	double blocks = (double)shares_standing(shares, account->last_owner).floor /
+			(double)bytes_per_block;
+	double portion = (double)shares->room / 2 / PORTIONS / (double)bytes_per_block;
+
+	shape_straighten(shape);
+	for (size_t i = 0; i < PORTIONS; i++)
+		bid->saved[i] = (float)(account->rate *
+					(shape_miss(shape, blocks + portion * (double)i) -
+					 shape_miss(shape, blocks + portion * (double)(i + 1))));
+}
+
+static void auction(const struct shares *shares, struct bid *bids, size_t count)
+{
+	for (size_t left = PORTIONS; left && count; left--) {
+		struct bid *best = bids;
+
+		for (struct bid *bid = bids; bid < bids + count; bid++)
+			if (bid->saved[bid->portions] > best->saved[best->portions])
+				best = bid;
+		if (best->saved[best->portions] <= 0)
+			break;
+		best->portions++;
+	}
+	for (const struct bid *bid = bids; bid < bids + count; bid++)
+		bid->account->allotted = shares->room / 2 / PORTIONS * bid->portions;
+}
+
+void shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce)
+{
+	AUTO_FREE struct curve_shape *shape = NULL;
+	AUTO_FREE struct bid *bids = NULL;
+	nanoseconds now = monotonic_now();
+	uint64_t reads = curve_tend(shares->curve, now);
+	size_t count = 0;
+	WITH_LOCK(&shares->lock);
+
+	/* While nobody reads, time stands still. */
+	if (reads == shares->reads_seen)
+		return;
+	shares->reads_seen = reads;
+	shape = must_alloc(sizeof(*shape));
+	for (struct account *account = shares->accounts; account < shares->accounts + ACCOUNTS;
+	     account++) {
+		if (!account->curve)
+			continue;
+		reads = curve_tend(account->curve, now);
+		account->rate = account->rate * RATE_DECAY +
+				(double)(reads - account->reads_seen) * (1 - RATE_DECAY);
+		account->reads_seen = reads;
+		if (!scarce || !account->weight) {
+			account->allotted = 0;
+			continue;
+		}
+		bids = must_realloc(bids, (count + 1) * sizeof(*bids));
+		bids[count] = (struct bid){ .account = account };
+		curve_shape(account->curve, shape);
+		make_bid(shares, &bids[count++], shape, bytes_per_block);
+	}
+	auction(shares, bids, count);
+}

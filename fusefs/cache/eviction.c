@@ -1,0 +1,115 @@
+/* Taking many blocks out at once, and moving the rest together so that whole extents go back. */
+#include "cache/state.h"
+#include "common/counters.h"
+
+/* Under one shard's lock at a time. */
+#define BATCH 32
+
+static bool trim_shard(struct shard *shard)
+{
+	int count = 0;
+	WITH_LOCK(&shard->lock);
+
+	for (slot_id id; count < BATCH && arena_room(shard->arena) < 0 &&
+			 (id = placement_least_valuable(shard));
+	     count++)
+		placement_evict(shard, id);
+	return count;
+}
+
+static bool trim(struct cache *cache)
+{
+	size_t shard = random_seed(), in_vain = 0;
+	bool trimmed = false;
+
+	while (arena_room(cache->arena) < 0 && in_vain < cache->shard_count) {
+		in_vain =
+			trim_shard(&cache->shards[shard++ % cache->shard_count]) ? 0 : in_vain + 1;
+		trimmed |= !in_vain;
+	}
+	return trimmed;
+}
+
+/* Moves a block out of a doomed extent, if need be at the cost of one that is worth less. */
+static void evacuate(struct shard *shard, slot_id id)
+{
+	const struct slot *slot = arena_slot(shard->arena, id);
+	slot_id room;
+
+	while (!(room = arena_alloc(shard->arena, slot->length, shard->home))) {
+		slot_id victim = slot->list == LIST_SPARE ? 0 : placement_least_valuable(shard);
+
+		if (!victim || slot_bytes_for(arena_slot(shard->arena, victim)->length) !=
+				       slot_bytes_for(slot->length))
+			victim = id;
+		placement_evict(shard, victim);
+		if (victim == id)
+			return;
+	}
+	shard_move(shard, id, room, arena_bytes(shard->arena, id));
+}
+
+static void empty_extent(struct cache *cache, slot_id id, bool urgent)
+{
+	for (uint8_t home, same; (id = arena_next_doomed(cache->arena, id, &home));) {
+		struct shard *shard = &cache->shards[home - 1];
+		WITH_LOCK(&shard->lock);
+
+		/* It may have been freed meanwhile, and its extent even used again. */
+		if (arena_next_doomed(cache->arena, id - 1, &same) != id || same != home ||
+		    arena_slot(cache->arena, id)->list == LIST_NONE)
+			continue;
+		if (urgent) {
+			counter_add(COUNTER_CACHE_EVICTED, 1);
+			shard_remove(shard, id);
+		} else {
+			evacuate(shard, id);
+		}
+	}
+}
+
+bool fit_arena(struct cache *cache, bool urgent)
+{
+	bool worked = !urgent && arena_room(cache->arena) < 0 && trim(cache);
+
+	for (slot_id start; (start = arena_doom(cache->arena)); worked = true)
+		empty_extent(cache, start, urgent);
+	return worked;
+}
+
+/* Each shard gives its part, oldest first, and a second round takes what one of them lacked. */
+void cache_limit_image(struct cache *cache, unsigned int image, uint64_t limit)
+{
+	for (size_t turn = 0; turn < (size_t)2 * cache->shard_count; turn++) {
+		struct shard *shard = &cache->shards[turn % cache->shard_count];
+		uint64_t bytes = shares_image_bytes(cache->shares, image), goal = limit;
+
+		if (bytes <= limit)
+			return;
+		if (turn < cache->shard_count)
+			goal = bytes - (bytes - limit) / (cache->shard_count - turn);
+		WITH_LOCK(&shard->lock);
+
+		for (int list = LIST_SPARE; list < LIST_COUNT; list++) {
+			for (slot_id id = shard->lists[list].oldest, next;
+			     id && shares_image_bytes(cache->shares, image) > goal; id = next) {
+				next = arena_slot(cache->arena, id)->newer;
+				if (arena_slot(cache->arena, id)->image == (uint16_t)image)
+					placement_evict(shard, id);
+			}
+		}
+	}
+}
+
+void cache_drop(struct cache *cache)
+{
+	for (size_t i = 0; i < cache->shard_count; i++) {
+		struct shard *shard = &cache->shards[i];
+		WITH_LOCK(&shard->lock);
+
+		for (int list = LIST_NONE + 1; list < LIST_COUNT; list++)
+			while (shard->lists[list].oldest)
+				shard_remove(shard, shard->lists[list].oldest);
+		shard_resize(shard, shard->most_blocks);
+	}
+}

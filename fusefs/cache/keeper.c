@@ -1,0 +1,94 @@
+/* The thread that does the cache's work off the request path. */
+#include "cache/state.h"
+
+/* While there is work, it looks again after this long and requests need not wake it. */
+#define BUSY_PAUSE MILLISECOND
+#define REBALANCE_INTERVAL (100 * MILLISECOND)
+#define TICK SECOND
+
+bool cache_tend(struct cache *cache)
+{
+	bool worked = false;
+
+	for (size_t i = 0; i < cache->shard_count; i++) {
+		worked |= pack_some(cache, &cache->shards[i]);
+		/* Whoever lowers the limit fits the arena to it, and may be in a hurry. */
+		if (arena_is_tight(cache->arena) && !cache->shrinking)
+			worked |= fit_arena(cache, false);
+	}
+	return worked;
+}
+
+static void divide(struct cache *cache)
+{
+	struct cache_usage usage = cache_usage(cache);
+
+	shares_tend(cache->shares, usage.blocks ? usage.slot_bytes / usage.blocks : BLOCK_BYTES,
+		    cache_is_full(cache));
+}
+
+/* Returns false when the cache is being destroyed. */
+static bool rest(struct cache *cache, nanoseconds until)
+{
+	WITH_LOCK(&cache->keeper.lock);
+
+	while (!cache->keeper.awake && !cache->keeper.stopping &&
+	       wait_until(&cache->keeper.wake, &cache->keeper.lock, until))
+		;
+	return !cache->keeper.stopping;
+}
+
+static void *keep(void *argument)
+{
+	struct cache *cache = argument;
+	nanoseconds tick_at = 0, rebalance_at = 0;
+
+	while (rest(cache, tick_at)) {
+		nanoseconds now = monotonic_now();
+
+		if (now >= tick_at) {
+			divide(cache);
+			tick_at = now + TICK;
+		}
+		if (now >= rebalance_at) {
+			rebalance(cache);
+			rebalance_at = now + REBALANCE_INTERVAL;
+		}
+		cache->keeper.awake = true;
+		if (cache_tend(cache))
+			continue;
+		sleep_for(BUSY_PAUSE);
+		cache->keeper.awake = false;
+		if (cache_tend(cache))
+			cache->keeper.awake = true;
+	}
+	return NULL;
+}
+
+int cache_start_keeper(struct cache *cache)
+{
+	int error = thread_start(&cache->keeper.thread, "keeper", keep, cache);
+
+	cache->keeper.started = !error;
+	return error;
+}
+
+void keeper_wake(struct cache *cache)
+{
+	if (cache->keeper.awake)
+		return;
+	WITH_LOCK(&cache->keeper.lock);
+
+	cache->keeper.awake = true;
+	pthread_cond_signal(&cache->keeper.wake);
+}
+
+void keeper_stop(struct cache *cache)
+{
+	pthread_mutex_lock(&cache->keeper.lock);
+	cache->keeper.stopping = true;
+	pthread_cond_signal(&cache->keeper.wake);
+	pthread_mutex_unlock(&cache->keeper.lock);
+	if (cache->keeper.started)
+		pthread_join(cache->keeper.thread, NULL);
+}

@@ -1,0 +1,145 @@
+#include "image/rules.h"
+
+#include <fnmatch.h>
+
+#include "common/digest.h"
+#include "common/text.h"
+
+#define MOST_WEIGHT 10000
+
+enum {
+	SAYS_WEIGHT = 1,
+	SAYS_LIMIT = 2,
+	SAYS_BYPASS = 4,
+};
+
+/* Up to the first colon that has no backslash. */
+static size_t pattern_length(const char *rule)
+{
+	size_t length = 0;
+
+	while (rule[length] && rule[length] != ':')
+		length += rule[length] == '\\' && rule[length + 1] ? 2 : 1;
+	return length;
+}
+
+static int parse_weight(const char *text, unsigned int *weight, struct problem *problem)
+{
+	unsigned long number = strtoul(text, NULL, 10);
+
+	if (text[strspn(text, "0123456789")] || number < 1 || number > MOST_WEIGHT)
+		return problem_set(problem, -EINVAL, "use a whole weight from 1 to %d",
+				   MOST_WEIGHT);
+	*weight = number;
+	return 0;
+}
+
+static int parse_limit(const char *text, uint64_t *limit, struct problem *problem)
+{
+	if (!strcasecmp(text, "none")) {
+		*limit = 0;
+		return 0;
+	}
+	if (size_parse(text, limit, problem))
+		return -EINVAL;
+	if (*limit && *limit < BLOCK_BYTES)
+		return problem_set(problem, -EINVAL,
+				   "the limit is less than a block; add K, M or G");
+	/* A limit of 0 leaves no room for a block, and so does one of a byte. */
+	*limit = MAX(*limit, 1);
+	return 0;
+}
+
+static char *trimmed(char *text)
+{
+	size_t length = strlen(text);
+
+	while (length && strchr(" \t", text[length - 1]))
+		text[--length] = '\0';
+	return text + strspn(text, " \t");
+}
+
+/* Returns what the option says, or a negative errno. */
+static int parse_option(char *option, struct treatment *treatment, struct problem *problem)
+{
+	const char *name = trimmed(strsep(&option, "=")), *value = option ? trimmed(option) : NULL;
+
+	if (!strcasecmp(name, "weight"))
+		return parse_weight(value ?: "", &treatment->weight, problem) ?: SAYS_WEIGHT;
+	if (!strcasecmp(name, "limit"))
+		return parse_limit(value ?: "", &treatment->limit, problem) ?: SAYS_LIMIT;
+	if (!strcasecmp(name, "bypass"))
+		return switch_parse(value ?: "yes", &treatment->bypass, problem) ?: SAYS_BYPASS;
+	return problem_set(
+		problem, -EINVAL,
+		"'%s' is not weight=N, limit=SIZE or bypass; a colon in a pattern is \\:", name);
+}
+
+/* The same for all options of a rule. */
+static int parse_options(const char *rule, struct treatment *treatment, struct problem *problem)
+{
+	AUTO_FREE char *options = must_format("%s", rule + pattern_length(rule));
+	int says = 0;
+
+	for (char *rest = *options ? options + 1 : NULL; rest;) {
+		int one = parse_option(strsep(&rest, ":"), treatment, problem);
+
+		if (one < 0)
+			return one;
+		if (says & one)
+			return problem_set(problem, -EINVAL, "an option is given twice; keep one");
+		says |= one;
+	}
+	return says;
+}
+
+static char *pattern_of(const char *rule)
+{
+	char *pattern = must_format("%.*s", (int)pattern_length(rule), rule);
+	const char *start = trimmed(pattern);
+
+	return memmove(pattern, start, strlen(start) + 1);
+}
+
+int rule_check(const char *rule, struct problem *problem)
+{
+	AUTO_FREE char *pattern = pattern_of(rule);
+	int says = parse_options(rule, &(struct treatment){ 0 }, problem);
+
+	if (says < 0)
+		return says;
+	if (!says || !*pattern)
+		return problem_set(problem, -EINVAL,
+				   "use PATTERN:weight=N, PATTERN:limit=SIZE or PATTERN:bypass");
+	if (*pattern == '/' || !strncmp(pattern, "./", 2) || !strncmp(pattern, "../", 3) ||
+	    pattern[strlen(pattern) - 1] == '/')
+		return problem_set(
+			problem, -EINVAL,
+			"it would match nothing; give files as status does, like vms/*.raw");
+	return 0;
+}
+
+bool rule_supersedes(const char *later, const char *earlier)
+{
+	AUTO_FREE char *later_pattern = pattern_of(later), *earlier_pattern = pattern_of(earlier);
+	struct treatment unused;
+	struct problem problem;
+
+	return !strcmp(later_pattern, earlier_pattern) &&
+	       !(parse_options(earlier, &unused, &problem) &
+		 ~parse_options(later, &unused, &problem));
+}
+
+struct treatment rules_apply(const struct text_list *rules, const char *path)
+{
+	struct treatment treatment = { .weight = 1 };
+	struct problem problem;
+
+	FOR_EACH_TEXT(rule, rules) {
+		AUTO_FREE char *pattern = pattern_of(rule);
+
+		if (!fnmatch(pattern, path, 0) || !fnmatch(pattern, basename(path), 0))
+			parse_options(rule, &treatment, &problem);
+	}
+	return treatment;
+}
