@@ -58,13 +58,14 @@ ctl() { # COMMAND...: vmcachectl on $mnt
 	"$bin/vmcachectl" -m "$mnt" "$@"
 }
 
+# Tests poll with this, and a sanitized program takes long to start.
 status() { # JQ_FILTER
-	ctl status --json | jq -er "$1"
+	"$root/build/vmcachectl" -m "$mnt" status --json | jq -er "$1"
 }
 
 answers() {
 	kill -0 "${daemon_of[$mnt]}" 2>/dev/null || fail "vmcachefs exited at start"
-	ctl status >/dev/null 2>&1
+	"$root/build/vmcachectl" -m "$mnt" status >/dev/null 2>&1
 }
 
 # Mounts $images on $mnt. For a second mount: mnt=DIR state=DIR start_mount

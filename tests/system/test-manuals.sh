@@ -13,7 +13,7 @@ assert_eq "$(section vmcachefs.8 SETTINGS | awk '$1 == ".It" { print $3 }' | sor
 assert_eq "$(sed -nE 's/^#?([a-z_]+) = .*/\1/p' "$root/conf/vmcachefs.conf" | sort)" \
 	"$(grep -vx config <<<"$settings")" "settings in vmcachefs.conf"
 assert_eq "$(section vmcachectl.8 COMMANDS | awk '$1 == ".It" { print $3 }' | sort)" \
-	"$("$bin/vmcachectl" --help | awk '/^  / { print $1 }' | sort)" "commands in vmcachectl(8)"
+	"$("$bin/vmcachectl" --help | awk '/^  [a-z]/ { print $1 }' | sort)" "commands in vmcachectl(8)"
 assert_eq "$(section vmcachectl.8 'STATUS FIELDS' | sed -n 's/^\.It Va //p' | tr -s ' ,' '\n' | sort)" \
 	"$(status 'paths(type != "object") | select(all(type == "string")) | join(".")' | sort)" \
 	"fields in vmcachectl(8)"
