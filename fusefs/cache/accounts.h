@@ -7,6 +7,8 @@
 #define ACCOUNTS 1024
 #define BALANCE_BITS 48
 
+#define ALL_REREADS 65536
+
 struct account {
 	/* The owner and its bytes in one word, so that a late charge cannot reach the next owner.
 	 */

@@ -9,7 +9,6 @@
 #define FREE_CURVE_BYTES MIB
 
 /* A process is rereading while most of its last few dozen samples were. */
-#define ALL_REREADS 65536
 #define REREAD_MEMORY 32
 
 /* The second half is given out in so many portions. */

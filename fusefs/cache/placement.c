@@ -159,8 +159,8 @@ static slot_id choose_victim(struct shard *shard, const struct candidate *candid
 	if (count < 2)
 		return 0;
 	standing = shares_standing(shard->shares, seeker.owner);
-	seeker.short_of_share =
-		standing.bytes < standing.target && candidate->user.pace < PACE_FIRST_PASS;
+	seeker.short_of_share = standing.bytes < standing.target && standing.rereads &&
+				candidate->user.pace < PACE_FIRST_PASS;
 	victim = oldest_takeable(shard, seeker, &owed);
 	if (!victim || (seeker.short_of_share && owed) || beats(shard, count, victim))
 		return victim;

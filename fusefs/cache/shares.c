@@ -128,6 +128,7 @@ struct standing shares_standing(const struct shares *shares, owner_id owner)
 	if (!owner || balance >> BALANCE_BITS != owner)
 		return standing;
 	standing.bytes = balance & BALANCE_MASK;
+	standing.rereads = account->rereads > ALL_REREADS / 16;
 	if (weight) {
 		standing.floor = shares->room / 2 * weight / MAX(total, weight);
 		standing.target = standing.floor + account->allotted;

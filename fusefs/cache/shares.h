@@ -38,9 +38,11 @@ void shares_leave(struct shares *shares, struct tenancy *tenancy);
 /* After weights have changed. */
 void shares_reweigh(struct shares *shares);
 
-/* In bytes of slots. All are 0 for a process that is gone, and the last two if it has no image. */
+/* In bytes of slots. All are 0 for a process that is gone, and floor and target if it has no image.
+ */
 struct standing {
 	uint64_t bytes, floor, target;
+	bool rereads; /* it has lately come back to blocks, so that a share is of use to it */
 };
 
 struct standing shares_standing(const struct shares *shares, owner_id owner);

@@ -1,3 +1,4 @@
+#include "common/counters.h"
 #include "tests/unit/cache_reader.h"
 
 #define SIZE (2 * MIB)
@@ -126,6 +127,24 @@ static void a_sequential_loop_is_no_backup(void **state)
 	cache_destroy(cache);
 }
 
+static void a_loop_by_ever_new_processes_keeps_a_stable_part(void **state)
+{
+	struct cache *cache = new_cache(SIZE);
+	struct process process;
+	uint64_t hits = 0, evicted = counter_value(COUNTER_CACHE_EVICTED);
+
+	(void)state;
+	for (int pass = 0; pass < 5; pass++) {
+		start(&process, cache, 1);
+		hits = loop(&process, pass % 2 * BLOCKS, BLOCKS, 1);
+		hits += loop(&process, (1 - pass % 2) * BLOCKS, BLOCKS, 1);
+		shares_close(cache_shares(cache), process.user.owner);
+	}
+	assert_in_range(hits, BLOCKS * 9 / 10, BLOCKS);
+	assert_in_range(counter_value(COUNTER_CACHE_EVICTED) - evicted, 0, BLOCKS / 10);
+	cache_destroy(cache);
+}
+
 static void shared_blocks_are_charged_by_weight(void **state)
 {
 	struct cache *cache = new_cache(SIZE);
@@ -206,6 +225,7 @@ int main(void)
 		cmocka_unit_test(an_unfilled_floor_is_lent_and_taken_back),
 		cmocka_unit_test(a_backup_flushes_nothing),
 		cmocka_unit_test(a_sequential_loop_is_no_backup),
+		cmocka_unit_test(a_loop_by_ever_new_processes_keeps_a_stable_part),
 		cmocka_unit_test(shared_blocks_are_charged_by_weight),
 		cmocka_unit_test(the_second_half_goes_where_it_saves_most),
 		cmocka_unit_test(a_limited_image_trades_its_own_blocks),
