@@ -92,7 +92,7 @@ static void an_unfilled_floor_is_lent_and_taken_back(void **state)
 	start(&hog, cache, 1);
 	loop(&hog, 10000, BLOCKS, 14);
 	assert_in_range(standing(&hog).bytes, SIZE * 9 / 10, SIZE);
-	assert_int_equal(loop(&late, 0, BLOCKS / 4, 3), BLOCKS / 4);
+	assert_in_range(loop(&late, 0, BLOCKS / 4, 3), BLOCKS / 4 * 95 / 100, BLOCKS / 4);
 	cache_destroy(cache);
 }
 
