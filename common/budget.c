@@ -2,13 +2,21 @@
 
 #define STALL_TIME (100 * MILLISECOND)
 
+/* After this many in a row the storage is not merely slow, and hits are queued behind the rest. */
+#define PATIENT_STALLS 3
+#define SHORT_STALL_TIME (2 * MILLISECOND)
+
 static void wait_locked(struct budget *budget)
 {
 	while (budget->used >= budget->limit) {
-		if (monotonic_now() < budget->progress_at + STALL_TIME) {
+		nanoseconds patience =
+			budget->stalls < PATIENT_STALLS ? STALL_TIME : SHORT_STALL_TIME;
+
+		if (monotonic_now() < budget->progress_at + patience) {
 			wait_until(&budget->returned, &budget->lock,
-				   budget->progress_at + STALL_TIME);
+				   budget->progress_at + patience);
 		} else {
+			budget->stalls++;
 			budget->used = 0;
 			budget->generation++;
 			pthread_cond_broadcast(&budget->returned);
@@ -46,6 +54,7 @@ void lease_return(struct lease *lease)
 		return;
 	WITH_LOCK(&budget->lock);
 
+	budget->stalls = 0;
 	if (lease->generation == budget->generation) {
 		budget->used -= lease->bytes;
 		budget->progress_at = monotonic_now();

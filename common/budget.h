@@ -13,6 +13,7 @@ struct budget {
 	_Atomic size_t used;
 	uint64_t generation;
 	nanoseconds progress_at;
+	unsigned int stalls; /* since a request last finished */
 };
 
 #define BUDGET_INITIALIZER(bytes)                                    \

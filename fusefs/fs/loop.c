@@ -11,7 +11,8 @@
 #include "common/thread_group.h"
 #include "image/image.h"
 
-#define MOST_THREADS 512
+/* Above the asynchronous requests that the kernel sends, which can all be stuck on one device. */
+#define MOST_THREADS 5120
 #define MOST_LISTENERS 8
 #define IDLE_LIFETIME (10 * SECOND)
 

@@ -15,12 +15,10 @@ int image_commit(struct image *image, bool settle)
 	WITH_LOCK(&image->committing);
 
 	image_refresh_path(image);
-	/* Read-only filesystems have no fsync, and nothing to lose. */
-	if (coherence_freeze(image, settle) && fsync(image->fd) < 0 && errno != EINVAL &&
-	    errno != EROFS) {
-		error = -errno;
-		map_void(image->map);
-	}
+	if (coherence_freeze(image, settle))
+		error = image_flush(image, image->fd, false);
+	if (error == -EINVAL || error == -EROFS)
+		error = 0;
 	return map_commit(image->map) ?: error;
 }
 

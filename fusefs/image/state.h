@@ -38,6 +38,10 @@ struct image {
 	atomic_bool changed;	    /* by us, since the last hand-over */
 	atomic_bool wants_settling; /* commit and clear the marks soon */
 
+	/* A device reports a failed flush once, so a writer is owed the error of a commit's. */
+	_Atomic uint64_t writes, flushed_writes;
+	atomic_int owed_error;
+
 	/* From the rules; written under set->lock, and `bypass` follows under stamp_lock. */
 	atomic_uint weight;
 	_Atomic uint64_t limit;
@@ -186,6 +190,11 @@ bool coherence_freeze(struct image *image, bool settle);
 /* Brackets every change of ours. Hold the range exclusively. On error there is nothing to end. */
 int change_begin(struct image *image, struct map_change *change, struct block_range range);
 void change_end(struct image *image, struct map_change *change);
+
+/* write.c */
+
+/* Flushes through any descriptor of the image. A failure voids its digests. */
+int image_flush(struct image *image, int fd, bool data_only);
 
 /* committer.c */
 

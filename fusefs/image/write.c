@@ -56,6 +56,19 @@ static void count_written(struct image *image, uint64_t bytes)
 	bump(&image->write_bytes, bytes);
 }
 
+/* Some write may not have reached the disk, and there is no telling which. */
+static void note_lost_writes(struct image *image)
+{
+	map_void(image->map);
+	committer_poke(image->set);
+}
+
+static void end_write(struct image *image, struct map_change *change)
+{
+	image->writes++;
+	change_end(image, change);
+}
+
 ssize_t image_write(struct image *image, const struct backing *backing, struct visit *visit,
 		    const void *data, size_t length, uint64_t offset, int flags)
 {
@@ -75,7 +88,10 @@ ssize_t image_write(struct image *image, const struct backing *backing, struct v
 		return written;
 	id = learning_id(image);
 	written = backing_write(backing, data, length, offset, flags);
-	change_end(image, &change);
+	/* A synchronous write is a flush as well. */
+	if (flags && written != (ssize_t)length)
+		note_lost_writes(image);
+	end_write(image, &change);
 	if (written > 0)
 		count_written(image, written);
 	if (written > 0 && !image->bypass)
@@ -120,7 +136,7 @@ int image_fallocate(struct image *image, const struct backing *backing, int mode
 	/* Filesystems zero the partial blocks at each end through the page cache. */
 	if (!error && mode & zeroing && (offset | length) % BLOCK_BYTES)
 		error = backing_evict(backing, offset, length);
-	change_end(image, &change);
+	end_write(image, &change);
 	return error;
 }
 
@@ -140,21 +156,34 @@ int image_truncate(struct image *image, int fd, uint64_t size)
 	error = checked(ftruncate(fd, (off_t)size));
 	if (!error && MIN(size, old_size) % BLOCK_BYTES)
 		error = backing_evict(&(struct backing){ fd, -1 }, MIN(size, old_size) - 1, 1);
-	change_end(image, &change);
+	end_write(image, &change);
 	/* With other changes in progress, change_end() has not looked at the size. */
 	return image_revalidate(image) ?: error;
 }
 
+int image_flush(struct image *image, int fd, bool data_only)
+{
+	uint64_t writes = image->writes;
+	int error = checked(data_only ? fdatasync(fd) : fsync(fd));
+
+	if (!error)
+		image->flushed_writes = writes;
+	/* Read-only filesystems have no fsync, and nothing to lose. */
+	if (!error || error == -EINVAL || (error == -EROFS && !image->writes))
+		return error;
+	note_lost_writes(image);
+	if (image->writes != image->flushed_writes)
+		image->owed_error = error;
+	counter_add(COUNTER_STORAGE_ERRORS, 1);
+	return error;
+}
+
 int image_fsync(struct image *image, const struct backing *backing, bool data_only)
 {
-	int error = checked(data_only ? fdatasync(backing->fd) : fsync(backing->fd));
+	int error = image_flush(image, backing->fd, data_only);
+	int owed = atomic_exchange(&image->owed_error, 0);
 
-	/* Some write did not reach the disk, and there is no telling which. */
-	if (error && error != -EINVAL && error != -EROFS) {
-		counter_add(COUNTER_STORAGE_ERRORS, 1);
-		map_void(image->map);
-	}
-	return error;
+	return error ?: owed;
 }
 
 /* Gives the copy the digests of the original's blocks. */
@@ -229,7 +258,7 @@ static ssize_t copy_step(struct image_place from, struct image_place to, uint64_
 		copied = -errno;
 	else if (copied)
 		copied = backing_evict(to.backing, to.offset, copied) ?: copied;
-	change_end(to.image, &change);
+	end_write(to.image, &change);
 	backing_drop_pages(from.backing, from.offset, length);
 	if (copied > 0) {
 		count_written(to.image, copied);

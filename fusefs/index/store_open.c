@@ -13,7 +13,7 @@
 #define SMALLEST_MAP (256 * MIB)
 
 /* Above the number of request threads. */
-#define MOST_READERS 1024
+#define MOST_READERS 5376
 
 static int check_format(MDB_txn *transaction)
 {
