@@ -4,19 +4,47 @@
 #include <endian.h>
 #include <lmdb.h>
 
+#include "index/faults.h"
 #include "index/store.h"
 
-struct store {
-	MDB_env *env; /* NULL if the index is bypassed */
-	MDB_dbi images, chunks;
+/* One open index file. It outlives being set aside, since threads may still be reading it. */
+struct database {
+	MDB_env *env;
+	MDB_dbi images, seals, chunks;
 	pthread_key_t reader; /* each thread's read transaction, kept for reuse */
-	atomic_bool has_garbage;
+	atomic_bool damaged;  /* nothing more is begun on it */
+	struct database *older;
+};
+
+struct store {
+	int directory;
 	char *path;
+	struct database *_Atomic current; /* NULL if the index is bypassed */
+	atomic_bool has_garbage;
+	const char *_Atomic trouble;	   /* lasts until the store is closed */
+	const char *_Atomic write_trouble; /* lasts until a write succeeds */
+
+	pthread_mutex_t renewing;
+	struct database *retired;
+	unsigned int renewals;
 
 	pthread_mutex_t doubting;
 	struct image_key *doubts; /* few: one for each image whose record could not be written */
 	size_t doubt_count;
 };
+
+/* These return LMDB's errors, as all in this header do. */
+int database_open(const char *path, struct database **result);
+void database_close(struct database *database);
+
+/* A damaged list of free pages makes LMDB write anywhere, without complaint. */
+int database_check_length(const struct database *database);
+
+/* Whether an error says that the file's contents are at fault. */
+bool is_damage(int error);
+
+/* The database to write to, which replaces a damaged one; or NULL. */
+struct database *store_renew(struct store *store);
 
 /* Big-endian, so that an image's chunks are stored in order. */
 struct pair_key {
@@ -35,20 +63,49 @@ static inline struct pair_key pair_key(uint64_t high, uint64_t low)
 #define CHUNK_HEADER_BYTES (CHECKSUM_BYTES + 2 * sizeof(chunk_bits))
 #define RECORD_HEADER_BYTES (CHECKSUM_BYTES + sizeof(struct record))
 
+/*
+ * The file also holds earlier versions of a chunk, with sound checksums, and a damaged page can
+ * lead to one. So a seal names the current version of its chunks, and a record that of its seals.
+ */
+#define SEAL_CHUNKS 128
+
+struct seal {
+	uint64_t checksum;	      /* 0 if it is not stored */
+	uint32_t prints[SEAL_CHUNKS]; /* 0 for a chunk that is not stored */
+};
+
+static inline uint32_t print_of(uint64_t checksum)
+{
+	return (uint32_t)checksum | 1;
+}
+
 uint64_t value_checksum(const MDB_val *key, const MDB_val *value);
 
-/* These return false for a damaged value. The digests stay in LMDB's page. */
-bool decode_chunk(const MDB_val *key, const MDB_val *value, struct chunk *chunk);
-bool decode_record(const MDB_val *key, const MDB_val *value, struct record *record);
+/* A transaction, for reading. */
+struct view {
+	struct database *database;
+	MDB_txn *transaction;
+	MDB_cursor *cursor; /* only during a seek, or after one has crashed */
+	void *context;
+};
 
-/* Moves `key` to the first chunk at or after it. Returns LMDB's error. */
-int seek_chunk(struct store *store, MDB_txn *transaction, struct pair_key *key, MDB_val *value);
+/* Calls `run` in a read transaction, and notes any damage that it meets or crashes on. */
+int store_view(struct store *store, int (*run)(struct view *), void *context);
 
-/* NULL if there is no index. */
-MDB_txn *reader_begin(struct store *store);
+/* Moves `key` to the first entry at or after it. */
+int view_seek(struct view *view, MDB_dbi table, struct pair_key *key, MDB_val *value);
 
-static inline void reader_end(MDB_txn **transaction)
-{
-	if (*transaction)
-		mdb_txn_reset(*transaction);
-}
+int view_record(struct view *view, struct image_key key, struct record *record);
+
+/* One that is not stored reads as zeros. */
+int view_seal(struct view *view, map_id id, uint64_t number, struct seal *seal);
+
+/* The first at or after `*number`, which it moves there. */
+int view_next_seal(struct view *view, map_id id, uint64_t *number, struct seal *seal);
+
+/* The version that `seal` names, or an empty one. The digests stay in LMDB's page. */
+int view_chunk(struct view *view, map_id id, chunk_no number, const struct seal *seal,
+	       struct chunk *chunk);
+
+/* Also gives the path, in PATH_MAX + 1 bytes, unless that is NULL. */
+int decode_record(struct pair_key key, const MDB_val *value, struct record *record, char *path);

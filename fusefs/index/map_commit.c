@@ -12,8 +12,9 @@ static void draft_record(struct map *map, struct draft *draft)
 {
 	struct record *record = &draft->record;
 
-	*record = (struct record){ map->id, map->known_blocks, map->stamp, map->expiry,
-				   map->changed };
+	*record = (struct record){
+		.id = map->id, .stamp = map->stamp, .expiry = map->expiry, .marks = map->changed
+	};
 	marks_unite(&record->marks, &map->frozen_changed);
 	marks_unite(&record->marks, &map->recent);
 	marks_unite(&record->marks, &map->older);
@@ -34,14 +35,14 @@ static int commit_record(struct map *map, struct store_batch *batch)
 	if (error) {
 		WITH_LOCK(&map->lock);
 
-		map->unstorable = true;
+		map->unstorable |= error != -EUCLEAN;
 		map_void_locked(map);
 	}
 	return error;
 }
 
 /* Ends a batch with its record. Hold `writing`. */
-static int finish_batch(struct map *map, struct store_batch *batch, const struct draft *draft)
+static int finish_batch(struct map *map, struct store_batch *batch, struct draft *draft)
 {
 	int error;
 
@@ -85,9 +86,11 @@ static int delete_orphan(struct map *map)
 	pthread_mutex_unlock(&map->lock);
 	if (!orphan)
 		return 0;
-	batch = store_begin(map->store);
-	store_delete_record(batch, map->key);
-	error = commit_record(map, batch);
+	do {
+		batch = store_begin(map->store);
+		store_delete_record(batch, map->key);
+		error = commit_record(map, batch);
+	} while (error == -EUCLEAN);
 	WITH_LOCK(&map->lock);
 
 	if (!error)
@@ -253,13 +256,12 @@ struct progress {
 };
 
 /* Returns whether that was the last of the frozen changes. */
-static bool fill_batch(struct map *map, struct store_batch *batch, struct progress *progress,
-		       uint64_t *known_blocks)
+static bool fill_batch(struct map *map, struct store_batch *batch, struct progress *progress)
 {
 	for (; progress->next_span < map->frozen.dropped_count; progress->next_span++) {
 		struct chunk_span span = map->frozen.dropped[progress->next_span];
 
-		if (!store_delete_chunks(batch, map->frozen_id, span.first, span.end, known_blocks))
+		if (!store_delete_chunks(batch, map->frozen_id, span.first, span.end))
 			return false;
 	}
 	for (; progress->next_chunk < map->frozen.chunks.count; progress->next_chunk++) {
@@ -268,7 +270,7 @@ static bool fill_batch(struct map *map, struct store_batch *batch, struct progre
 		if (store_batch_is_full(batch))
 			return false;
 		store_merge_chunk(batch, map->frozen_id, entry->link.key, entry->touched,
-				  &entry->chunk, known_blocks);
+				  &entry->chunk);
 	}
 	return true;
 }
@@ -277,16 +279,14 @@ static bool fill_batch(struct map *map, struct store_batch *batch, struct progre
 static int commit_batch(struct map *map, struct progress *progress)
 {
 	struct store_batch *batch;
-	uint64_t known_blocks;
 	struct draft draft;
 	bool last;
 	WITH_LOCK(&map->writing);
 
 	if (map_current(map) != map->frozen_id)
 		return 0;
-	known_blocks = map_stored_blocks(map);
 	batch = store_begin(map->store);
-	last = fill_batch(map, batch, progress, &known_blocks);
+	last = fill_batch(map, batch, progress);
 	pthread_mutex_lock(&map->lock);
 	if (map->id != map->frozen_id) {
 		pthread_mutex_unlock(&map->lock);
@@ -300,7 +300,6 @@ static int commit_batch(struct map *map, struct progress *progress)
 		map->frozen_changed = (struct marks){ 0 };
 	draft_record(map, &draft);
 	pthread_mutex_unlock(&map->lock);
-	draft.record.known_blocks = known_blocks;
 	return finish_batch(map, batch, &draft) ?: !last;
 }
 
@@ -320,7 +319,7 @@ int map_commit(struct map *map)
 	map->frozen_changed = (struct marks){ 0 };
 	pending_clear(&map->frozen);
 	pthread_cond_broadcast(&map->drained);
-	if (map->unstorable)
+	if (map->unstorable || result)
 		result = -EIO;
 	pthread_mutex_unlock(&map->lock);
 	WITH_LOCK(&map->writing);

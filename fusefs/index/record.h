@@ -35,8 +35,8 @@ struct marks {
 
 struct record {
 	map_id id;
-	uint64_t known_blocks;
-	struct stamp stamp; /* exact, unless marks.changing */
+	uint64_t known_blocks, seal_sum; /* the store keeps these */
+	struct stamp stamp;		 /* exact, unless marks.changing */
 	nanoseconds expiry; /* if marks.changing, no change of ours has a later ctime */
 	struct marks marks;
 };

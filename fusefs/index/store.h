@@ -1,6 +1,6 @@
 /*
- * The index on disk: a record for each image, and chunks of digests. Every value carries a
- * checksum of itself and its key, and one that fails reads as absent. Any thread may call in.
+ * The index on disk: a record for each image, and chunks of digests. An index that is found
+ * damaged, at any time, is replaced by an empty one. Any thread may call in.
  */
 #pragma once
 
@@ -29,8 +29,8 @@ void store_lookup(struct store *store, map_id id, struct block_range range, cons
 
 struct stored_image {
 	struct image_key key;
-	struct record record; /* all zeros if it is damaged */
-	char *path;	      /* where the image was last seen */
+	struct record record;
+	char *path; /* where the image was last seen */
 };
 
 /* Calls `visit` for each record, inside a read transaction: it must not block or use the store. */
@@ -45,22 +45,25 @@ struct store_batch;
 
 struct store_batch *store_begin(struct store *store);
 bool store_batch_is_full(const struct store_batch *batch);
-void store_put_record(struct store_batch *batch, struct image_key key, const struct record *record,
+
+/* Must follow any change to its chunks, in the same batch. Fills in the fields that the store
+ * keeps. */
+void store_put_record(struct store_batch *batch, struct image_key key, struct record *record,
 		      const char *path);
 void store_delete_record(struct store_batch *batch, struct image_key key);
 
 /* For a record that is still `seen`: notes its new path, or deletes it if that is NULL. */
 void store_relocate(struct store_batch *batch, const struct stored_image *seen, const char *path);
 
-/* Overwrites the `touched` blocks of a chunk. Both keep `known_blocks` current. */
+/* Overwrites the `touched` blocks of a chunk. */
 void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, chunk_bits touched,
-		       const struct chunk *update, uint64_t *known_blocks);
+		       const struct chunk *update);
 
 /* Returns false if the batch filled up first. */
-bool store_delete_chunks(struct store_batch *batch, map_id id, chunk_no first, chunk_no end,
-			 uint64_t *known_blocks);
+bool store_delete_chunks(struct store_batch *batch, map_id id, chunk_no first, chunk_no end);
 
-/* Durable when it returns 0. Both free the batch. */
+/* Durable when it returns 0; after -EUCLEAN the next batch goes to a new index. Both free the
+ * batch. */
 int store_commit(struct store_batch *batch);
 void store_abandon(struct store_batch *batch);
 
@@ -70,6 +73,7 @@ void store_collect(struct store *store, const atomic_bool *stop);
 
 struct store_usage {
 	bool usable;
+	const char *trouble; /* NULL, or a constant phrase that follows "the index" */
 	uint64_t file_bytes, resident_bytes;
 };
 struct store_usage store_usage(struct store *store);

@@ -2,17 +2,19 @@
 #include "common/table.h"
 #include "index/lmdb_store.h"
 
-static void list_chunk_ids(struct store *store, struct table *ids)
+static int list_sealed_ids(struct view *view)
 {
-	CLEANUP(reader_end) MDB_txn *transaction = reader_begin(store);
+	struct table *ids = view->context;
 	struct pair_key key = { 0 };
 	MDB_val value;
+	int error;
 
-	while (transaction && !seek_chunk(store, transaction, &key, &value) &&
+	while (!(error = view_seek(view, view->database->seals, &key, &value)) &&
 	       !table_find(ids, be64toh(key.high))) {
 		table_insert(ids, must_alloc(sizeof(struct table_link)), be64toh(key.high));
 		key.low = UINT64_MAX;
 	}
+	return error;
 }
 
 static void spare_id(const struct stored_image *image, void *ids)
@@ -25,7 +27,9 @@ static void spare_id(const struct stored_image *image, void *ids)
 
 bool store_has_garbage(struct store *store)
 {
-	return store->env && store->has_garbage;
+	const struct database *database = store->current;
+
+	return database && (store->has_garbage || database->damaged);
 }
 
 /* Chunks are only written together with their record, so an ID that later has none is dead. */
@@ -35,13 +39,14 @@ void store_collect(struct store *store, const atomic_bool *stop)
 	struct table ids = { 0 };
 
 	store->has_garbage = false;
-	list_chunk_ids(store, &ids);
+	store_renew(store);
+	store_view(store, list_sealed_ids, &ids);
 	if (!store_each_image(store, spare_id, &ids))
 		dead = table_next(&ids, NULL);
 	while (dead && !*stop) {
 		struct store_batch *batch = store_begin(store);
 
-		while (dead && store_delete_chunks(batch, dead->key, 0, UINT64_MAX, NULL))
+		while (dead && store_delete_chunks(batch, dead->key, 0, UINT64_MAX))
 			dead = table_next(&ids, dead);
 		if (store_commit(batch))
 			break;

@@ -1,139 +1,118 @@
+/* Which file is the index: sets aside one that cannot be used, and starts another. */
 #include <fcntl.h>
 #include <stdio.h>
 #include <sys/mman.h>
-#include <sys/stat.h>
 
 #include "common/log.h"
 #include "index/lmdb_store.h"
 
-#define FORMAT_VERSION 1
+#define ASIDE_NAME INDEX_NAME ".aside"
 
-/* Only address space: it indexes 30 TiB of images. */
-#define MAP_BYTES (256 * GIB)
-#define SMALLEST_MAP (256 * MIB)
+/* Storage that keeps damaging the index is not worth another. */
+#define MOST_RENEWALS 3
 
-/* Above the number of request threads. */
-#define MOST_READERS 5376
-
-static int check_format(MDB_txn *transaction)
+/*
+ * Images are changed without marks once a new index has no record of them, so a power cut must not
+ * bring back an earlier file. That includes one that was deleted by hand.
+ */
+static int open_durably(struct store *store)
 {
-	MDB_val key = { strlen("format"), "format" }, value;
-	uint32_t version = FORMAT_VERSION;
-	MDB_dbi meta;
-	int error = mdb_dbi_open(transaction, "meta", MDB_CREATE, &meta);
+	struct database *database = NULL;
+	int error = fsync(store->directory) < 0 && errno != EINVAL
+			    ? errno
+			    : database_open(store->path, &database);
 
-	if (!error)
-		error = mdb_get(transaction, meta, &key, &value);
-	if (error == MDB_NOTFOUND)
-		return mdb_put(transaction, meta, &key, AS_VALUE(version), 0);
-	if (!error && (value.mv_size != sizeof(version) ||
-		       memcmp(value.mv_data, &version, sizeof(version)) != 0))
-		return MDB_VERSION_MISMATCH;
+	store->current = database;
 	return error;
 }
 
-static int open_tables(struct store *store)
+static int set_aside(struct store *store, const char *name)
 {
-	MDB_txn *transaction;
-	int error = mdb_txn_begin(store->env, NULL, 0, &transaction);
-
-	if (error)
-		return error;
-	error = check_format(transaction);
-	if (!error)
-		error = mdb_dbi_open(transaction, "images", MDB_CREATE, &store->images);
-	if (!error)
-		error = mdb_dbi_open(transaction, "chunks", MDB_CREATE, &store->chunks);
-	if (!error)
-		return mdb_txn_commit(transaction);
-	mdb_txn_abort(transaction);
-	return error;
+	/* A full directory may have no room for another name. */
+	if (renameat(store->directory, name, store->directory, ASIDE_NAME) < 0 &&
+	    unlinkat(store->directory, name, 0) < 0 && errno != ENOENT)
+		return errno;
+	/* The old file may still be open, and two cannot share a lock file. */
+	return unlinkat(store->directory, INDEX_NAME "-lock", 0) < 0 && errno != ENOENT ? errno : 0;
 }
 
-/* LMDB writes its lock file through a mapping, where a full disk would be SIGBUS. */
-static int reserve_lock_file(const struct store *store)
+static void bypass(struct store *store, const char *cause)
 {
-	AUTO_FREE char *path = must_format("%s-lock", store->path);
-	AUTO_CLOSE int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-
-	return fd < 0 ? errno : posix_fallocate(fd, 0, (off_t)(MOST_READERS + 64) * 64);
+	store->current = NULL;
+	store->trouble = "cannot be used";
+	log_warning("%s: %s; running without a stored index until the next mount", store->path,
+		    cause);
 }
 
-/* Pages past the end of a file that was cut short would be SIGBUS; as zeros they are an error. */
-static int restore_length(MDB_env *env)
+static void start_anew(struct store *store, const char *name, bool other_format)
 {
-	MDB_envinfo info;
-	MDB_stat pages;
-	struct stat status;
-	off_t length;
-	int fd, error = mdb_env_info(env, &info) ?: mdb_env_stat(env, &pages) ?: mdb_env_get_fd(env, &fd);
+	int error = set_aside(store, name) ?: open_durably(store);
 
-	if (error)
-		return error;
-	length = (off_t)((info.me_last_pgno + 1) * pages.ms_psize);
-	return fstat(fd, &status) < 0 || (status.st_size < length && ftruncate(fd, length) < 0)
-		       ? errno
-		       : 0;
-}
-
-static int open_environment(struct store *store, size_t map_bytes)
-{
-	int error = reserve_lock_file(store);
-
-	if (error || (error = mdb_env_create(&store->env)))
-		return error;
-	mdb_env_set_maxdbs(store->env, 4);
-	mdb_env_set_maxreaders(store->env, MOST_READERS);
-	mdb_env_set_mapsize(store->env, map_bytes);
-	error = mdb_env_open(store->env, store->path, MDB_NOSUBDIR | MDB_NOTLS | MDB_NORDAHEAD,
-			     0600);
-	if (!error)
-		error = restore_length(store->env) ?: mdb_reader_check(store->env, NULL);
-	if (!error)
-		error = open_tables(store);
 	if (error) {
-		mdb_env_close(store->env);
-		store->env = NULL;
-	}
-	if (error == ENOMEM && map_bytes > SMALLEST_MAP)
-		return open_environment(store, map_bytes / 2);
-	return error;
-}
+		AUTO_FREE char *cause =
+			must_format("unusable, and cannot be replaced: %s", mdb_strerror(error));
 
-static void end_reader(void *transaction)
-{
-	mdb_txn_abort(transaction);
+		bypass(store, cause);
+		return;
+	}
+	store->trouble = other_format ? "had another format and has been started anew"
+				      : "was damaged and has been started anew";
+	log_warning("%s %s; it is now %s, and a new index is started", store->path,
+		    other_format ? "has another format" : "is damaged", ASIDE_NAME);
 }
 
 struct store *store_open(const char *state_dir)
 {
 	struct store *store = must_alloc(sizeof(*store));
-	AUTO_FREE char *aside = must_format("%s/index.mdb.aside", state_dir);
 	int error;
 
-	store->path = must_format("%s/index.mdb", state_dir);
+	faults_install();
+	store->path = must_format("%s/" INDEX_NAME, state_dir);
 	store->has_garbage = true;
+	pthread_mutex_init(&store->renewing, NULL);
 	pthread_mutex_init(&store->doubting, NULL);
-	pthread_key_create(&store->reader, end_reader);
-	error = open_environment(store, MAP_BYTES);
-	/* LMDB's own codes are negative, and all say that the file is at fault. */
-	if (error < 0 && !rename(store->path, aside)) {
-		log_warning("%s %s; it is now %s, and a new index is started", store->path,
-			    error == MDB_VERSION_MISMATCH ? "has another format" : "is damaged",
-			    aside);
-		error = open_environment(store, MAP_BYTES);
-	}
-	if (error)
-		log_warning("%s: %s; running without a stored index until the next mount",
-			    store->path, mdb_strerror(error));
+	store->directory = open(state_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	if (store->directory < 0)
+		bypass(store, strerror(errno));
+	else if (!faccessat(store->directory, CRASHED_NAME, F_OK, 0))
+		start_anew(store, CRASHED_NAME, false);
+	else if (is_damage(error = open_durably(store)))
+		start_anew(store, INDEX_NAME, error == MDB_VERSION_MISMATCH);
+	else if (error)
+		bypass(store, mdb_strerror(error));
 	return store;
+}
+
+/* Open maps go on: what they had stored is now unknown, and a commit brings its record along. */
+struct database *store_renew(struct store *store)
+{
+	WITH_LOCK(&store->renewing);
+	struct database *database = store->current;
+
+	if (!database || !database->damaged)
+		return database;
+	database->older = store->retired;
+	store->retired = database;
+	if (store->renewals++ < MOST_RENEWALS) {
+		start_anew(store, INDEX_NAME, false);
+	} else {
+		set_aside(store, INDEX_NAME);
+		bypass(store, "damaged again and again");
+	}
+	return store->current;
 }
 
 void store_close(struct store *store)
 {
-	mdb_txn_abort(pthread_getspecific(store->reader));
-	pthread_key_delete(store->reader);
-	mdb_env_close(store->env);
+	struct database *database = store_renew(store);
+
+	if (database)
+		database_close(database);
+	while ((database = store->retired)) {
+		store->retired = database->older;
+		database_close(database);
+	}
+	close_pointee(&store->directory);
 	free(store->doubts);
 	free(store->path);
 	free(store);
@@ -161,10 +140,18 @@ static uint64_t resident_bytes(int fd, uint64_t size)
 
 struct store_usage store_usage(struct store *store)
 {
+	struct store_usage usage = { .trouble = store->trouble };
+	const struct database *database = store->current;
+	const char *write_trouble = store->write_trouble;
 	struct stat status;
 	int fd;
 
-	if (!store->env || mdb_env_get_fd(store->env, &fd) || fstat(fd, &status))
-		return (struct store_usage){ .usable = false };
-	return (struct store_usage){ true, status.st_size, resident_bytes(fd, status.st_size) };
+	if (!database || mdb_env_get_fd(database->env, &fd) || fstat(fd, &status))
+		return usage;
+	usage.usable = true;
+	usage.trouble = database->damaged ? "is damaged" : write_trouble ?: usage.trouble;
+	usage.file_bytes = status.st_size;
+	if (!database_check_length(database))
+		usage.resident_bytes = resident_bytes(fd, status.st_size);
+	return usage;
 }

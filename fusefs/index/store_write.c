@@ -1,3 +1,6 @@
+#include <sys/resource.h>
+#include <sys/statvfs.h>
+
 #include "common/counters.h"
 #include "common/log.h"
 #include "index/lmdb_store.h"
@@ -10,18 +13,24 @@
 
 struct store_batch {
 	struct store *store;
-	MDB_txn *transaction;
+	struct view view;
 	int error; /* LMDB's */
 	size_t chunks;
 	bool makes_garbage;
+	uint64_t added_blocks, added_seals; /* to the record that ends it; both wrap */
 };
 
 struct store_batch *store_begin(struct store *store)
 {
 	struct store_batch *batch = must_alloc(sizeof(*batch));
+	struct view *view = &batch->view;
 
 	batch->store = store;
-	batch->error = store->env ? mdb_txn_begin(store->env, NULL, 0, &batch->transaction) : EIO;
+	view->database = store_renew(store);
+	faults_begin_write(store->directory);
+	batch->error = view->database
+			       ? mdb_txn_begin(view->database->env, NULL, 0, &view->transaction)
+			       : EIO;
 	return batch;
 }
 
@@ -30,93 +39,123 @@ bool store_batch_is_full(const struct store_batch *batch)
 	return batch->error || batch->chunks >= BATCH_CHUNKS;
 }
 
+static const char *describe_failure(const struct store *store, int error)
+{
+	struct statvfs space;
+
+	/* LMDB reports a short write as EIO. */
+	if (error == ENOSPC || error == EDQUOT || error == MDB_MAP_FULL ||
+	    (!fstatvfs(store->directory, &space) && space.f_blocks && !space.f_bavail))
+		return "is full";
+	return "cannot be written";
+}
+
+/* A batch is small and its arguments are sound. */
+static bool blames_the_file(int error)
+{
+	struct rlimit limit;
+
+	if (error == EFBIG)
+		return !getrlimit(RLIMIT_FSIZE, &limit) && limit.rlim_cur == RLIM_INFINITY;
+	return is_damage(error) || error == MDB_NOTFOUND || error == EINVAL || error == ENOMEM;
+}
+
 int store_commit(struct store_batch *batch)
 {
+	struct database *database = batch->view.database;
 	struct store *store = batch->store;
 	int error = batch->error;
 
-	if (error)
-		mdb_txn_abort(batch->transaction);
-	else
-		error = mdb_txn_commit(batch->transaction);
+	if (!error) {
+		error = mdb_txn_commit(batch->view.transaction) ?: database_check_length(database);
+		batch->view.transaction = NULL;
+	}
 	if (!error && batch->makes_garbage)
 		store->has_garbage = true;
-	free(batch);
-	if (!error)
+	store_abandon(batch);
+	if (!error) {
+		store->write_trouble = NULL;
 		return 0;
+	}
 	counter_add(COUNTER_INDEX_ERRORS, 1);
-	if (store->env)
-		log_once("cannot write %s: %s; images are read from storage until that is mended",
-			 store->path, mdb_strerror(error));
+	if (!database)
+		return -EIO;
+	if (blames_the_file(error)) {
+		database->damaged = true;
+		store_renew(store);
+		return -EUCLEAN;
+	}
+	store->write_trouble = describe_failure(store, error);
+	log_once("cannot write %s: %s; images are read from storage until that is mended",
+		 store->path, mdb_strerror(error));
 	return -EIO;
 }
 
 void store_abandon(struct store_batch *batch)
 {
-	mdb_txn_abort(batch->transaction);
+	mdb_txn_abort(batch->view.transaction);
 	free(batch);
+	faults_end_write();
 }
 
-static bool get(struct store_batch *batch, MDB_dbi table, struct pair_key key, MDB_val *value)
-{
-	int error = batch->error ?: mdb_get(batch->transaction, table, AS_VALUE(key), value);
-
-	if (error != MDB_NOTFOUND)
-		batch->error = error;
-	return !error;
-}
-
-/* Fills in the checksum, for which `bytes` has room at its start. */
-static void put(struct store_batch *batch, MDB_dbi table, struct pair_key key, void *bytes,
-		size_t size)
+/* Fills in and returns the checksum, for which `bytes` has room at its start. */
+static uint64_t put(struct store_batch *batch, MDB_dbi table, struct pair_key key, void *bytes,
+		    size_t size)
 {
 	MDB_val value = { size, bytes };
 	uint64_t checksum = value_checksum(AS_VALUE(key), &value);
 
 	memcpy(bytes, &checksum, sizeof(checksum));
 	if (!batch->error)
-		batch->error = mdb_put(batch->transaction, table, AS_VALUE(key), &value, 0);
+		batch->error = mdb_put(batch->view.transaction, table, AS_VALUE(key), &value, 0);
+	return checksum;
+}
+
+/* Returns whether the step succeeded. Finding nothing does not fail the batch. */
+static bool note_result(struct store_batch *batch, int error)
+{
+	if (error != MDB_NOTFOUND)
+		batch->error = error;
+	return !error;
 }
 
 static void erase(struct store_batch *batch, MDB_dbi table, struct pair_key key)
 {
-	int error = batch->error ?: mdb_del(batch->transaction, table, AS_VALUE(key), NULL);
-
-	if (error != MDB_NOTFOUND)
-		batch->error = error;
+	if (!batch->error)
+		note_result(batch, mdb_del(batch->view.transaction, table, AS_VALUE(key), NULL));
 }
 
-/* Returns whether there is one. A damaged record reads as zeros. */
-static bool current_record(struct store_batch *batch, struct pair_key key, struct record *record)
+static bool current_record(struct store_batch *batch, struct image_key key, struct record *record)
 {
-	MDB_val value;
-
-	*record = (struct record){ 0 };
-	if (!get(batch, batch->store->images, key, &value))
-		return false;
-	decode_record(AS_VALUE(key), &value, record);
-	return true;
+	return !batch->error && note_result(batch, view_record(&batch->view, key, record));
 }
 
-void store_put_record(struct store_batch *batch, struct image_key key, const struct record *record,
+void store_put_record(struct store_batch *batch, struct image_key key, struct record *record,
 		      const char *path)
 {
-	struct pair_key stored = pair_key(key.filesystem, key.inode);
 	uint8_t bytes[RECORD_HEADER_BYTES + PATH_MAX];
 	size_t length = strnlen(path, PATH_MAX);
-	struct record old;
+	struct record old = { 0 };
 
-	if (current_record(batch, stored, &old) && old.id != record->id)
+	if (current_record(batch, key, &old) && old.id != record->id) {
 		batch->makes_garbage = true;
+		old = (struct record){ 0 };
+	}
+	if (batch->error)
+		return;
+	record->known_blocks = old.known_blocks + batch->added_blocks;
+	record->seal_sum = old.seal_sum + batch->added_seals;
 	memcpy(bytes + CHECKSUM_BYTES, record, sizeof(*record));
 	memcpy(bytes + RECORD_HEADER_BYTES, path, length);
-	put(batch, batch->store->images, stored, bytes, RECORD_HEADER_BYTES + length);
+	put(batch, batch->view.database->images, pair_key(key.filesystem, key.inode), bytes,
+	    RECORD_HEADER_BYTES + length);
 }
 
 void store_delete_record(struct store_batch *batch, struct image_key key)
 {
 	batch->makes_garbage = true;
-	erase(batch, batch->store->images, pair_key(key.filesystem, key.inode));
+	if (!batch->error)
+		erase(batch, batch->view.database->images, pair_key(key.filesystem, key.inode));
 }
 
 void store_relocate(struct store_batch *batch, const struct stored_image *seen, const char *path)
@@ -124,7 +163,7 @@ void store_relocate(struct store_batch *batch, const struct stored_image *seen, 
 	struct record now;
 
 	batch->chunks++;
-	if (!current_record(batch, pair_key(seen->key.filesystem, seen->key.inode), &now) ||
+	if (!current_record(batch, seen->key, &now) ||
 	    memcmp(&now, &seen->record, sizeof(now)) != 0)
 		return;
 	if (path)
@@ -133,59 +172,83 @@ void store_relocate(struct store_batch *batch, const struct stored_image *seen, 
 		store_delete_record(batch, seen->key);
 }
 
-static void uncount(uint64_t *known_blocks, const struct chunk *chunk)
+static void put_seal(struct store_batch *batch, map_id id, uint64_t number, struct seal *seal)
 {
-	*known_blocks -= MIN(*known_blocks, chunk_count(chunk->known));
+	static const struct seal empty;
+	MDB_dbi table = batch->view.database->seals;
+
+	batch->added_seals -= seal->checksum;
+	if (memcmp(seal->prints, empty.prints, sizeof(empty.prints)) != 0)
+		batch->added_seals += put(batch, table, pair_key(id, number), seal, sizeof(*seal));
+	else
+		erase(batch, table, pair_key(id, number));
 }
 
 void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, chunk_bits touched,
-		       const struct chunk *update, uint64_t *known_blocks)
+		       const struct chunk *update)
 {
 	uint8_t bytes[CHUNK_HEADER_BYTES + CHUNK_BLOCKS * sizeof(struct digest)];
 	struct chunk merged = { .digests = (struct digest *)(bytes + CHUNK_HEADER_BYTES) }, old;
 	struct pair_key key = pair_key(id, number);
-	MDB_val value;
+	struct view *view = &batch->view;
+	struct seal seal;
 
-	if (!get(batch, batch->store->chunks, key, &value) ||
-	    !decode_chunk(AS_VALUE(key), &value, &old))
-		old = (struct chunk){ 0 };
+	if (batch->error ||
+	    !note_result(batch, view_seal(view, id, number / SEAL_CHUNKS, &seal)
+					?: view_chunk(view, id, number, &seal, &old)))
+		return;
 	for (size_t i = 0; i < CHUNK_BLOCKS; i++) {
 		struct content content = chunk_get(touched & chunk_bit(i) ? update : &old, i);
 
 		chunk_set(&merged, i, &content);
 	}
-	uncount(known_blocks, &old);
-	*known_blocks += chunk_count(merged.known);
+	batch->added_blocks += chunk_count(merged.known) - chunk_count(old.known);
 	batch->chunks++;
-	if (!merged.known) {
-		erase(batch, batch->store->chunks, key);
-		return;
+	if (merged.known) {
+		memcpy(bytes + CHECKSUM_BYTES, &merged.known, sizeof(chunk_bits));
+		memcpy(bytes + CHECKSUM_BYTES + sizeof(chunk_bits), &merged.data,
+		       sizeof(chunk_bits));
+		seal.prints[number % SEAL_CHUNKS] = print_of(
+			put(batch, view->database->chunks, key, bytes,
+			    CHUNK_HEADER_BYTES + chunk_count(merged.data) * sizeof(struct digest)));
+	} else {
+		seal.prints[number % SEAL_CHUNKS] = 0;
+		erase(batch, view->database->chunks, key);
 	}
-	memcpy(bytes + CHECKSUM_BYTES, &merged.known, sizeof(chunk_bits));
-	memcpy(bytes + CHECKSUM_BYTES + sizeof(chunk_bits), &merged.data, sizeof(chunk_bits));
-	put(batch, batch->store->chunks, key, bytes,
-	    CHUNK_HEADER_BYTES + chunk_count(merged.data) * sizeof(struct digest));
+	put_seal(batch, id, number / SEAL_CHUNKS, &seal);
 }
 
-bool store_delete_chunks(struct store_batch *batch, map_id id, chunk_no first, chunk_no end,
-			 uint64_t *known_blocks)
+/* Returns whether the seal had any. */
+static bool delete_sealed(struct store_batch *batch, map_id id, chunk_no first, chunk_no end,
+			  struct seal *seal)
 {
-	/* Deleting neighbours dirties few pages, so many count as one. */
-	for (size_t deleted = 1; !store_batch_is_full(batch);
-	     batch->chunks += deleted++ % 32 == 1) {
-		struct pair_key key = pair_key(id, first);
-		struct chunk chunk;
-		MDB_val value;
-		int error = seek_chunk(batch->store, batch->transaction, &key, &value);
+	size_t deleted = 0;
+	struct chunk chunk;
 
-		if (error != MDB_NOTFOUND)
-			batch->error = error;
-		if (error || be64toh(key.high) != id || be64toh(key.low) >= end)
+	for (chunk_no number = first; number < end && !batch->error; number++) {
+		if (!note_result(batch, view_chunk(&batch->view, id, number, seal, &chunk)) ||
+		    !chunk.known)
+			continue;
+		batch->added_blocks -= chunk_count(chunk.known);
+		seal->prints[number % SEAL_CHUNKS] = 0;
+		erase(batch, batch->view.database->chunks, pair_key(id, number));
+		/* Deleting neighbours dirties few pages, so many count as one. */
+		batch->chunks += deleted++ % 32 == 0;
+	}
+	return deleted;
+}
+
+bool store_delete_chunks(struct store_batch *batch, map_id id, chunk_no first, chunk_no end)
+{
+	for (uint64_t number = first / SEAL_CHUNKS; !store_batch_is_full(batch); number++) {
+		struct seal seal;
+
+		if (!note_result(batch, view_next_seal(&batch->view, id, &number, &seal)) ||
+		    number * SEAL_CHUNKS >= end)
 			return !batch->error;
-		if (known_blocks && decode_chunk(AS_VALUE(key), &value, &chunk))
-			uncount(known_blocks, &chunk);
-		erase(batch, batch->store->chunks, key);
-		first = be64toh(key.low) + 1;
+		if (delete_sealed(batch, id, MAX(first, number * SEAL_CHUNKS),
+				  MIN(end, (number + 1) * SEAL_CHUNKS), &seal))
+			put_seal(batch, id, number, &seal);
 	}
 	return false;
 }

@@ -18,6 +18,9 @@ assert_same "$mnt/disk" "$work/data"
 assert_device_reads 0 0 "a second read" assert_same "$mnt/disk" "$work/data"
 ctl verify "$mnt/disk"
 
+assert_one_message() {
+	assert_eq "$(grep -c index.mdb "$work/daemon.log")" 1 "messages about the index"
+}
 overwrite_header() { head -c 8192 /dev/urandom | put "$state/index.mdb" 0; }
 overwrite_pages() {
 	head -c $(($(stat -c %s "$state/index.mdb") - 8192)) <(yes) | put "$state/index.mdb" 8192
@@ -28,7 +31,26 @@ for damage in overwrite_header overwrite_pages cut_short; do
 	ctl index "$mnt"
 	stop_mount
 	$damage
+	: >"$work/daemon.log"
 	start_mount
 	assert_same "$mnt/disk" "$work/data"
 	remount
+	assert_one_message
 done
+
+# Under an open image, which goes on into the new index.
+exec 3<"$mnt/disk"
+ctl index "$mnt"
+: >"$work/daemon.log"
+cut_short
+assert_same "$mnt/disk" "$work/data"
+echo new | put "$mnt/disk" 0 conv=fsync
+echo new | put "$work/data" 0
+ctl index "$mnt"
+exec 3<&-
+remount
+assert_one_message
+assert_eq "$(ctl index "$mnt/disk" 2>&1)" "disk: indexed, 0 B read" "the new index"
+assert_eq "$(indexed_bytes disk)" $((4 * MiB)) "indexed bytes"
+assert_same "$mnt/disk" "$work/data"
+ctl verify "$mnt/disk"

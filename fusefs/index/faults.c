@@ -1,0 +1,82 @@
+#include "index/faults.h"
+
+#include <setjmp.h>
+#include <signal.h>
+#include <stdio.h>
+
+#include "common/util.h"
+
+static const int signals[] = { SIGSEGV, SIGBUS, SIGFPE, SIGABRT };
+static struct sigaction earlier[NSIG];
+
+static _Thread_local sigjmp_buf *volatile escape;
+
+/* Not for each thread: another may be the first to meet what a writer did to the heap. */
+static atomic_uint writers;
+static atomic_int written_directory;
+
+static void on_signal(int number, siginfo_t *info, void *context)
+{
+	bool fault = info->si_code > 0;
+
+	(void)context;
+	if (fault && escape)
+		siglongjmp(*escape, 1);
+	if (writers && (fault || info->si_pid == getpid())) {
+		int directory = written_directory;
+
+		if (renameat(directory, INDEX_NAME, directory, CRASHED_NAME) < 0)
+			unlinkat(directory, INDEX_NAME, 0);
+	}
+	/* A fault happens again on return. */
+	sigaction(number, &earlier[number], NULL);
+	if (!fault)
+		raise(number);
+}
+
+void faults_install(void)
+{
+	/* SA_NODEFER spares faults_catch() a system call to save the signal mask. */
+	const struct sigaction ours = { .sa_sigaction = on_signal,
+					.sa_flags = SA_SIGINFO | SA_NODEFER | SA_ONSTACK };
+
+	for (size_t i = 0; i < ARRAY_SIZE(signals); i++) {
+		struct sigaction found;
+
+		if (!sigaction(signals[i], &ours, &found) && found.sa_sigaction != on_signal)
+			earlier[signals[i]] = found;
+	}
+}
+
+int faults_catch(int (*run)(void *), void *context)
+{
+	sigjmp_buf here;
+	int result;
+
+	if (sigsetjmp(here, 0)) {
+		escape = NULL;
+		return MDB_CORRUPTED;
+	}
+	escape = &here;
+	result = run(context);
+	escape = NULL;
+	return result;
+}
+
+void faults_on_assertion(MDB_env *env, const char *message)
+{
+	(void)env, (void)message;
+	if (escape)
+		siglongjmp(*escape, 1);
+}
+
+void faults_begin_write(int directory)
+{
+	written_directory = directory;
+	writers++;
+}
+
+void faults_end_write(void)
+{
+	writers--;
+}

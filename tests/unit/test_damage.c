@@ -1,0 +1,354 @@
+/*
+ * Seeded damage to an index whose file also holds earlier versions of its values. Each worker is a
+ * child process, since a writer may die of it. ROUNDS=N and SEED=N vary the run.
+ */
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+
+#include "index/map.h"
+#include "tests/unit/unit.h"
+
+/* Enough for a branch page. The first few are full, and so take a page each. */
+#define CHUNKS 300
+#define FULL_CHUNKS 12
+#define VERSIONS 5
+#define PAGE 4096
+
+/* The sanitizers would report LMDB's own overruns of a damaged page that it has copied. */
+#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
+#define WRITES_TO_DAMAGE false
+#else
+#define WRITES_TO_DAMAGE true
+#endif
+
+enum outcome {
+	INTACT = 10,
+	RENEWED,
+	WRONG_DIGEST,
+	UNUSABLE
+};
+
+struct file {
+	char *bytes;
+	size_t size;
+};
+
+static const struct image_key key = { 0, 12 };
+static struct file versions[VERSIONS];
+static char index_path[PATH_MAX], log_path[PATH_MAX];
+
+/* Of the image, which outlives the workers. */
+static uint64_t *version;
+
+static struct stamp stamp_now(void)
+{
+	return (struct stamp){ (uint64_t)CHUNKS * CHUNK_BLOCKS * BLOCK_BYTES, 1,
+			       (nanoseconds)*version + 1, 1 };
+}
+
+static struct block_range range_of(chunk_no chunk)
+{
+	return (struct block_range){ chunk * CHUNK_BLOCKS,
+				     chunk * CHUNK_BLOCKS +
+					     (chunk < FULL_CHUNKS ? CHUNK_BLOCKS : 1) };
+}
+
+static struct content content_at(block_no block)
+{
+	struct content content = { .kind = CONTENT_DATA };
+
+	memcpy(&content.digest, (uint64_t[]){ block, *version }, 2 * sizeof(uint64_t));
+	return content;
+}
+
+static struct map *adopt(struct store *store)
+{
+	struct map *map = map_open(store, key);
+	struct stamp stamp = stamp_now();
+
+	map_adopt(map, &stamp);
+	return map;
+}
+
+static int rewrite(struct map *map)
+{
+	struct map_change change = { .range = { 0, (block_no)CHUNKS * CHUNK_BLOCKS } };
+	nanoseconds not_before;
+	struct stamp stamp;
+
+	if (map_begin_change(map, &change, &not_before))
+		_exit(UNUSABLE);
+	++*version;
+	map_end_change(map, &change);
+	for (chunk_no chunk = 0; chunk < CHUNKS; chunk++) {
+		for (block_no block = range_of(chunk).first; block < range_of(chunk).end; block++) {
+			struct content content = content_at(block);
+
+			map_learn(map, map_current(map), (struct block_range){ block, block + 1 },
+				  &content);
+		}
+	}
+	stamp = stamp_now();
+	map_freeze(map, &stamp, true);
+	return map_commit(map);
+}
+
+/* Returns whether all are known. */
+static bool check_digests(struct map *map)
+{
+	struct content found[CHUNK_BLOCKS];
+	bool all = true;
+
+	for (chunk_no chunk = 0; chunk < CHUNKS; chunk++) {
+		struct block_range range = range_of(chunk);
+
+		map_lookup(map, range, found);
+		for (block_no block = range.first; block < range.end; block++) {
+			struct content expected = content_at(block);
+
+			if (found[block - range.first].kind == CONTENT_UNKNOWN)
+				all = false;
+			else if (!content_equal(&found[block - range.first], &expected))
+				_exit(WRONG_DIGEST);
+		}
+	}
+	return all;
+}
+
+static struct file load(const char *path)
+{
+	AUTO_CLOSE int fd = open(path, O_RDONLY);
+	struct file file = { .size = lseek(fd, 0, SEEK_END) };
+
+	assert_true(fd >= 0);
+	file.bytes = must_alloc(file.size + 1);
+	assert_int_equal(pread(fd, file.bytes, file.size, 0), file.size);
+	return file;
+}
+
+static void overwrite(const void *bytes, size_t size, size_t offset)
+{
+	AUTO_CLOSE int fd = open(index_path, O_WRONLY | O_CREAT, 0600);
+
+	if (pwrite(fd, bytes, size, (off_t)offset) != (ssize_t)size)
+		abort();
+}
+
+static void damage(unsigned int seed)
+{
+	const struct file *last = &versions[VERSIONS - 1];
+	long kind = seed % 6;
+
+	srand48(seed);
+	for (long count = 1L << lrand48() % 5; count; count--) {
+		const struct file *earlier = &versions[lrand48() % VERSIONS];
+		size_t page = lrand48() % (last->size / PAGE) * PAGE;
+		size_t at = page + lrand48() % (kind ? PAGE : 160);
+		char noise[PAGE] = { 0 };
+
+		if (kind <= 1) { /* a bit, in a page's header or anywhere */
+			overwrite(&(char){ (char)(last->bytes[at] ^ 1 << lrand48() % 8) }, 1, at);
+		} else if (kind == 2) { /* noise or zeros, to the page's end */
+			for (size_t i = 0; i < PAGE && seed / 6 % 2; i++)
+				noise[i] = (char)lrand48();
+			at = lrand48() % 2 ? page : page + 16;
+			overwrite(noise, page + PAGE - at, at);
+		} else if (kind == 3) { /* a write that was lost */
+			if (page < earlier->size)
+				overwrite(earlier->bytes + page, PAGE, page);
+		} else if (kind == 4) { /* a write that went astray */
+			overwrite(earlier->bytes + lrand48() % (earlier->size / PAGE) * PAGE, PAGE,
+				  page);
+		} else if (count == 1 && truncate(index_path, (off_t)at)) {
+			abort();
+		}
+	}
+}
+
+struct plan {
+	bool writes;
+	unsigned int late_damage; /* the seed of damage to the open index, or 0 */
+	bool crashes;
+};
+
+static enum outcome work(const char *directory, struct plan plan)
+{
+	struct store *store = store_open(directory);
+	struct map *map = adopt(store);
+	struct store_usage usage;
+
+	if (plan.late_damage)
+		damage(plan.late_damage);
+	if (plan.crashes && store_begin(store))
+		abort();
+	check_digests(map);
+	/* Each of these may be the first to meet the damage, and lose what it was to store. */
+	if (plan.writes) {
+		rewrite(map);
+		check_digests(map);
+		store_collect(store, &(atomic_bool){ false });
+		rewrite(map);
+	}
+	map_close(map);
+	map = adopt(store);
+	check_digests(map);
+	map_close(map);
+	usage = store_usage(store);
+	store_close(store);
+	return !usage.usable ? UNUSABLE : usage.trouble ? RENEWED : INTACT;
+}
+
+/* Returns an outcome, or the negative number of a signal. */
+static int run_worker(const char *directory, struct plan plan)
+{
+	pid_t child = fork();
+	int status;
+
+	if (!child) {
+		static const int cmockas[] = { SIGSEGV, SIGBUS, SIGFPE, SIGABRT };
+
+		for (size_t i = 0; i < ARRAY_SIZE(cmockas); i++)
+			signal(cmockas[i], SIG_DFL);
+		dup2(open(log_path, O_WRONLY | O_CREAT | O_APPEND, 0600), STDERR_FILENO);
+		alarm(20);
+		_exit(work(directory, plan));
+	}
+	assert_int_equal(waitpid(child, &status, 0), child);
+	return WIFEXITED(status) ? WEXITSTATUS(status) : -WTERMSIG(status);
+}
+
+static int take_messages(void)
+{
+	struct file log = load(log_path);
+	int count = 0;
+
+	for (const char *at = log.bytes; (at = strstr(at, "test_damage: ")); at++)
+		count++;
+	free(log.bytes);
+	unlink(log_path);
+	return count;
+}
+
+static void restore(void)
+{
+	unlink(index_path);
+	overwrite(versions[VERSIONS - 1].bytes, versions[VERSIONS - 1].size, 0);
+	*version = VERSIONS;
+}
+
+static int make_index(void **state)
+{
+	struct store *store;
+	struct map *map;
+
+	/* A sync for each commit would take most of the time. */
+	setenv("TMPDIR", "/dev/shm", !access("/dev/shm", W_OK));
+	if (make_scratch(state))
+		return -1;
+	snprintf(index_path, sizeof(index_path), "%s/index.mdb", (char *)*state);
+	snprintf(log_path, sizeof(log_path), "%s/log", (char *)*state);
+	version = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	store = store_open(*state);
+	map = adopt(store);
+	for (int i = 0; i < VERSIONS; i++) {
+		assert_int_equal(rewrite(map), 0);
+		versions[i] = load(index_path);
+	}
+	assert_true(check_digests(map));
+	map_close(map);
+	store_close(store);
+	return 0;
+}
+
+static bool is_acceptable(int outcome, bool may_crash)
+{
+	return outcome == INTACT || outcome == RENEWED ||
+	       (may_crash && (outcome == -SIGSEGV || outcome == -SIGBUS || outcome == -SIGABRT));
+}
+
+static void damage_costs_at_most_the_index_and_one_worker(void **state)
+{
+	unsigned int rounds = strtoul(getenv("ROUNDS")
+					      ?: WRITES_TO_DAMAGE ? "300"
+								  : "60",
+				      NULL, 10);
+	unsigned int first = strtoul(getenv("SEED") ?: "1", NULL, 10), deaths = 0, renewals = 0;
+
+	for (unsigned int seed = first; seed < first + rounds; seed++) {
+		struct plan plan = { .writes = WRITES_TO_DAMAGE && seed % 5,
+				     .late_damage = seed % 7 < 2 ? seed : 0 };
+		int outcome, next, messages;
+
+		restore();
+		if (!plan.late_damage)
+			damage(seed);
+		outcome = run_worker(*state, plan);
+		next = run_worker(*state, (struct plan){ .writes = plan.writes });
+		messages = take_messages();
+		if (!is_acceptable(outcome, plan.writes) ||
+		    !is_acceptable(next, plan.writes && outcome == INTACT) || messages > 1)
+			fail_msg("seed %u: outcomes %d and %d, %d messages", seed, outcome, next,
+				 messages);
+		/* Damage may lie unnoticed for a while. */
+		if (next < INTACT)
+			assert_int_equal(run_worker(*state, (struct plan){ .writes = true }),
+					 RENEWED);
+		unlink(log_path);
+		deaths += outcome < INTACT || next < INTACT;
+		renewals += messages;
+	}
+	print_message("%u rounds: %u indexes set aside, %u workers died\n", rounds, renewals,
+		      deaths);
+	assert_true(renewals > rounds / 4);
+}
+
+/* Such a page has sound checksums. */
+static void no_earlier_version_of_a_page_is_believed(void **state)
+{
+	const struct file *earlier = &versions[VERSIONS - 2], *last = &versions[VERSIONS - 1];
+	unsigned int renewals = 0;
+
+	for (size_t page = 0; page < last->size; page += PAGE) {
+		for (size_t from = 0; from < earlier->size; from += PAGE) {
+			/* The same kind and layout, under any page number. */
+			if (memcmp(earlier->bytes + from + 8, last->bytes + page + 8, 8) != 0 ||
+			    memcmp(earlier->bytes + from + 56, last->bytes + page + 56, 8) != 0)
+				continue;
+			restore();
+			overwrite(earlier->bytes + from + 8, PAGE - 8, page + 8);
+			switch (run_worker(*state, (struct plan){ 0 })) {
+			case RENEWED:
+				renewals++;
+				break;
+			case INTACT:
+				break;
+			default:
+				fail_msg("page %zu in place of %zu", from / PAGE, page / PAGE);
+			}
+		}
+	}
+	unlink(log_path);
+	assert_true(renewals >= FULL_CHUNKS);
+}
+
+static void a_writer_that_crashes_takes_the_index_along(void **state)
+{
+	restore();
+	assert_int_equal(run_worker(*state, (struct plan){ .crashes = true }), -SIGABRT);
+	assert_int_equal(run_worker(*state, (struct plan){ .writes = true }), RENEWED);
+	assert_int_equal(run_worker(*state, (struct plan){ .writes = true }), INTACT);
+	assert_int_equal(take_messages(), 1);
+}
+
+int main(void)
+{
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(damage_costs_at_most_the_index_and_one_worker),
+		cmocka_unit_test(no_earlier_version_of_a_page_is_believed),
+		cmocka_unit_test(a_writer_that_crashes_takes_the_index_along),
+	};
+
+	return cmocka_run_group_tests(tests, make_index, remove_scratch);
+}
