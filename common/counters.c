@@ -1,5 +1,9 @@
 #include "common/counters.h"
 
+#include <fcntl.h>
+#include <string.h>
+#include <sys/mman.h>
+
 /* Threads count in separate cache lines, so that hits on several cores do not contend. */
 enum {
 	STRIPES = 32
@@ -7,7 +11,44 @@ enum {
 
 static struct stripe {
 	_Alignas(64) _Atomic uint64_t values[COUNTER_COUNT];
-} stripes[STRIPES];
+} own_stripes[STRIPES], *stripes = own_stripes;
+
+#define COUNTER_TEXT(identifier, name) name "\0"
+const char counter_names[] = COUNTERS(COUNTER_TEXT);
+const size_t counter_names_bytes = sizeof(counter_names) - 1;
+
+int counters_share(void)
+{
+	AUTO_CLOSE int fd = memfd_create("vmcachefs-counters", MFD_CLOEXEC);
+	void *memory;
+
+	if (fd < 0 || fallocate(fd, 0, 0, sizeof(own_stripes)) < 0 ||
+	    (memory = mmap(NULL, sizeof(own_stripes), PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0)) ==
+		    MAP_FAILED)
+		return -errno;
+	stripes = memory;
+	return take_fd(&fd);
+}
+
+void counters_inherit(int fd, const char *names, size_t length)
+{
+	size_t count = 0, place = 0;
+
+	for (const char *name = names; name < names + length; name += strlen(name) + 1)
+		count++;
+	for (const char *name = names; name < names + length; name += strlen(name) + 1, place++) {
+		int counter = 0;
+		uint64_t value;
+
+		while (counter < COUNTER_COUNT && strcmp(name, counter_name(counter)) != 0)
+			counter++;
+		for (off_t at = (off_t)(place * sizeof(value));
+		     counter < COUNTER_COUNT &&
+		     pread(fd, &value, sizeof(value), at) == sizeof(value);
+		     at += (off_t)roundup(count * sizeof(value), 64))
+			counter_add(counter, value);
+	}
+}
 
 void counter_add(enum counter counter, uint64_t amount)
 {

@@ -52,3 +52,13 @@ static inline enum counter source_counter(enum read_source source)
 void counter_add(enum counter counter, uint64_t amount);
 uint64_t counter_value(enum counter counter);
 const char *counter_name(enum counter counter);
+
+/* All names, each ended by a NUL. */
+extern const char counter_names[];
+extern const size_t counter_names_bytes;
+
+/* Before anything is counted: moves the counters into a file, and returns its descriptor. */
+int counters_share(void);
+
+/* Adds those in another process's file, which has these names. */
+void counters_inherit(int fd, const char *names, size_t length);

@@ -6,6 +6,7 @@
 #include <string.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/signalfd.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
@@ -32,8 +33,13 @@ int daemon_fork(int *ready, struct problem *problem)
 
 void daemon_prepare(void)
 {
+	AUTO_CLOSE int filter = open("/proc/self/coredump_filter", O_WRONLY | O_CLOEXEC);
 	struct rlimit files;
 
+	/* Guests' data passes through the stacks and the heap too, so a core gets only ELF headers.
+	 */
+	if (filter < 0 || write(filter, "0x10", 4) < 0)
+		prctl(PR_SET_DUMPABLE, 0);
 	signal(SIGPIPE, SIG_IGN);
 	signal(SIGXFSZ, SIG_IGN);
 	if (!getrlimit(RLIMIT_NOFILE, &files)) {
@@ -42,19 +48,36 @@ void daemon_prepare(void)
 	}
 }
 
-void daemon_ready(int *ready)
+int daemon_signals(void)
 {
-	AUTO_CLOSE int parent = take_fd(ready);
-	AUTO_CLOSE int null = parent < 0 ? -1 : open("/dev/null", O_RDWR | O_CLOEXEC);
+	sigset_t signals;
+
+	sigemptyset(&signals);
+	sigaddset(&signals, SIGINT);
+	sigaddset(&signals, SIGTERM);
+	sigaddset(&signals, SIGHUP);
+	sigprocmask(SIG_BLOCK, &signals, NULL);
+	return checked(signalfd(-1, &signals, SFD_CLOEXEC));
+}
+
+void daemon_leave(bool terminal)
+{
+	AUTO_CLOSE int null = terminal ? open("/dev/null", O_RDWR | O_CLOEXEC) : -1;
 
 	if (chdir("/") < 0)
 		log_debug("cannot leave the working directory: %s", strerror(errno));
-	if (parent < 0)
-		return;
-	log_to_syslog();
+	if (terminal)
+		log_to_syslog();
 	for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
 		dup2(null, fd);
-	if (write(parent, "", 1) < 0)
+}
+
+void daemon_ready(int *ready)
+{
+	AUTO_CLOSE int parent = take_fd(ready);
+
+	daemon_leave(parent >= 0);
+	if (parent >= 0 && write(parent, "", 1) < 0)
 		log_debug("the parent has gone: %s", strerror(errno));
 }
 

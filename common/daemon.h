@@ -7,10 +7,16 @@
  * ends. */
 int daemon_fork(int *ready, struct problem *problem);
 
-/* Raises the limit on descriptors, and turns the signals of failed writes into errors. */
+/* Raises the limit on descriptors, makes failed writes errors, and keeps memory out of cores. */
 void daemon_prepare(void);
 
-/* If `ready` is not -1, also turns from standard error to syslog. */
+/* Returns a signalfd for SIGINT, SIGTERM and SIGHUP. Start no thread before. */
+int daemon_signals(void);
+
+/* Leaves the working directory; with `terminal`, also turns from standard error to syslog. */
+void daemon_leave(bool terminal);
+
+/* Does that, with the terminal if `ready` is not -1. */
 void daemon_ready(int *ready);
 
 /* Gives up for good all capabilities but those in `kept`, a bit for each. Start no thread before.

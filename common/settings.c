@@ -228,7 +228,7 @@ char *setting_format(const struct setting *setting, const void *values)
 			return must_format("auto");
 		return must_format("%s", size_exact(*(const uint64_t *)value).text);
 	case SETTING_PERCENT:
-		return must_format("%g", *(const double *)value);
+		return must_format("%g", MAX(*(const double *)value, 0.0001));
 	case SETTING_CHOICE:
 		return must_format("%s", setting->choices[*(const int *)value]);
 	case SETTING_SWITCH:

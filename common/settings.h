@@ -82,3 +82,11 @@ int settings_anchor(const struct setting *table, void *values, const char *direc
 /* Reads KEY = VALUE lines. A problem names the file and the line. */
 int settings_load(const struct setting *table, void *values, const char *path,
 		  struct problem *problem);
+
+/* All that differs from the defaults, as KEY=VALUE texts that each end with a NUL; the caller frees
+ * it. */
+char *settings_pack(const struct setting *table, const void *values, size_t *length);
+
+/* Sets the defaults, and then those. `values` must be all zeros. */
+int settings_unpack(const struct setting *table, void *values, const char *texts, size_t length,
+		    struct problem *problem);

@@ -20,6 +20,7 @@ enum {
 struct arena_header {
 	char magic[16];
 	uint32_t version, extent_bytes, header_bytes, extent_count;
+	uint32_t sealed_extents; /* if it is sealed, all from this number on are vacant; else 0 */
 };
 
 /* Takes the place of an extent's first slot header, so positions count from 1. */
@@ -81,33 +82,48 @@ void *arena_bytes(const struct arena *arena, slot_id id)
 	       (size_t)(position_of(id) - 1) * extent->slot_bytes;
 }
 
-int arena_create(uint64_t largest_limit, struct arena **result)
+/* Takes over `fd` unless it returns NULL. */
+static struct arena *map_arena(int *fd, uint32_t count)
 {
-	uint32_t count = MIN(largest_limit / EXTENT_BYTES * 9 / 8 + SMALL_EXTENTS,
-			     (1U << (32 - POSITION_BITS)) - 1);
-	AUTO_CLOSE int fd = memfd_create("vmcachefs-arena", MFD_CLOEXEC);
-	size_t size = count * EXTENT_BYTES;
+	void *base = mmap(NULL, count * EXTENT_BYTES, PROT_READ | PROT_WRITE,
+			  MAP_SHARED | MAP_NORESERVE, *fd, 0);
 	struct arena *arena;
-	void *base;
 
-	if (fd < 0 || ftruncate(fd, (off_t)size) < 0)
-		return -errno;
-	base = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_NORESERVE, fd, 0);
 	if (base == MAP_FAILED)
-		return -errno;
-	madvise(base, size, MADV_DONTDUMP);
-	*(struct arena_header *)base = (struct arena_header){
-		ARENA_MAGIC, ARENA_VERSION, EXTENT_BYTES, HEADER_BYTES, count,
-	};
+		return NULL;
+	madvise(base, count * EXTENT_BYTES, MADV_DONTDUMP);
 	arena = must_alloc(sizeof(*arena));
-	arena->fd = take_fd(&fd);
+	arena->fd = take_fd(fd);
 	arena->base = base;
 	arena->extent_count = count;
 	arena->first_vacant = 1;
 	arena->in_use = must_alloc(count * sizeof(bool));
 	pthread_mutex_init(&arena->lock, NULL);
-	*result = arena;
+	return arena;
+}
+
+static struct arena_header header_for(uint32_t count)
+{
+	return (struct arena_header){ ARENA_MAGIC,  ARENA_VERSION, EXTENT_BYTES,
+				      HEADER_BYTES, count,	   0 };
+}
+
+int arena_create(uint64_t largest_limit, struct arena **result)
+{
+	uint32_t count = MIN(largest_limit / EXTENT_BYTES * 9 / 8 + SMALL_EXTENTS,
+			     (1U << (32 - POSITION_BITS)) - 1);
+	AUTO_CLOSE int fd = memfd_create("vmcachefs-arena", MFD_CLOEXEC);
+
+	if (fd < 0 || ftruncate(fd, (off_t)(count * EXTENT_BYTES)) < 0 ||
+	    !(*result = map_arena(&fd, count)))
+		return -errno;
+	*(struct arena_header *)(*result)->base = header_for(count);
 	return 0;
+}
+
+int arena_fd(const struct arena *arena)
+{
+	return arena->fd;
 }
 
 void arena_destroy(struct arena *arena)
@@ -158,6 +174,21 @@ static uint64_t usual_extent(const struct arena *arena, size_t slot_bytes)
 	return slot_bytes == BLOCK_BYTES ? EXTENT_BYTES : MIN(MAX(share, 16 * KIB), EXTENT_BYTES);
 }
 
+static void enter_extent(struct arena *arena, uint32_t number)
+{
+	const struct extent *extent = extent_at(arena, number);
+	uint64_t free_bytes = cost_of(extent, extent->capacity - extent->used);
+
+	arena->in_use[number] = true;
+	arena->last_live = MAX(arena->last_live, number);
+	arena->small_extents += extent->slot_bytes < BLOCK_BYTES;
+	arena->used += extent->bytes;
+	arena->filled += extent->bytes - free_bytes;
+	class_of(arena, extent->slot_bytes)->free_bytes += free_bytes;
+	if (free_bytes)
+		list_add(arena, number);
+}
+
 /* The size up to `most` that its slots fill best. */
 static uint32_t best_fit(uint32_t most, size_t slot_bytes)
 {
@@ -203,13 +234,7 @@ static uint32_t open_extent(struct arena *arena, size_t slot_bytes)
 	}
 	if (is_remainder)
 		arena->remainder = number;
-	arena->in_use[number] = true;
-	arena->last_live = MAX(arena->last_live, number);
-	arena->small_extents += slot_bytes < BLOCK_BYTES;
-	arena->used += bytes;
-	arena->filled += bytes - cost_of(extent, capacity);
-	class_of(arena, slot_bytes)->free_bytes += cost_of(extent, capacity);
-	list_add(arena, number);
+	enter_extent(arena, number);
 	return number;
 }
 
@@ -392,4 +417,52 @@ uint64_t arena_filled(const struct arena *arena)
 uint64_t arena_used(const struct arena *arena)
 {
 	return arena->used;
+}
+
+void arena_seal(struct arena *arena)
+{
+	((struct arena_header *)arena->base)->sealed_extents = arena->last_live + 1;
+}
+
+struct arena *arena_adopt(int fd)
+{
+	AUTO_CLOSE int own = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+	struct arena_header found = { 0 }, expected;
+	struct arena *arena;
+
+	if (pread(fd, &found, sizeof(found), 0) < 0 || !found.sealed_extents)
+		return NULL;
+	expected = header_for(found.extent_count);
+	if (memcmp(&found, &expected, offsetof(struct arena_header, sealed_extents)) != 0 ||
+	    !(arena = map_arena(&own, found.extent_count)))
+		return NULL;
+	*(struct arena_header *)arena->base = expected;
+	/* No extent is doomed once no slot is pinned. Reading a vacant one in place would allocate
+	 * it. */
+	for (uint32_t number = 1, bytes; number < found.sealed_extents; number++)
+		if (pread(fd, &bytes, sizeof(bytes), (off_t)(number * EXTENT_BYTES)) ==
+			    sizeof(bytes) &&
+		    bytes)
+			enter_extent(arena, number);
+	arena->mixed = arena->small_extents;
+	return arena;
+}
+
+size_t arena_count(const struct arena *arena)
+{
+	size_t count = 0;
+
+	for (uint32_t number = 1; number <= arena->last_live; number++)
+		count += arena->in_use[number] ? extent_at(arena, number)->used : 0;
+	return count;
+}
+
+void arena_each(struct arena *arena, void (*visit)(void *context, slot_id id), void *context)
+{
+	for (uint32_t number = 1; number <= arena->last_live; number++)
+		for (slot_id id = number << POSITION_BITS | 1;
+		     arena->in_use[number] && position_of(id) <= extent_at(arena, number)->capacity;
+		     id++)
+			if (arena_slot(arena, id)->length)
+				visit(context, id);
 }

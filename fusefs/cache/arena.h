@@ -49,6 +49,18 @@ static inline size_t slot_bytes_for(size_t length)
 int arena_create(uint64_t largest_limit, struct arena **result);
 void arena_destroy(struct arena *arena);
 
+int arena_fd(const struct arena *arena);
+
+/* Says that all allocated slots are whole, and that this process will touch them no more. */
+void arena_seal(struct arena *arena);
+
+/* Returns NULL unless `fd` is a sealed arena of this format. It is then sealed no longer. */
+struct arena *arena_adopt(int fd);
+
+/* The allocated slots of an arena that no other thread uses. */
+size_t arena_count(const struct arena *arena);
+void arena_each(struct arena *arena, void (*visit)(void *context, slot_id id), void *context);
+
 /* Returns 0 if the limit leaves no room. `home`, not 0, says whose lock guards the slot. */
 slot_id arena_alloc(struct arena *arena, size_t length, uint8_t home);
 void arena_free(struct arena *arena, slot_id id);

@@ -68,6 +68,15 @@ struct cache_usage {
 int cache_create(uint64_t size, uint64_t largest_size, struct cache **result);
 void cache_destroy(struct cache *cache);
 
+/* The descriptor of the blocks' memory. */
+int cache_memory(const struct cache *cache);
+
+/* Leaves that memory fit for another process. Only cache_destroy() may follow. */
+void cache_seal(struct cache *cache);
+
+/* Takes over the blocks of a sealed cache, if it is one. Call it before anything else. */
+void cache_adopt(struct cache *cache, int fd);
+
 /* Starts the thread that calls cache_tend(), until cache_destroy(). */
 int cache_start_keeper(struct cache *cache);
 

@@ -111,5 +111,6 @@ void cache_drop(struct cache *cache)
 			while (shard->lists[list].oldest)
 				shard_remove(shard, shard->lists[list].oldest);
 		shard_resize(shard, shard->most_blocks);
+		sketch_reset(&shard->sketch, shard->bucket_count - 1);
 	}
 }

@@ -91,4 +91,5 @@ void keeper_stop(struct cache *cache)
 	pthread_mutex_unlock(&cache->keeper.lock);
 	if (cache->keeper.started)
 		pthread_join(cache->keeper.thread, NULL);
+	cache->keeper.started = false;
 }

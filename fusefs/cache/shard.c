@@ -47,7 +47,15 @@ static size_t room_to_grow(const struct shard *shard)
 void shard_resize(struct shard *shard, size_t blocks)
 {
 	shard->most_blocks = blocks;
-	rebuild(shard, room_to_grow(shard));
+	if (!shard->buckets || shard->bucket_count > room_to_grow(shard) + 1 ||
+	    shard->bucket_count <= MIN(shard->blocks, blocks))
+		rebuild(shard, room_to_grow(shard));
+}
+
+void shard_reserve(struct shard *shard, size_t blocks)
+{
+	shard->most_blocks = blocks;
+	rebuild(shard, blocks);
 }
 
 uint64_t shard_table_bytes(const struct shard *shard)

@@ -57,6 +57,9 @@ static inline bool is_packed(const struct slot *slot)
 
 /* The table and the sketch grow with the content, up to the size for `blocks`. */
 void shard_resize(struct shard *shard, size_t blocks);
+
+/* The same, and grows them now. */
+void shard_reserve(struct shard *shard, size_t blocks);
 uint64_t shard_table_bytes(const struct shard *shard);
 
 slot_id shard_find(const struct shard *shard, const struct digest *digest, uint64_t hash);

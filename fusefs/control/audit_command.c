@@ -40,7 +40,7 @@ static bool pause_until(const struct call *call, nanoseconds time)
 	struct pollfd client = { .fd = call->socket };
 
 	do {
-		nanoseconds left = MIN(time - monotonic_now(), SECOND);
+		nanoseconds left = MIN(time - monotonic_now(), PROGRESS_INTERVAL);
 
 		if (poll(&client, 1, (int)howmany(MAX(left, 0), MILLISECOND)) > 0 ||
 		    *call->stopping)

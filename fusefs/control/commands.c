@@ -1,5 +1,7 @@
 #include "control/commands.h"
 
+#include "supervisor/vault.h"
+
 static void put_setting(struct call *call, const struct setting *setting)
 {
 	AUTO_FREE char *value = setting_format(setting, call->target->config);
@@ -24,18 +26,32 @@ static int command_get(struct call *call)
 	return setting ? 0 : -EINVAL;
 }
 
+void control_configure(const struct control_target *target, const struct config *config)
+{
+	static const struct text_list bypass_all = { "*:bypass" };
+
+	log_set_level(config->log_level);
+	image_set_use_rules(target->images, target->passing ? &bypass_all : &config->image);
+	if (target->passing)
+		return;
+	image_set_trust_peers(target->images, config->shared_storage);
+	cache_use_compression(target->cache, config->compress == COMPRESS_AUTO);
+	guest_set_configure(target->guests, config_guest_options(config));
+}
+
 static void put_into_effect(const struct control_target *target, const struct config *wanted)
 {
-	image_set_trust_peers(target->images, wanted->shared_storage);
-	if (config_cache_bytes(wanted) < config_cache_bytes(target->config))
+	size_t length;
+	AUTO_FREE char *texts = settings_pack(config_table, wanted, &length);
+	uint64_t size = config_cache_bytes(wanted), old_size = config_cache_bytes(target->config);
+
+	vault_put(RECORD_SETTINGS, 0, texts, length, -1);
+	if (size < old_size)
 		image_set_forget_hearsay(target->images);
-	if (config_cache_bytes(wanted) != config_cache_bytes(target->config))
-		cache_resize(target->cache, config_cache_bytes(wanted));
-	cache_use_compression(target->cache, wanted->compress == COMPRESS_AUTO);
-	guest_set_configure(target->guests, config_guest_options(wanted));
+	if (size != old_size && !target->passing)
+		cache_resize(target->cache, size);
 	guest_set_fit(target->guests);
-	image_set_use_rules(target->images, &wanted->image);
-	log_set_level(wanted->log_level);
+	control_configure(target, wanted);
 	*target->config = *wanted;
 }
 
@@ -97,6 +113,14 @@ static int command_sync(struct call *call)
 		     : 0;
 }
 
+static int command_upgrade(struct call *call)
+{
+	if (!vault_supervisor() || vault_ask_for_upgrade(call->socket))
+		return problem_set(&call->problem, -ESRCH,
+				   "the supervisor has gone, so only a remount can upgrade");
+	return COMMAND_PASSED_ON;
+}
+
 int command_run(struct call *call)
 {
 	static const struct {
@@ -107,7 +131,7 @@ int command_run(struct call *call)
 		{ "set", command_set },	      { "index", command_index },
 		{ "verify", command_verify }, { "drop", command_drop },
 		{ "sync", command_sync },     { "warm", command_warm },
-		{ "curve", command_curve },
+		{ "curve", command_curve },   { "upgrade", command_upgrade },
 	};
 	const char *name = json_string_at(call->request, "command");
 

@@ -14,6 +14,9 @@ struct call {
 	struct problem problem; /* for a command that fails */
 };
 
+/* A result that says that the supervisor will answer. */
+#define COMMAND_PASSED_ON 1
+
 int command_run(struct call *call);
 
 int command_status(struct call *call);

@@ -1,7 +1,6 @@
 /* The control socket, for the mount's owner and root. docs/control.md has the protocol. */
 #pragma once
 
-#include "common/mounts.h"
 #include "config.h"
 #include "image/image.h"
 
@@ -10,6 +9,7 @@ struct control_target {
 	const char *image_dir, *mount_point;
 	int root;
 	struct config *config; /* from here on, only the control socket touches it */
+	bool passing; /* the settings are not in effect, and everything bypasses the cache */
 	struct store *store;
 	struct cache *cache;
 	struct guest_set *guests;
@@ -19,8 +19,11 @@ struct control_target {
 
 struct control;
 
-int control_start(const struct control_target *target, const struct mount_entry *mount,
-		  struct control **result, struct problem *problem);
+/* Puts settings into effect, but for those that count only at the start. */
+void control_configure(const struct control_target *target, const struct config *config);
+
+/* Takes over the listening socket. */
+int control_start(const struct control_target *target, int listener, struct control **result);
 
 /* Ends the commands in progress. */
 void control_stop(struct control *control);

@@ -1,5 +1,5 @@
-#include <fcntl.h>
-#include <sys/file.h>
+#include <poll.h>
+#include <sys/eventfd.h>
 
 #include "common/thread_group.h"
 #include "control/commands.h"
@@ -19,9 +19,7 @@ struct client {
 
 struct control {
 	struct control_target target;
-	char *path;
-	int directory, listener;
-	ino_t socket_inode;
+	int listener, stop;
 	struct thread_group threads;
 	pthread_mutex_t config_lock;
 	atomic_bool stopping;
@@ -43,8 +41,14 @@ static void answer(struct client *client)
 		.request = request,
 		.reply = json_object(),
 	};
+	int result = command_run(&call);
 
-	if (command_run(&call)) {
+	/* A client whose connection is closed without a reply asks the next worker. */
+	if (result == COMMAND_PASSED_ON || (result && control->stopping)) {
+		json_decref(call.reply);
+		return;
+	}
+	if (result) {
 		json_object_clear(call.reply);
 		json_put(call.reply, "error", json_text(call.problem.text));
 	}
@@ -92,103 +96,43 @@ static void admit(struct control *control, int socket)
 static void accept_clients(void *argument)
 {
 	struct control *control = argument;
+	struct pollfd events[] = { { control->listener, POLLIN, 0 }, { control->stop, POLLIN, 0 } };
 
-	while (!control->stopping) {
+	while (poll(events, ARRAY_SIZE(events), -1) < 0 || !events[1].revents) {
 		int socket = accept4(control->listener, NULL, NULL, SOCK_CLOEXEC);
 
 		if (socket >= 0)
 			admit(control, socket);
-		else if (!control->stopping)
+		else if (errno != EAGAIN)
 			sleep_for(100 * MILLISECOND);
 	}
 }
 
-/* It may be in /tmp, so it must be ours alone. */
-static int open_private_directory(const char *path)
+int control_start(const struct control_target *target, int listener, struct control **result)
 {
-	AUTO_CLOSE int fd = -1;
-	struct stat status;
-
-	if ((mkdir(path, 0700) < 0 && errno != EEXIST) ||
-	    (fd = open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC)) < 0 ||
-	    fstat(fd, &status) < 0)
-		return -errno;
-	return status.st_uid != geteuid() || status.st_mode & (S_IWGRP | S_IWOTH) ? -EPERM
-										  : take_fd(&fd);
-}
-
-/*
- * The name comes from the mount's device number, which the next mount may get while this daemon is
- * still leaving. So the directory is locked, and a daemon removes only the socket that it made.
- */
-static int listen_at(struct control *control)
-{
-	struct sockaddr_un address;
-	struct stat status = { 0 };
-	int error = unix_address(control->path, &address);
-
-	control->listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-	if (error || control->listener < 0)
-		return error ?: -errno;
-	flock(control->directory, LOCK_EX);
-	unlink(control->path);
-	if (fchmod(control->listener, 0600) < 0 ||
-	    bind(control->listener, (struct sockaddr *)&address, sizeof(address)) < 0 ||
-	    listen(control->listener, MOST_CLIENTS) < 0 || stat(control->path, &status) < 0)
-		error = -errno;
-	control->socket_inode = status.st_ino;
-	flock(control->directory, LOCK_UN);
-	return error;
-}
-
-static void remove_socket(const struct control *control)
-{
-	struct stat status;
-
-	flock(control->directory, LOCK_EX);
-	if (!stat(control->path, &status) && status.st_ino == control->socket_inode)
-		unlink(control->path);
-	flock(control->directory, LOCK_UN);
-}
-
-int control_start(const struct control_target *target, const struct mount_entry *mount,
-		  struct control **result, struct problem *problem)
-{
-	AUTO_FREE char *directory = control_directory(mount->owner);
-	struct control *control = must_alloc(sizeof(*control));
-	int error;
+	struct control *control = *result = must_alloc(sizeof(*control));
 
 	control->target = *target;
-	control->path = control_socket_path(mount);
-	control->listener = -1;
-	control->directory = open_private_directory(directory);
-	error = control->directory < 0 ? control->directory : listen_at(control);
-	if (!error)
-		error = thread_group_start(&control->threads, "control", accept_clients, control);
-	if (error) {
-		problem_set(problem, 0, "control socket %s: %s", control->path, strerror(-error));
-		control_stop(control);
-		return error;
-	}
-	*result = control;
-	return 0;
+	control->listener = listener;
+	control->stop = eventfd(0, EFD_CLOEXEC);
+	return control->stop < 0
+		       ? -errno
+		       : thread_group_start(&control->threads, "control", accept_clients, control);
 }
 
 void control_stop(struct control *control)
 {
 	struct client *client;
 
-	if (control->socket_inode)
-		remove_socket(control);
+	eventfd_write(control->stop, 1);
 	pthread_mutex_lock(&control->lock);
 	control->stopping = true;
-	shutdown(control->listener, SHUT_RDWR);
+	/* Only this way, since the supervisor may have the same socket to answer on. */
 	LIST_FOREACH(client, &control->clients, link)
-		shutdown(client->socket, SHUT_RDWR);
+		shutdown(client->socket, SHUT_RD);
 	pthread_mutex_unlock(&control->lock);
 	thread_group_wait(&control->threads);
-	close_pointee(&control->listener);
-	close_pointee(&control->directory);
-	free(control->path);
+	close(control->listener);
+	close(control->stop);
 	free(control);
 }

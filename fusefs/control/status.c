@@ -2,6 +2,7 @@
 #include "common/version.h"
 #include "control/commands.h"
 #include "index/pending.h"
+#include "supervisor/vault.h"
 
 static void put_cache(json_t *status, struct cache *cache)
 {
@@ -125,6 +126,36 @@ static json_t *list_shares(const struct control_target *target)
 	return rows;
 }
 
+static void note_trouble(json_t *list, bool present, const char *state, const char *detail)
+{
+	if (present)
+		json_array_append_new(list, json_pack("{ssss}", "state", state, "detail", detail));
+}
+
+/* Call it last: it reads the rest. */
+static json_t *list_degraded(const json_t *status, const struct control_target *target)
+{
+	json_t *list = json_array();
+	const json_t *guest;
+	bool unreadable = false;
+	size_t i;
+
+	json_array_foreach(json_at(status, "guests"), i, guest)
+		unreadable |= !strcmp(json_string_at(guest, "state"), "unreadable");
+	note_trouble(list, target->passing, "pass_through",
+		     "workers kept crashing, so nothing is cached; vmcachectl upgrade tries again");
+	note_trouble(
+		list, !vault_supervisor(), "unsupervised",
+		"the supervisor has gone, so a crash would end the mount; remount when you can");
+	note_trouble(list, !target->passing && !json_is_true(json_at(status, "index.usable")),
+		     "index", "the index cannot be used; see the mount's log");
+	note_trouble(list,
+		     json_number_at(status, "cache.limit") < json_number_at(status, "cache.size"),
+		     "memory", "the cache is held below its size while memory is short");
+	note_trouble(list, unreadable, "guests", "some guests' RAM cannot be read; see guest_scan");
+	return list;
+}
+
 static json_t *setting_text(struct call *call, const char *name)
 {
 	WITH_LOCK(call->config_lock);
@@ -141,6 +172,9 @@ int command_status(struct call *call)
 
 	json_put(status, "version", json_string(VMCACHEFS_VERSION));
 	json_put_number(status, "pid", getpid());
+	json_put_number(status, "supervisor.pid", vault_supervisor());
+	json_put_number(status, "supervisor.restarts", vault_start()->restarts);
+	json_put_number(status, "supervisor.upgrades", vault_start()->upgrades);
 	json_put(status, "image_dir", json_text(target->image_dir));
 	json_put(status, "mount_point", json_text(target->mount_point));
 	json_put(status, "policy", setting_text(call, "policy"));
@@ -152,5 +186,6 @@ int command_status(struct call *call)
 	for (int counter = 0; counter < COUNTER_COUNT; counter++)
 		json_put_number(status, counter_name(counter), counter_value(counter));
 	json_put(status, "images", list_images(target->images));
+	json_put(status, "degraded", list_degraded(status, target));
 	return 0;
 }

@@ -4,6 +4,9 @@
 
 #include "ctl/ctl.h"
 
+/* How long to go on asking, from the first time that a worker goes without an answer. */
+#define RESTART_PATIENCE (60 * SECOND)
+
 /* Avoids looking at the mount itself, which root may not do to a user's, and a dead one fails. */
 static const struct mount_entry *find_named(const struct mount_entry *mounts, const char *named)
 {
@@ -70,30 +73,52 @@ static int connect_to(const struct mount_entry *mount)
 	return take_fd(&fd);
 }
 
-json_t *call_mount(const struct mount_entry *mount, json_t *request, const char *subject,
-		   progress_fn *progress, void *context)
+/* Returns false if there is nobody to ask. */
+static bool ask(const struct mount_entry *mount, json_t *request, progress_fn *progress,
+		void *context, json_t **reply)
 {
 	int fd = mount ? connect_to(mount) : -1;
 	FILE *stream = fd < 0 ? NULL : fdopen(fd, "r");
-	json_t *reply;
 
-	if (!stream) {
-		json_decref(request);
-		return NULL;
-	}
-	message_send(fd, request);
-	while ((reply = message_receive(stream, GIB)) && json_at(reply, "progress")) {
+	if (!stream)
+		return false;
+	message_send(fd, json_incref(request));
+	while ((*reply = message_receive(stream, GIB)) && json_at(*reply, "progress")) {
 		if (progress)
-			progress(reply, context);
-		json_decref(reply);
+			progress(*reply, context);
+		json_decref(*reply);
 	}
 	fclose(stream);
 	if (progress)
 		progress(NULL, context);
+	return true;
+}
+
+/* Every command can be given again. While no worker runs, the connection waits in the socket's
+ * queue. */
+json_t *call_mount(const struct mount_entry *mount, json_t *request, const char *subject,
+		   progress_fn *progress, void *context)
+{
+	AUTO_JSON json_t *consumed = request;
+	nanoseconds deadline = 0;
+	json_t *reply;
+
+	for (;;) {
+		nanoseconds asked_at = monotonic_now();
+
+		if (!ask(mount, request, progress, context, &reply))
+			return NULL;
+		if (!deadline || monotonic_now() - asked_at > RESTART_PATIENCE / 6)
+			deadline = monotonic_now() + RESTART_PATIENCE;
+		if (reply || monotonic_now() > deadline)
+			break;
+		sleep_for(10 * MILLISECOND);
+	}
 	if (reply && !json_at(reply, "error"))
 		return reply;
 	log_error("%s%s%s", subject ?: "", subject ? ": " : "",
-		  reply ? json_string_at(reply, "error") : "the mount closed the connection");
+		  reply ? json_string_at(reply, "error")
+			: "the mount keeps closing the connection; see its log");
 	json_decref(reply);
 	return NULL;
 }

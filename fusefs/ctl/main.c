@@ -75,6 +75,17 @@ static int run_sync(const struct invocation *invocation)
 	return send_plain(invocation, new_request("sync"));
 }
 
+static int run_upgrade(const struct invocation *invocation)
+{
+	AUTO_JSON json_t *reply = call(invocation, new_request("upgrade"));
+	AUTO_FREE char *program = text_printable(json_string_at(reply, "program"));
+
+	if (reply)
+		printf("%s now serves the mount, as process %d\n", program,
+		       (int)json_number_at(reply, "pid"));
+	return reply ? EXIT_SUCCESS : EXIT_FAILURE;
+}
+
 static const struct command {
 	const char *name, *usage, *help;
 	int (*run)(const struct invocation *invocation);
@@ -92,6 +103,8 @@ static const struct command {
 	  0, 1 },
 	{ "drop", "", "empty the cache; the index stays", run_drop, 0, 0 },
 	{ "sync", "", "write the index out now", run_sync, 0, 0 },
+	{ "upgrade", "", "switch to the installed program, under running guests", run_upgrade, 0,
+	  0 },
 	{ "peers", "[--json] [--socket PATH]", "the other hosts, as peerd sees them", run_peers, 0,
 	  0 },
 	{ "pki", "DIR HOST...", "make a CA, and each host's certificate", run_pki, 2, INT_MAX },

@@ -57,13 +57,15 @@ static void print_summary(const json_t *status)
 	print_heading("mount");
 	printf("%s from %s, pid %" PRIu64 "\n", mount_point, image_dir,
 	       json_number_at(status, "pid"));
+	if (json_number_at(status, "supervisor.restarts") ||
+	    json_number_at(status, "supervisor.upgrades"))
+		printf("        restarts after a crash: %" PRIu64 ", upgrades: %" PRIu64 "\n",
+		       json_number_at(status, "supervisor.restarts"),
+		       json_number_at(status, "supervisor.upgrades"));
 	print_heading("cache");
 	printf("%s of %s, %" PRIu64 " distinct blocks, policy %s\n", SIZE_AT(status, "cache.bytes"),
-	       SIZE_AT(status, "cache.size"), json_number_at(status, "cache.blocks"),
+	       SIZE_AT(status, "cache.limit"), json_number_at(status, "cache.blocks"),
 	       json_string_at(status, "policy"));
-	if (json_number_at(status, "cache.limit") < json_number_at(status, "cache.size"))
-		printf("        held to %s while memory is short\n",
-		       SIZE_AT(status, "cache.limit"));
 	if (json_number_at(status, "cache.compressed_blocks"))
 		printf("        holds %s of data, as compression saves %s\n",
 		       SIZE_AT(status, "cache.data_bytes"),
@@ -77,7 +79,7 @@ static void print_summary(const json_t *status)
 		       SIZE_AT(status, "index.file_bytes"),
 		       SIZE_AT(status, "index.resident_bytes"));
 	else
-		puts("not usable; see the mount's log");
+		puts("not in use");
 	print_reads(status);
 }
 
@@ -93,7 +95,13 @@ static void print_trouble(const json_t *status)
 		{ COUNTER_INDEX_ERRORS, "index errors" },
 		{ COUNTER_INDEX_STALE, "images found changed under unchanged timestamps" },
 	};
+	const json_t *state;
+	size_t place;
 
+	json_array_foreach(json_at(status, "degraded"), place, state) {
+		print_heading("trouble");
+		puts(json_string_at(state, "detail"));
+	}
 	for (size_t i = 0; i < ARRAY_SIZE(troubles); i++) {
 		uint64_t count = json_number_at(status, counter_name(troubles[i].counter));
 

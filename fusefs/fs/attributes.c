@@ -3,6 +3,7 @@
 #include <sys/statvfs.h>
 #include <sys/xattr.h>
 
+#include "fs/intent.h"
 #include "fs/state.h"
 
 static void reply_attributes(fuse_req_t request, fuse_ino_t id, int fd, int error)
@@ -28,7 +29,7 @@ static void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
 static int set_size(struct fs *fs, int fd, const struct fuse_file_info *info, uint64_t size)
 {
 	CLEANUP(handle_put)
-	struct handle *handle = info ? handle_get(&fs->handles, info->fh) : NULL;
+	struct handle *handle = info ? handle_use(&fs->handles, info->fh) : NULL;
 	AUTO_CLOSE int writable = -1;
 	struct image *image;
 	int error;
@@ -150,15 +151,28 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 	on_getxattr(request, id, NULL, size);
 }
 
+/* Only removing, and creating exclusively, fail when they are repeated. */
+static bool is_changed_already(struct intent *intent, int fd, const char *name, bool removing,
+			       int flags)
+{
+	if (!removing && !(flags & XATTR_CREATE))
+		return false;
+	if ((getxattr(fd_path(fd).text, name, NULL, 0) >= 0) != removing)
+		return intent->repeated;
+	intent_note(intent, 0);
+	return false;
+}
+
 /* With no value, removes. */
 static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
 			size_t size, int flags)
 {
+	WITH_INTENT(intent);
 	WITH_NODE(fd, request, id);
 	struct metadata_change change;
-	int error = fd;
+	int error = MIN(fd, 0);
 
-	if (fd >= 0) {
+	if (!error && !is_changed_already(&intent, fd, name, !value, flags)) {
 		metadata_begin(fs_of(request)->images, fd, &change);
 		error = checked(value ? setxattr(fd_path(fd).text, name, value, size, flags)
 				      : removexattr(fd_path(fd).text, name));

@@ -8,7 +8,7 @@ static void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
 	struct fs *fs = fs_of(request);
 	WITH_NODE(path_fd, request, id);
 	int fd = path_fd < 0 ? path_fd : reopen(path_fd, O_RDONLY | O_DIRECTORY);
-	int error = fd < 0 ? fd : handle_open(&fs->handles, fs->images, id, fd, &info->fh);
+	int error = fd < 0 ? fd : handle_open(&fs->handles, id, fd, 0, &info->fh);
 
 	if (error)
 		reply_status(request, error);

@@ -2,6 +2,7 @@
 #include <fcntl.h>
 
 #include "fs/caller.h"
+#include "fs/intent.h"
 #include "fs/locks.h"
 #include "fs/state.h"
 
@@ -41,15 +42,13 @@ void announce_growth(struct fs *fs, const struct handle *handle)
 /* A process has its floor from the open on, whether or not it reads. */
 static int open_image(fuse_req_t request, fuse_ino_t id, int fd, struct fuse_file_info *info)
 {
-	struct fs *fs = fs_of(request);
-	int error = handle_open(&fs->handles, fs->images, id, fd, &info->fh);
+	WITH_VISIT(visit, request);
+	struct handles *handles = &fs_of(request)->handles;
+	int error = handle_open(handles, id, fd, visit_process(&visit), &info->fh);
+	CLEANUP(handle_put) struct handle *handle = error ? NULL : handle_get(handles, info->fh);
 
-	if (!error) {
-		WITH_VISIT(visit, request);
-		WITH_HANDLE(handle, request, info);
-
+	if (handle)
 		handle_add_tenant(handle, visit.owner);
-	}
 	return error;
 }
 
@@ -68,7 +67,7 @@ static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *in
 }
 
 static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
-		       int flags)
+		       int flags, struct intent *intent)
 {
 	WITH_NODE(directory, request, parent);
 	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
@@ -76,6 +75,9 @@ static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, 
 
 	if (directory < 0)
 		return directory;
+	if (is_made_already(intent, directory, name))
+		return checked(openat(directory, name,
+				      (flags & PASSED_OPEN_FLAGS) | O_NOFOLLOW | O_CLOEXEC));
 	fd = checked(openat(directory, name,
 			    (flags & PASSED_OPEN_FLAGS) | O_CREAT | O_EXCL | O_CLOEXEC,
 			    caller.mode));
@@ -86,7 +88,8 @@ static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, 
 static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
 		      struct fuse_file_info *info)
 {
-	AUTO_CLOSE int fd = create_file(request, parent, name, mode, info->flags);
+	WITH_INTENT(intent);
+	AUTO_CLOSE int fd = create_file(request, parent, name, mode, info->flags, &intent);
 	struct fuse_entry_param entry = { 0 };
 	struct fs *fs = fs_of(request);
 	int error = fd < 0 ? fd : node_enter(&fs->nodes, parent, name, fd, &entry.ino, &entry.attr);
@@ -110,6 +113,13 @@ static bool is_misaligned(const struct fuse_file_info *info, off_t offset, size_
 
 static void deliver(void *request, const struct iovec *pieces, size_t count)
 {
+	/* If the worker is killed while the kernel has to fault one of these in, the guest gets
+	 * EIO. */
+	for (const struct iovec *piece = pieces; count && piece < pieces + count; piece++)
+		for (const volatile char *at = piece->iov_base;
+		     at < (char *)piece->iov_base + piece->iov_len;
+		     at += BLOCK_BYTES - (uintptr_t)at % BLOCK_BYTES)
+			(void)*at;
 	if (count > 1)
 		fuse_reply_iov(request, pieces, (int)count);
 	else

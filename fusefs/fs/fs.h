@@ -6,12 +6,18 @@
 
 struct fs;
 
-/* `options` are libfuse's mount options. Borrows its first three arguments until fs_destroy(). */
-int fs_mount(int root, struct image_set *images, struct guest_set *guests, const char *mount_point,
-	     const char *options, struct fs **result, struct problem *problem);
+/* Call first, with all capabilities and no threads. */
+void fs_prepare_process(void);
+
+/* Takes up the mount where the vault has it. Borrows its first three arguments until fs_destroy().
+ */
+int fs_open(int root, struct image_set *images, struct guest_set *guests, struct fs **result);
 
 /* Serves requests on threads of its own. One of them calls `ended` once the mount is gone. */
 int fs_start(struct fs *fs, void (*ended)(void));
 
-/* Call after `ended`, or instead of fs_start(). Unmounts, and closes what is still open. */
+/* Returns true once no request is in progress, or will be. After `patience` it goes on instead. */
+bool fs_drain(struct fs *fs, nanoseconds patience);
+
+/* Call after `ended` or a drain. With the vault frozen, files stay open and locked for the next. */
 void fs_destroy(struct fs *fs);

@@ -4,6 +4,13 @@
 
 #include "common/blocking.h"
 #include "fs/locks.h"
+#include "fs/loop.h"
+#include "supervisor/vault.h"
+
+/* RECORD_HANDLE, by its number, with its descriptor. */
+struct handle_record {
+	uint64_t node, opened_by, opener;
+};
 
 static void close_handle(struct handle *handle)
 {
@@ -15,50 +22,124 @@ static void close_handle(struct handle *handle)
 	if (handle->node)
 		node_unpin(handle->handles->nodes, handle->node);
 	for (size_t i = 0; i < MOST_TENANTS; i++)
-		shares_leave(handle->handles->shares, &handle->tenants[i]);
+		shares_leave(image_set_shares(handle->handles->images), &handle->tenants[i]);
 	if (handle->image)
 		image_close(handle->image);
 	free(handle);
 }
 
-static int attach(struct handle *handle, struct image_set *images, node_id node)
+static int attach_image(struct handle *handle, bool inherited)
 {
-	int fd = handle->backing.fd, error;
+	struct image *image;
+	int error;
+	WITH_LOCK(&handle->attaching);
 
-	handle->node = node_pin(handle->handles->nodes, node, fd);
-	if (!handle->node)
-		return -errno;
-	if (S_ISDIR(handle->node->type)) {
-		handle->directory = fdopendir(fd);
-		return handle->directory ? 0 : -errno;
-	}
-	handle->backing = backing_open(fd);
-	handle->writable = (fcntl(fd, F_GETFL) & O_ACCMODE) != O_RDONLY;
-	error = image_open(images, fd, &handle->image);
-	for (size_t i = 0; i < MOST_TENANTS && !error; i++)
-		handle->tenants[i].weight = image_weight(handle->image);
-	return error;
+	if (handle->image || handle->directory)
+		return 0;
+	error = image_open(handle->handles->images, handle->backing.fd, &image);
+	if (error)
+		return error;
+	handle->backing.direct = backing_open(handle->backing.fd).direct;
+	for (size_t i = 0; i < MOST_TENANTS; i++)
+		handle->tenants[i].weight = image_weight(image);
+	if (inherited)
+		image_assume_growth(image);
+	handle->image = image;
+	return 0;
 }
 
-int handle_open(struct handles *handles, struct image_set *images, node_id node, int fd,
-		handle_id *id)
+/* Takes over `fd`. Returns NULL and sets errno. */
+static struct handle *make_handle(struct handles *handles, const struct handle_record *record,
+				  int fd)
 {
 	struct handle *handle = must_alloc(sizeof(*handle));
 	int error;
 
 	handle->handles = handles;
 	handle->backing = (struct backing){ fd, -1 };
+	handle->writable = (fcntl(fd, F_GETFL) & O_ACCMODE) != O_RDONLY;
+	handle->opened_by = record->opened_by;
+	handle->opener = (pid_t)record->opener;
 	handle->references = 1;
-	error = attach(handle, images, node);
-	if (error) {
-		close_handle(handle);
+	handle->node = node_pin(handles->nodes, record->node, fd);
+	if (handle->node && (!S_ISDIR(handle->node->type) || (handle->directory = fdopendir(fd))))
+		return handle;
+	error = errno;
+	close_handle(handle);
+	errno = error;
+	return NULL;
+}
+
+/* The handle that an earlier worker made for this very request, or 0. */
+static handle_id find_made(struct handles *handles)
+{
+	WITH_READ_LOCK(&handles->lock);
+
+	for (struct table_link *link = NULL; (link = table_next(&handles->by_id, link));)
+		if (container_of(link, struct handle, link)->opened_by == request_number())
+			return link->key;
+	return 0;
+}
+
+int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, handle_id *id)
+{
+	const struct handle_record record = { node, request_number(), opener };
+	struct handle *handle = make_handle(handles, &record, fd);
+	int error = handle ? attach_image(handle, false) : -errno;
+
+	if (request_is_repeated())
+		handle_release(handles, find_made(handles));
+	if (error || !handle) {
+		handle_put(&handle);
 		return error;
 	}
 	pthread_rwlock_wrlock(&handles->lock);
 	*id = ++handles->last_id;
 	table_insert(&handles->by_id, &handle->link, *id);
 	pthread_rwlock_unlock(&handles->lock);
+	vault_put(RECORD_HANDLE, *id, &record, sizeof(record), fd);
 	return 0;
+}
+
+void handles_restore(struct handles *handles)
+{
+	struct link_message *message;
+
+	for (size_t cursor = 0; (message = vault_next(RECORD_HANDLE, &cursor));) {
+		struct handle *handle =
+			make_handle(handles, (const void *)message->bytes, take_fd(&message->fd));
+
+		if (!handle) {
+			log_error("cannot take over an open file: %s", strerror(errno));
+			continue;
+		}
+		handle->position = -1;
+		/* It may have been closed, with its RELEASE still to come again. */
+		handle->flushed_at = monotonic_now();
+		table_insert(&handles->by_id, &handle->link, message->header.key);
+	}
+}
+
+void handles_reattach(struct handles *handles, struct guest_set *guests)
+{
+	AUTO_FREE handle_id *ids = NULL;
+	size_t count = 0;
+
+	pthread_rwlock_rdlock(&handles->lock);
+	ids = must_alloc(handles->by_id.count * sizeof(*ids));
+	for (struct table_link *link = NULL; (link = table_next(&handles->by_id, link));)
+		ids[count++] = link->key;
+	pthread_rwlock_unlock(&handles->lock);
+	while (count--) {
+		CLEANUP(handle_put) struct handle *handle = handle_use(handles, ids[count]);
+		struct visit visit;
+
+		if (handle && handle->image) {
+			visit_begin(guests, handle->opener, &visit);
+			handle_add_tenant(handle, visit.owner);
+			visit_end(&visit);
+		}
+	}
 }
 
 void handle_add_tenant(struct handle *handle, owner_id owner)
@@ -73,7 +154,8 @@ void handle_add_tenant(struct handle *handle, owner_id owner)
 				return;
 			vacant = vacant || each->owner ? vacant : each;
 		}
-	} while (owner && vacant && !shares_join(handle->handles->shares, vacant, owner));
+	} while (owner && vacant &&
+		 !shares_join(image_set_shares(handle->handles->images), vacant, owner));
 }
 
 struct handle *handle_get(struct handles *handles, handle_id id)
@@ -88,6 +170,22 @@ struct handle *handle_get(struct handles *handles, handle_id id)
 		handle->references++;
 	pthread_rwlock_unlock(&handles->lock);
 	return handle;
+}
+
+struct handle *handle_use(struct handles *handles, handle_id id)
+{
+	struct handle *handle = handle_get(handles, id);
+	int error = handle ? 0 : -EBADF;
+
+	if (handle && !handle->image) {
+		about_to_block();
+		error = attach_image(handle, true);
+	}
+	if (!error)
+		return handle;
+	handle_put(&handle);
+	errno = -error;
+	return NULL;
 }
 
 void handle_put(struct handle **handle)
@@ -110,6 +208,7 @@ void handle_release(struct handles *handles, handle_id id)
 	pthread_rwlock_unlock(&handles->lock);
 	if (handle)
 		locks_release(handle);
+	vault_delete(RECORD_HANDLE, id);
 }
 
 void handles_destroy(struct handles *handles)

@@ -18,8 +18,13 @@ struct handle {
 	struct handles *handles;
 	struct node *node;
 	struct backing backing;
-	struct image *image; /* NULL for a directory */
 	bool writable;
+	uint64_t opened_by; /* the request */
+	pid_t opener;
+
+	/* NULL for a directory. A handle of the last worker gets it at its first use. */
+	_Atomic(struct image *) image;
+	pthread_mutex_t attaching;
 
 	/* A reply lets the kernel send RELEASE while the replying thread still uses the handle. */
 	atomic_uint references;
@@ -35,15 +40,18 @@ struct handle {
 
 struct handles {
 	struct nodes *nodes;
-	struct shares *shares;
+	struct image_set *images;
 	pthread_rwlock_t lock;
 	struct table by_id;
 	handle_id last_id;
 };
 
-/* Takes over `fd`, an open file or directory, even on error. */
-int handle_open(struct handles *handles, struct image_set *images, node_id node, int fd,
-		handle_id *id);
+/* Takes over `fd`, an open file or directory, even on error. Call it in the request that opens. */
+int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, handle_id *id);
+
+/* Takes up the last worker's, with no I/O on their files, whose storage may have stalled. */
+void handles_restore(struct handles *handles);
+void handles_reattach(struct handles *handles, struct guest_set *guests);
 
 /* The handle is closed once its last user has put it. */
 void handle_release(struct handles *handles, handle_id id);
@@ -52,6 +60,9 @@ void handle_release(struct handles *handles, handle_id id);
 void handle_add_tenant(struct handle *handle, owner_id owner);
 
 struct handle *handle_get(struct handles *handles, handle_id id);
+
+/* The same, with its image. Returns NULL and sets errno. */
+struct handle *handle_use(struct handles *handles, handle_id id);
 void handle_put(struct handle **handle);
 
 void handles_destroy(struct handles *handles);

@@ -2,13 +2,16 @@
 #include <sys/file.h>
 
 #include "fs/locks.h"
+#include "fs/loop.h"
 #include "fs/state.h"
+#include "supervisor/vault.h"
 
 #define RETRY_INTERVAL (20 * MILLISECOND)
 
 struct waiter {
 	TAILQ_ENTRY(waiter) link;
 	fuse_req_t request;
+	uint64_t number;
 	struct lock_request lock; /* holds a reference to its handle */
 };
 
@@ -32,6 +35,11 @@ static bool retry(struct waiter *waiter, bool stopping)
 {
 	int error = -EINTR;
 
+	/* The next worker gets the request again. */
+	if (stopping && vault_is_frozen()) {
+		fuse_reply_none(waiter->request);
+		return true;
+	}
 	if (!stopping && !fuse_req_interrupted(waiter->request))
 		error = locks_set(&waiter->lock, false);
 	if (error == -EAGAIN)
@@ -39,6 +47,7 @@ static bool retry(struct waiter *waiter, bool stopping)
 	if (!error)
 		revalidate(waiter->request, waiter->lock.handle);
 	reply_status(waiter->request, error);
+	desk_forget(waiter->number);
 	return true;
 }
 
@@ -85,8 +94,6 @@ int lock_waiters_start(struct fs *fs)
 
 void lock_waiters_stop(struct fs *fs)
 {
-	if (!fs->waiters)
-		return;
 	pthread_mutex_lock(&fs->waiters->lock);
 	fs->waiters->stopping = true;
 	pthread_cond_signal(&fs->waiters->wake);
@@ -101,7 +108,9 @@ static void start_waiting(fuse_req_t request, const struct lock_request *lock)
 	struct waiter *waiter = must_alloc(sizeof(*waiter));
 	WITH_LOCK(&waiters->lock);
 
+	request_defer();
 	waiter->request = request;
+	waiter->number = request_number();
 	waiter->lock = *lock;
 	lock->handle->references++;
 	TAILQ_INSERT_TAIL(&waiters->arrived, waiter, link);

@@ -2,6 +2,8 @@
 
 #include <sys/file.h>
 
+#include "supervisor/vault.h"
+
 /* How long after a close its RELEASE may still be on the way. */
 #define RELEASE_PATIENCE SECOND
 
@@ -12,7 +14,31 @@ struct lock_owner {
 	bool is_flock;
 	struct handle *handle; /* the one that it last locked through */
 	int fd;
+	uint64_t key; /* of its record */
 };
+
+/* RECORD_LOCK, with the descriptor. It is put before that has any lock. */
+struct lock_record {
+	uint64_t owner, is_flock, handle;
+};
+
+static void save(const struct lock_owner *entry)
+{
+	const struct lock_record record = { entry->owner, entry->is_flock,
+					    entry->handle->link.key };
+
+	vault_put(RECORD_LOCK, entry->key, &record, sizeof(record), entry->fd);
+}
+
+/* Closing is not enough, since the supervisor's copy is closed a little later. */
+static void give_up(uint64_t key, int fd)
+{
+	if (vault_is_frozen())
+		return;
+	flock(fd, LOCK_UN);
+	fcntl(fd, F_OFD_SETLK, &(struct flock){ .l_type = F_UNLCK });
+	vault_delete(RECORD_LOCK, key);
+}
 
 static struct lock_owner *find_owner(const struct lock_request *request)
 {
@@ -57,6 +83,7 @@ static struct lock_owner *find_live_owner(const struct lock_request *request)
 
 static int add_owner(const struct lock_request *request)
 {
+	static _Atomic uint64_t made;
 	struct handle *handle = request->handle;
 	/* A POSIX owner may go on to take the other type of lock, through another open. */
 	int fd = reopen(handle->backing.fd, O_RDWR);
@@ -71,6 +98,8 @@ static int add_owner(const struct lock_request *request)
 	entry->is_flock = request->flock_operation;
 	entry->handle = handle;
 	entry->fd = fd;
+	entry->key = vault_first_id() + made++;
+	save(entry);
 	LIST_INSERT_HEAD(&handle->node->owners, entry, link);
 	return 0;
 }
@@ -84,7 +113,10 @@ static int set_once(const struct lock_request *request)
 	if (error)
 		return error;
 	entry = find_owner(request);
-	entry->handle = request->handle;
+	if (entry->handle != request->handle) {
+		entry->handle = request->handle;
+		save(entry);
+	}
 	range.l_pid = 0;
 	error = checked(request->flock_operation
 				? flock(entry->fd, request->flock_operation | LOCK_NB)
@@ -123,6 +155,7 @@ int locks_test(struct lock_request *request)
 static void remove_owner(struct node *node, struct lock_owner *entry)
 {
 	LIST_REMOVE(entry, link);
+	give_up(entry->key, entry->fd);
 	close(entry->fd);
 	free(entry);
 	pthread_cond_broadcast(&node->unlocked);
@@ -148,5 +181,28 @@ void locks_release(struct handle *handle)
 		next = LIST_NEXT(entry, link);
 		if (entry->handle == handle)
 			remove_owner(handle->node, entry);
+	}
+}
+
+void locks_restore(struct handles *handles)
+{
+	struct link_message *message;
+
+	for (size_t cursor = 0; (message = vault_next(RECORD_LOCK, &cursor));) {
+		const struct lock_record *record = (const void *)message->bytes;
+		CLEANUP(handle_put) struct handle *handle = handle_get(handles, record->handle);
+		struct lock_owner *entry;
+
+		if (!handle) {
+			give_up(message->header.key, message->fd);
+			continue;
+		}
+		entry = must_alloc(sizeof(*entry));
+		*entry = (struct lock_owner){ .owner = record->owner,
+					      .is_flock = record->is_flock,
+					      .handle = handle,
+					      .fd = take_fd(&message->fd),
+					      .key = message->header.key };
+		LIST_INSERT_HEAD(&handle->node->owners, entry, link);
 	}
 }

@@ -29,6 +29,9 @@ void locks_flush(struct handle *handle, uint64_t owner);
 /* The open is gone, and its OFD locks and flock with it; the kernel sends no unlock for them. */
 void locks_release(struct handle *handle);
 
+/* Takes up the last worker's, whose descriptors the supervisor has kept open. */
+void locks_restore(struct handles *handles);
+
 /* lock_requests.c: the thread that retries blocking requests, so that they occupy no worker. */
 struct fs;
 int lock_waiters_start(struct fs *fs);

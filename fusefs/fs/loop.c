@@ -1,218 +1,426 @@
 #include "fs/loop.h"
 
-#include <linux/fuse.h>
+#include <fcntl.h>
+#include <poll.h>
 #include <sched.h>
+#include <sys/eventfd.h>
 #include <sys/mman.h>
-#include <sys/queue.h>
 
 #include "common/blocking.h"
 #include "common/budget.h"
 #include "common/log.h"
 #include "common/thread_group.h"
-#include "image/image.h"
 
 /* Above the asynchronous requests that the kernel sends, which can all be stuck on one device. */
 #define MOST_THREADS 5120
 #define MOST_LISTENERS 8
+#define PLACES (MOST_LISTENERS + MOST_THREADS)
 #define IDLE_LIFETIME (10 * SECOND)
 
-/* Placed so that a write's data starts on a page, as O_DIRECT needs. */
-#define REQUEST_OFFSET (BLOCK_BYTES - sizeof(struct fuse_in_header) - sizeof(struct fuse_write_in))
-#define BUFFER_BYTES (IMAGE_MOST_BYTES + 2 * BLOCK_BYTES)
+/* How many threads may keep the pages of a large write for the next one. */
+#define MOST_WARM_PLACES 2
 
-/* How many buffers may keep the pages of a large write for the next one. */
-#define MOST_WARM_BUFFERS 4
+/* After so many requests in a row, a listener looks whether more are waiting. */
+#define BUSY_STREAK 8
 
-struct worker {
+/* A listener can be held up unawares, by a page of the index. This is how long others then wait. */
+#define WATCH_INTERVAL (2 * MILLISECOND)
+
+/*
+ * A listener's right to read, and the place that it reads into. That stays in memory: if a worker
+ * is killed while the kernel has to fault a page in for it, the guest gets EIO.
+ */
+struct post {
+	char *place;
+	bool taken, populated;
+};
+
+struct thread {
 	struct loop *loop;
-	char *buffer;
-	bool warm;
+	size_t number;
+	struct fuse_in_header *request; /* its own copy */
+	bool warm, repeated, deferred;
+	unsigned int streak;
 
-	/* Under loop->lock; `listening` is changed by others only while this one is parked. */
-	bool listening;
+	/* Under loop->lock; others give it a post only while it is parked. */
+	struct post *post;
 	pthread_cond_t called;
-	LIST_ENTRY(worker) link;
+	LIST_ENTRY(thread) link;
 };
 
 struct loop {
+	/* Constant. */
 	struct fuse_session *session;
+	int device, wake; /* the event is set while the loop is stopping */
 	void (*ended)(void);
+	char *places;
 	unsigned int most_listeners;
-	struct thread_group group;
-	atomic_uint warm_buffers;
+	bool kernel_resends;
 
-	pthread_mutex_t lock;
+	struct thread_group group;
+	atomic_uint warm_places;
+	_Atomic uint64_t received;
+	atomic_uint sleepers; /* listeners that wait for a request */
+	atomic_bool watched;
+
+	pthread_mutex_t lock; /* the rest, and changes of the next three */
+	atomic_uint listeners;
+	atomic_bool stopping, has_unanswered;
+	pthread_cond_t changed, active;
+	struct post posts[MOST_LISTENERS];
+	bool numbers[MOST_THREADS];
 	unsigned int threads;
-	unsigned int listeners;	    /* reading a request, or answering one without blocking */
-	LIST_HEAD(, worker) parked; /* the latest first, whose memory is still in cache */
+	LIST_HEAD(, thread) parked; /* the latest first, whose memory is still in cache */
+	struct unanswered_list unanswered;
 	bool over;
 };
 
 /* While large writes use this up, further requests stay in the kernel. */
-static struct budget write_budget = BUDGET_INITIALIZER(12 * MIB);
+static struct budget write_budget = BUDGET_INITIALIZER(8 * MIB);
 
-static _Thread_local struct worker *current;
+static _Thread_local struct thread *current;
 
-static void run_worker(void *argument);
+uint64_t request_number(void)
+{
+	return current->request->unique & ~REQUEST_RESENT;
+}
 
-/* Hold loop->lock. */
+bool request_is_repeated(void)
+{
+	return current->repeated;
+}
+
+void request_defer(void)
+{
+	current->deferred = true;
+	if (!current->loop->kernel_resends)
+		desk_keep(current->request);
+}
+
+static void run_thread(void *argument);
+
+/* Hold loop->lock, also for the next two. */
+static void give_post(struct loop *loop, struct thread *thread)
+{
+	for (thread->post = loop->posts; thread->post->taken; thread->post++)
+		;
+	thread->post->taken = true;
+	loop->listeners++;
+}
+
+static void take_post(struct loop *loop, struct thread *thread)
+{
+	thread->post->taken = false;
+	thread->post = NULL;
+	loop->listeners--;
+}
+
 static int add_listener(struct loop *loop)
 {
-	struct worker *worker = LIST_FIRST(&loop->parked);
+	struct thread *thread = LIST_FIRST(&loop->parked);
 	int error;
 
-	if (worker) {
-		LIST_REMOVE(worker, link);
-		worker->listening = true;
-		pthread_cond_signal(&worker->called);
-		loop->listeners++;
+	if (loop->stopping || loop->listeners == loop->most_listeners)
+		return 0;
+	if (thread) {
+		LIST_REMOVE(thread, link);
+		give_post(loop, thread);
+		pthread_cond_signal(&thread->called);
 		return 0;
 	}
 	if (loop->threads == MOST_THREADS)
 		return -EAGAIN;
-	worker = must_alloc(sizeof(*worker));
-	worker->loop = loop;
-	worker->listening = true;
-	worker->buffer = mmap(NULL, BUFFER_BYTES, PROT_READ | PROT_WRITE,
-			      MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-	error = worker->buffer == MAP_FAILED ? -errno : 0;
-	if (!error) {
-		madvise(worker->buffer, BUFFER_BYTES, MADV_NOHUGEPAGE);
-		error = thread_group_start(&loop->group, "request", run_worker, worker);
-		if (error)
-			munmap(worker->buffer, BUFFER_BYTES);
-	}
+	thread = must_alloc(sizeof(*thread));
+	thread->loop = loop;
+	thread->number = (bool *)memchr(loop->numbers, false, MOST_THREADS) - loop->numbers;
+	thread->request = (void *)(loop->places + (MOST_LISTENERS + thread->number) * PLACE_BYTES +
+				   REQUEST_OFFSET);
+	give_post(loop, thread);
+	error = thread_group_start(&loop->group, "request", run_thread, thread);
 	if (error) {
-		free(worker);
+		take_post(loop, thread);
+		free(thread);
 		return error;
 	}
+	loop->numbers[thread->number] = true;
 	loop->threads++;
-	loop->listeners++;
 	return 0;
 }
 
-static void stop_listening(void)
+static void pass_post_on(void)
 {
 	struct loop *loop = current->loop;
 	WITH_LOCK(&loop->lock);
 
-	current->listening = false;
-	if (!--loop->listeners && !loop->over)
+	take_post(loop, current);
+	if (!loop->listeners)
 		add_listener(loop);
 }
 
-static void cool_buffer(struct worker *worker)
+static void cool_place(struct thread *thread)
 {
-	madvise(worker->buffer + BLOCK_BYTES, BUFFER_BYTES - BLOCK_BYTES, MADV_DONTNEED);
-	worker->loop->warm_buffers -= worker->warm;
-	worker->warm = false;
+	madvise((char *)thread->request - REQUEST_OFFSET + BLOCK_BYTES, PLACE_BYTES - BLOCK_BYTES,
+		MADV_REMOVE);
+	thread->loop->warm_places -= thread->warm;
+	thread->warm = false;
 }
 
 /* Returns false when this thread is no longer needed. */
-static bool resume_listening(struct worker *worker)
+static bool await_post(struct thread *thread)
 {
 	nanoseconds deadline = monotonic_now() + IDLE_LIFETIME;
-	struct loop *loop = worker->loop;
+	struct loop *loop = thread->loop;
 	WITH_LOCK(&loop->lock);
 
-	if (loop->listeners < loop->most_listeners) {
-		loop->listeners++;
-		worker->listening = true;
+	if (!loop->listeners && !loop->stopping) {
+		give_post(loop, thread);
 		return true;
 	}
-	LIST_INSERT_HEAD(&loop->parked, worker, link);
-	while (!worker->listening && !loop->over &&
-	       wait_until(&worker->called, &loop->lock, deadline))
+	LIST_INSERT_HEAD(&loop->parked, thread, link);
+	while (!thread->post && !loop->stopping &&
+	       wait_until(&thread->called, &loop->lock, deadline))
 		;
-	if (!worker->listening) {
-		LIST_REMOVE(worker, link);
-		loop->threads--;
-	}
-	return worker->listening;
+	if (!thread->post)
+		LIST_REMOVE(thread, link);
+	return thread->post;
 }
 
-static void process(struct worker *worker, size_t size)
+static bool has_backlog(const struct loop *loop)
 {
-	struct fuse_buf request = { .size = size, .mem = worker->buffer + REQUEST_OFFSET };
-	CLEANUP(lease_return) struct lease lease = budget_take(&write_budget, size, false);
-
-	blocking_arm(stop_listening);
-	/* Only a read can be answered from memory, and it says so itself if it cannot. */
-	if (((struct fuse_in_header *)request.mem)->opcode != FUSE_READ)
-		about_to_block();
-	fuse_session_process_buf(worker->loop->session, &request);
-	if (size > BUDGET_FREE_BYTES && !worker->warm) {
-		worker->warm = true;
-		if (++worker->loop->warm_buffers > MOST_WARM_BUFFERS)
-			cool_buffer(worker);
-	}
+	return poll(&(struct pollfd){ loop->device, POLLIN, 0 }, 1, 0) > 0;
 }
 
-static void end_loop(struct loop *loop)
+static void call_for_help(struct loop *loop)
 {
-	struct worker *worker;
+	if (loop->listeners == loop->most_listeners || loop->sleepers || !has_backlog(loop))
+		return;
 	WITH_LOCK(&loop->lock);
 
-	if (loop->over)
-		return;
-	loop->over = true;
-	LIST_FOREACH(worker, &loop->parked, link)
-		pthread_cond_signal(&worker->called);
-	loop->ended();
+	add_listener(loop);
 }
 
-static void run_worker(void *argument)
+static void process(struct thread *thread)
 {
-	AUTO_FREE struct worker *worker = argument;
-	struct loop *loop = worker->loop;
+	struct fuse_buf request = { .size = thread->request->len, .mem = thread->request };
+	CLEANUP(lease_return) struct lease lease = budget_take(&write_budget, request.size, false);
 
-	current = worker;
-	do {
-		ssize_t size;
+	thread->deferred = false;
+	blocking_arm(pass_post_on);
+	/* Only a read can be answered from memory, and it says so itself if it cannot. */
+	if (thread->request->opcode != FUSE_READ)
+		about_to_block();
+	else if (++thread->streak % BUSY_STREAK == 0 ||
+		 ((const struct fuse_read_in *)(thread->request + 1))->size > 16 * BLOCK_BYTES)
+		call_for_help(thread->loop);
+	fuse_session_process_buf(thread->loop->session, &request);
+	blocking_arm(NULL);
+	if (request.size > BUDGET_FREE_BYTES && !thread->warm) {
+		thread->warm = true;
+		if (++thread->loop->warm_places > MOST_WARM_PLACES)
+			cool_place(thread);
+	}
+}
 
-		budget_wait(&write_budget);
-		size = read(fuse_session_fd(loop->session), worker->buffer + REQUEST_OFFSET,
-			    BUFFER_BYTES - REQUEST_OFFSET);
-		if (size >= (ssize_t)sizeof(struct fuse_in_header)) {
-			process(worker, size);
-		} else if (size >= 0 || errno == ENODEV || errno == ECONNABORTED ||
-			   errno == EBADF) {
-			end_loop(loop);
-			break;
-		} else if (errno != EINTR && errno != ENOENT) {
-			log_once("reading /dev/fuse: %s; trying again", strerror(errno));
-			sleep_for(10 * MILLISECOND);
+static void process_unanswered(struct thread *thread)
+{
+	struct loop *loop = thread->loop;
+	AUTO_FREE struct unanswered *entry = NULL;
+	bool whole;
+
+	pthread_mutex_lock(&loop->lock);
+	entry = STAILQ_FIRST(&loop->unanswered);
+	if (entry)
+		STAILQ_REMOVE_HEAD(&loop->unanswered, link);
+	loop->has_unanswered = !STAILQ_EMPTY(&loop->unanswered);
+	pthread_mutex_unlock(&loop->lock);
+	if (!entry)
+		return;
+	whole = pread(entry->fd, thread->request, PLACE_BYTES - REQUEST_OFFSET, 0) > 0;
+	close(entry->fd);
+	thread->repeated = true;
+	if (whole)
+		process(thread);
+	if (whole && !thread->deferred)
+		desk_forget(entry->unique);
+}
+
+/* Hold loop->lock. */
+static void stop(struct loop *loop)
+{
+	struct thread *thread;
+
+	loop->stopping = true;
+	eventfd_write(loop->wake, 1);
+	LIST_FOREACH(thread, &loop->parked, link)
+		pthread_cond_signal(&thread->called);
+}
+
+static void end(struct loop *loop)
+{
+	WITH_LOCK(&loop->lock);
+
+	if (!loop->over)
+		loop->ended();
+	loop->over = true;
+	stop(loop);
+}
+
+static void wake_watcher(struct loop *loop)
+{
+	WITH_LOCK(&loop->lock);
+
+	loop->watched = true;
+	pthread_cond_signal(&loop->active);
+}
+
+/* Nothing is waiting. Of several listeners, one is enough to wait for more. */
+static void rest(struct thread *thread)
+{
+	struct loop *loop = thread->loop;
+	struct pollfd events[] = { { loop->device, POLLIN, 0 }, { loop->wake, POLLIN, 0 } };
+
+	thread->streak = 0;
+	if (loop->listeners > 1) {
+		WITH_LOCK(&loop->lock);
+
+		if (loop->listeners > 1) {
+			take_post(loop, thread);
+			return;
 		}
-	} while (worker->listening || resume_listening(worker));
-	cool_buffer(worker);
-	munmap(worker->buffer, BUFFER_BYTES);
+	}
+	loop->sleepers++;
+	poll(events, ARRAY_SIZE(events), -1);
+	loop->sleepers--;
+	if (!loop->watched)
+		wake_watcher(loop);
+}
+
+static void listen_once(struct thread *thread)
+{
+	struct loop *loop = thread->loop;
+	struct post *post = thread->post;
+	ssize_t size;
+
+	if (!post->populated)
+		memset(post->place, 0, PLACE_BYTES);
+	post->populated = true;
+	size = read(loop->device, post->place + REQUEST_OFFSET, PLACE_BYTES - REQUEST_OFFSET);
+	if (size >= (ssize_t)sizeof(struct fuse_in_header)) {
+		bump(&loop->received, 1);
+		memcpy(thread->request, post->place + REQUEST_OFFSET, size);
+		thread->repeated = thread->request->unique & REQUEST_RESENT;
+		process(thread);
+	} else if (size >= 0 || errno == ENODEV || errno == ECONNABORTED || errno == EBADF) {
+		end(loop);
+	} else if (errno == EAGAIN) {
+		rest(thread);
+	} else if (errno != EINTR && errno != ENOENT) {
+		log_once("reading /dev/fuse: %s; trying again", strerror(errno));
+		sleep_for(10 * MILLISECOND);
+	}
+}
+
+static void run_thread(void *argument)
+{
+	AUTO_FREE struct thread *thread = argument;
+	struct loop *loop = thread->loop;
+
+	current = thread;
+	while (!loop->stopping && (thread->post || await_post(thread))) {
+		budget_wait(&write_budget);
+		if (loop->has_unanswered)
+			process_unanswered(thread);
+		else
+			listen_once(thread);
+	}
+	cool_place(thread);
+	WITH_LOCK(&loop->lock);
+
+	if (thread->post)
+		take_post(loop, thread);
+	loop->numbers[thread->number] = false;
+	loop->threads--;
+	if (!loop->listeners)
+		add_listener(loop);
+	pthread_cond_broadcast(&loop->changed);
+}
+
+/* Adds a listener when those there are have been stuck for a while. It sleeps while they do. */
+static void watch(void *argument)
+{
+	struct loop *loop = argument;
+	uint64_t seen = 0;
+	WITH_LOCK(&loop->lock);
+
+	while (!loop->over) {
+		bool progress = seen != loop->received;
+
+		seen = loop->received;
+		loop->watched = progress || !loop->sleepers;
+		if (!loop->watched && loop->sleepers) {
+			pthread_cond_wait(&loop->active, &loop->lock);
+			continue;
+		}
+		if (!progress && has_backlog(loop))
+			add_listener(loop);
+		wait_until(&loop->active, &loop->lock, monotonic_now() + WATCH_INTERVAL);
+	}
 }
 
 int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **result)
 {
 	struct loop *loop = must_alloc(sizeof(*loop));
 	cpu_set_t cores;
-	int error;
 
+	*result = loop;
 	loop->session = session;
+	loop->device = fuse_session_fd(session);
 	loop->ended = ended;
 	loop->most_listeners = 2;
 	if (!sched_getaffinity(0, sizeof(cores), &cores))
 		loop->most_listeners = MAX(2, MIN(MOST_LISTENERS, CPU_COUNT(&cores)));
-	pthread_mutex_lock(&loop->lock);
-	error = add_listener(loop);
-	for (unsigned int i = 1; !error && i < loop->most_listeners; i++)
-		add_listener(loop);
-	pthread_mutex_unlock(&loop->lock);
-	if (error)
-		free(loop);
-	else
-		*result = loop;
-	return error;
+	loop->kernel_resends = desk_recover(loop->device, &loop->unanswered);
+	loop->has_unanswered = !STAILQ_EMPTY(&loop->unanswered);
+	loop->places = desk_create(PLACES);
+	loop->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	if (!loop->places || loop->wake < 0 || fcntl(loop->device, F_SETFL, O_NONBLOCK) < 0)
+		return -errno;
+	for (size_t i = 0; i < MOST_LISTENERS; i++)
+		loop->posts[i].place = loop->places + i * PLACE_BYTES;
+	WITH_LOCK(&loop->lock);
+
+	return add_listener(loop) ?: thread_group_start(&loop->group, "watcher", watch, loop);
+}
+
+bool loop_drain(struct loop *loop, nanoseconds patience)
+{
+	nanoseconds deadline = monotonic_now() + patience;
+	eventfd_t ignored;
+	WITH_LOCK(&loop->lock);
+
+	stop(loop);
+	while (loop->threads && wait_until(&loop->changed, &loop->lock, deadline))
+		;
+	if (!loop->threads || loop->over)
+		return !loop->threads;
+	eventfd_read(loop->wake, &ignored);
+	loop->stopping = false;
+	add_listener(loop);
+	return false;
 }
 
 void loop_finish(struct loop *loop)
 {
+	pthread_mutex_lock(&loop->lock);
+	loop->over = true;
+	pthread_cond_signal(&loop->active);
+	pthread_mutex_unlock(&loop->lock);
 	thread_group_wait(&loop->group);
+	for (struct unanswered *entry; (entry = STAILQ_FIRST(&loop->unanswered)); free(entry)) {
+		STAILQ_REMOVE_HEAD(&loop->unanswered, link);
+		close(entry->fd);
+	}
+	desk_destroy(loop->places, PLACES);
+	close(loop->wake);
 	free(loop);
 }

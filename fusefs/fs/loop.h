@@ -1,16 +1,29 @@
 /*
- * The request loop. A few listeners read /dev/fuse, and answer hits themselves. One that is about
- * to block first has another thread take its place, so there is a thread for each request that
- * waits for storage, and none for the others.
+ * The threads that answer requests. One listens, and more while requests queue up. A listener that
+ * is about to wait passes its post on, so a hit is never behind a miss.
  */
 #pragma once
 
 #include <fuse_lowlevel.h>
 
+#include "fs/desk.h"
+
 struct loop;
 
-/* `ended` is called once, when the kernel has closed the connection. */
+/* Begins with what the last worker left unanswered. `ended` is called once the mount is gone. */
 int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **result);
 
-/* Waits for the requests in progress. Call after `ended`. */
+/* Takes no more requests, and returns true once none is in progress. Otherwise it goes on. */
+bool loop_drain(struct loop *loop, nanoseconds patience);
+
+/* Call after `ended`, or a drain. */
 void loop_finish(struct loop *loop);
+
+/* This thread's request. Its number is the same each time that it comes. */
+uint64_t request_number(void);
+
+/* Whether an earlier worker may have begun it. */
+bool request_is_repeated(void);
+
+/* Says that it will be answered after its handler has returned. Call desk_forget() then. */
+void request_defer(void);

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "fs/caller.h"
+#include "fs/intent.h"
 #include "fs/state.h"
 
 static int open_child(int directory, const char *name)
@@ -39,12 +40,14 @@ static void on_forget(fuse_req_t request, fuse_ino_t id, uint64_t lookups)
 }
 
 static int make_node(fuse_req_t request, int directory, const char *name, mode_t mode, dev_t device,
-		     const char *target)
+		     const char *target, struct intent *intent)
 {
 	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
 
 	if (directory < 0)
 		return directory;
+	if (is_made_already(intent, directory, name))
+		return 0;
 	if (target)
 		return checked(symlinkat(target, directory, name));
 	if (S_ISDIR(mode))
@@ -55,10 +58,11 @@ static int make_node(fuse_req_t request, int directory, const char *name, mode_t
 static void on_mknod(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
 		     dev_t device)
 {
+	WITH_INTENT(intent);
 	WITH_NODE(directory, request, parent);
 
 	reply_entry(request, parent, directory, name,
-		    make_node(request, directory, name, mode, device, NULL));
+		    make_node(request, directory, name, mode, device, NULL, &intent));
 }
 
 static void on_mkdir(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode)
@@ -68,10 +72,11 @@ static void on_mkdir(fuse_req_t request, fuse_ino_t parent, const char *name, mo
 
 static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t parent, const char *name)
 {
+	WITH_INTENT(intent);
 	WITH_NODE(directory, request, parent);
 
 	reply_entry(request, parent, directory, name,
-		    make_node(request, directory, name, 0, 0, target));
+		    make_node(request, directory, name, 0, 0, target, &intent));
 }
 
 static void on_readlink(fuse_req_t request, fuse_ino_t id)
@@ -88,12 +93,13 @@ static void on_readlink(fuse_req_t request, fuse_ino_t id)
 
 static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const char *name)
 {
+	WITH_INTENT(intent);
 	WITH_NODE(fd, request, id);
 	WITH_NODE(directory, request, parent);
 	struct metadata_change change;
 	int error = MIN(0, MIN(fd, directory));
 
-	if (!error) {
+	if (!error && !is_made_already(&intent, directory, name)) {
 		metadata_begin(fs_of(request)->images, fd, &change);
 		error = checked(
 			linkat(AT_FDCWD, fd_path(fd).text, directory, name, AT_SYMLINK_FOLLOW));
@@ -102,15 +108,20 @@ static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const 
 	reply_entry(request, parent, directory, name, error);
 }
 
-static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, int flags)
+static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, int flags,
+		       struct intent *intent)
 {
 	WITH_NODE(directory, request, parent);
 	AUTO_CLOSE int victim = open_child(directory, name);
 	struct metadata_change change;
 	int error;
 
+	if (intent->repeated &&
+	    (victim == -ENOENT || (victim >= 0 && inode_of(victim) != intent->inode)))
+		return 0;
 	if (victim < 0)
 		return victim;
+	intent_note(intent, inode_of(victim));
 	metadata_begin(fs_of(request)->images, victim, &change);
 	error = checked(unlinkat(directory, name, flags));
 	metadata_end(&change);
@@ -122,16 +133,21 @@ static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, 
 
 static void on_unlink(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-	reply_status(request, remove_name(request, parent, name, 0));
+	WITH_INTENT(intent);
+
+	reply_status(request, remove_name(request, parent, name, 0, &intent));
 }
 
 static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-	reply_status(request, remove_name(request, parent, name, AT_REMOVEDIR));
+	WITH_INTENT(intent);
+
+	reply_status(request, remove_name(request, parent, name, AT_REMOVEDIR, &intent));
 }
 
 static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_name,
-		     fuse_ino_t new_parent, const char *new_name, unsigned int flags)
+		     fuse_ino_t new_parent, const char *new_name, unsigned int flags,
+		     struct intent *intent)
 {
 	struct fs *fs = fs_of(request);
 	WITH_NODE(from, request, old_parent);
@@ -141,8 +157,14 @@ static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_
 	struct metadata_change moved_change, replaced_change;
 	int error;
 
+	if (intent->repeated && inode_of(replaced) == intent->inode) {
+		node_moved(&fs->nodes, moved, old_parent, old_name);
+		node_moved(&fs->nodes, replaced, new_parent, new_name);
+		return 0;
+	}
 	if (moved < 0 || to < 0)
 		return MIN(moved, to);
+	intent_note(intent, inode_of(moved));
 	metadata_begin(fs->images, moved, &moved_change);
 	metadata_begin(fs->images, replaced, &replaced_change);
 	pthread_mutex_lock(&fs->nodes.renaming);
@@ -162,8 +184,10 @@ static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_
 static void on_rename(fuse_req_t request, fuse_ino_t old_parent, const char *old_name,
 		      fuse_ino_t new_parent, const char *new_name, unsigned int flags)
 {
-	reply_status(request,
-		     move_name(request, old_parent, old_name, new_parent, new_name, flags));
+	WITH_INTENT(intent);
+
+	reply_status(request, move_name(request, old_parent, old_name, new_parent, new_name, flags,
+					&intent));
 }
 
 void add_name_operations(struct fuse_lowlevel_ops *operations)

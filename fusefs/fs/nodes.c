@@ -4,6 +4,34 @@
 #include <string.h>
 #include <sys/sysmacros.h>
 
+#include "supervisor/vault.h"
+
+/*
+ * RECORD_NODE, by its number, with a descriptor if it is nameless. A crash can leave `lookups` too
+ * high, which only keeps the node until the unmount.
+ */
+struct node_record {
+	uint64_t device, inode, type, birth, lookups, parent;
+	uint32_t set_id, nameless;
+	char name[];
+};
+
+/* Hold nodes->lock. */
+static void save(const struct node *node)
+{
+	size_t length = node->name ? strlen(node->name) : 0;
+	AUTO_FREE struct node_record *record = must_alloc(sizeof(*record) + length);
+
+	if (!node->parent || !node->name)
+		return;
+	*record = (struct node_record){ node->device, node->inode,   node->type,
+					node->birth,  node->lookups, node->parent->id,
+					node->set_id, node->nameless };
+	memcpy(record->name, node->name, length);
+	vault_put(RECORD_NODE, node->id, record, sizeof(*record) + length,
+		  node->nameless ? node->fd : -1);
+}
+
 /* Fills in the constant fields of `identity`. */
 static int identify(int fd, struct node *identity)
 {
@@ -61,6 +89,7 @@ int nodes_init(struct nodes *nodes, int root)
 	*nodes = (struct nodes){ .root = root, .next_id = 1 };
 	if (!error)
 		create_node(nodes, &identity);
+	nodes->next_id += vault_first_id();
 	return error;
 }
 
@@ -89,6 +118,7 @@ static struct node *take_unused(struct nodes *nodes, struct node *node)
 	while (node && !node->lookups && !node->references) {
 		struct node *parent = node->parent;
 
+		vault_delete(RECORD_NODE, node->id);
 		table_remove(&nodes->by_id, &node->by_id);
 		table_remove(&nodes->by_inode, &node->by_inode);
 		node->parent = unused;
@@ -127,6 +157,7 @@ static struct node *set_name(struct nodes *nodes, struct node *node, struct node
 	node->parent = parent;
 	free(node->name);
 	node->name = must_format("%s", name);
+	save(node);
 	if (!old_parent)
 		return NULL;
 	old_parent->references--;
@@ -214,6 +245,7 @@ void node_forget(struct nodes *nodes, node_id id, uint64_t lookups)
 	node = find_id(nodes, id);
 	if (node) {
 		node->lookups -= MIN(lookups, node->lookups);
+		save(node);
 		unused = take_unused(nodes, node);
 	}
 }
@@ -227,8 +259,10 @@ int node_stat(struct nodes *nodes, node_id id, int fd, struct stat *status)
 	WITH_LOCK(&nodes->lock);
 
 	node = find_id(nodes, id);
-	if (node)
-		node->set_id = status->st_mode & (S_ISUID | S_ISGID);
+	if (node && node->set_id != !!(status->st_mode & (S_ISUID | S_ISGID))) {
+		node->set_id = !node->set_id;
+		save(node);
+	}
 	return 0;
 }
 
@@ -247,6 +281,7 @@ void node_moved(struct nodes *nodes, int fd, node_id parent_id, const char *name
 		node->nameless = true;
 		if (node->fd < 0)
 			node->fd = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+		save(node);
 	} else if (node && parent && !is_within(parent, node)) {
 		unused = set_name(nodes, node, parent, name);
 	}
@@ -280,4 +315,44 @@ void node_unpin(struct nodes *nodes, struct node *node)
 		fd = take_fd(&node->fd);
 	node->references--;
 	unused = take_unused(nodes, node);
+}
+
+void nodes_restore(struct nodes *nodes)
+{
+	node_id next_id = nodes->next_id;
+	struct link_message *message;
+
+	for (size_t cursor = 0; (message = vault_next(RECORD_NODE, &cursor));) {
+		const struct node_record *record = (const void *)message->bytes;
+
+		nodes->next_id = message->header.key;
+		create_node(nodes, &(struct node){ .device = record->device,
+						   .inode = record->inode,
+						   .type = record->type,
+						   .birth = (nanoseconds)record->birth,
+						   .set_id = record->set_id,
+						   .lookups = record->lookups,
+						   .name = must_format("%s", record->name),
+						   .nameless = record->nameless })
+			->fd = take_fd(&message->fd);
+	}
+	nodes->next_id = next_id;
+	for (size_t cursor = 0; (message = vault_next(RECORD_NODE, &cursor));) {
+		struct node *node = find_id(nodes, message->header.key);
+
+		node->parent = find_id(nodes, ((const struct node_record *)message->bytes)->parent)
+				       ?: find_id(nodes, 1);
+		node->parent->references++;
+	}
+}
+
+void nodes_drop_unused(struct nodes *nodes)
+{
+	const struct link_message *message;
+
+	for (size_t cursor = 0; (message = vault_next(RECORD_NODE, &cursor));) {
+		struct node *unused = take_unused(nodes, find_id(nodes, message->header.key));
+
+		free_unused(&unused);
+	}
 }

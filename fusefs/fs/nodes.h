@@ -49,6 +49,12 @@ struct nodes {
 };
 
 int nodes_init(struct nodes *nodes, int root);
+
+/* Takes up the last worker's; and, once the handles are back too, frees those that nothing holds.
+ */
+void nodes_restore(struct nodes *nodes);
+void nodes_drop_unused(struct nodes *nodes);
+
 void nodes_destroy(struct nodes *nodes);
 
 /* Returns an O_PATH descriptor, or -ESTALE, upon which the kernel looks the name up again. */

@@ -1,10 +1,12 @@
-/* Mounting, and what is agreed with the kernel. */
+/* Taking up the mount, and what is agreed with the kernel. */
 #include <stdio.h>
 
 #include "fs/caller.h"
+#include "fs/intent.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
 #include "fs/state.h"
+#include "supervisor/vault.h"
 
 /* Asynchronous requests that the kernel keeps in flight; its default of 12 stalls QEMU. */
 #define MOST_BACKGROUND 4096
@@ -21,9 +23,6 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 	connection->congestion_threshold = MOST_BACKGROUND;
 }
 
-/* What libfuse last said while mounting, which is the cause if that fails. */
-static struct problem *mount_problem;
-
 static void PRINTF_LIKE(2, 0)
 	on_message(enum fuse_log_level level, const char *format, va_list list)
 {
@@ -32,10 +31,7 @@ static void PRINTF_LIKE(2, 0)
 	vsnprintf(text, sizeof(text), format, list);
 	if (*text && text[strlen(text) - 1] == '\n')
 		text[strlen(text) - 1] = '\0';
-	if (mount_problem && level <= FUSE_LOG_ERR)
-		problem_set(mount_problem, 0, "%s", text);
-	else
-		log_line(level <= FUSE_LOG_WARNING ? LEVEL_WARNING : LEVEL_INFO, "%s", text);
+	log_line(level <= FUSE_LOG_WARNING ? LEVEL_WARNING : LEVEL_INFO, "%s", text);
 }
 
 static struct fuse_session *create_session(struct fs *fs, const char *options)
@@ -52,50 +48,67 @@ static struct fuse_session *create_session(struct fs *fs, const char *options)
 	return fuse_session_new(&arguments, &operations, sizeof(operations), fs);
 }
 
-int fs_mount(int root, struct image_set *images, struct guest_set *guests, const char *mount_point,
-	     const char *options, struct fs **result, struct problem *problem)
+void fs_prepare_process(void)
 {
-	struct problem cause = { "see the message above" };
-	struct fs *fs = must_alloc(sizeof(*fs));
+	caller_setup();
+}
+
+int fs_open(int root, struct image_set *images, struct guest_set *guests, struct fs **result)
+{
+	struct link_message *device = vault_get(RECORD_DEVICE);
+	AUTO_FREE char *name = must_format("/dev/fd/%d", take_fd(&device->fd));
+	struct fs *fs = *result = must_alloc(sizeof(*fs));
 	int error = nodes_init(&fs->nodes, root);
 
+	if (error)
+		return error;
 	fs->images = images;
 	fs->guests = guests;
-	fs->handles.nodes = &fs->nodes;
-	fs->handles.shares = image_set_shares(images);
-	mount_problem = &cause;
+	fs->handles = (struct handles){ .nodes = &fs->nodes,
+					.images = images,
+					.last_id = vault_first_id() };
 	fuse_set_log_func(on_message);
-	if (error)
-		problem_set(&cause, 0, "%s", strerror(-error));
-	else if (!(fs->session = create_session(fs, options)) ||
-		 fuse_session_mount(fs->session, mount_point))
-		error = -EIO;
-	mount_problem = NULL;
-	if (error) {
-		fs_destroy(fs);
-		return problem_set(problem, error, "cannot mount on %s: %s", mount_point,
-				   cause.text);
-	}
-	*result = fs;
+	fs->session = create_session(fs, vault_get(RECORD_OPTIONS)->bytes);
+	if (!fs->session || fuse_session_mount(fs->session, name))
+		return -EIO;
+	fuse_session_process_buf(
+		fs->session, &(struct fuse_buf){ .size = device->length, .mem = device->bytes });
+	nodes_restore(&fs->nodes);
+	handles_restore(&fs->handles);
+	nodes_drop_unused(&fs->nodes);
+	locks_restore(&fs->handles);
+	intents_restore();
 	return 0;
+}
+
+/* Idle processes get their floors back without a request. */
+static void *reattach(void *argument)
+{
+	struct fs *fs = argument;
+
+	handles_reattach(&fs->handles, fs->guests);
+	return NULL;
 }
 
 int fs_start(struct fs *fs, void (*ended)(void))
 {
-	caller_setup();
-	return lock_waiters_start(fs) ?: loop_start(fs->session, ended, &fs->loop);
+	return lock_waiters_start(fs) ?: loop_start(fs->session, ended, &fs->loop)
+	       ?: thread_start(&fs->reattacher, "reattach", reattach, fs);
+}
+
+bool fs_drain(struct fs *fs, nanoseconds patience)
+{
+	return loop_drain(fs->loop, patience);
 }
 
 void fs_destroy(struct fs *fs)
 {
-	if (fs->loop)
-		loop_finish(fs->loop);
+	loop_finish(fs->loop);
+	pthread_join(fs->reattacher, NULL);
 	lock_waiters_stop(fs);
-	if (fs->session) {
-		fuse_session_unmount(fs->session);
-		fuse_session_destroy(fs->session);
-	}
+	fuse_session_destroy(fs->session);
 	handles_destroy(&fs->handles);
 	nodes_destroy(&fs->nodes);
+	intents_clear();
 	free(fs);
 }

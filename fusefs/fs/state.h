@@ -15,6 +15,7 @@ struct fs {
 	struct handles handles;
 	struct lock_waiters *waiters;
 	struct loop *loop;
+	pthread_t reattacher;
 };
 
 static inline struct fs *fs_of(fuse_req_t request)
@@ -29,9 +30,12 @@ static inline void reply_status(fuse_req_t request, int error)
 	fuse_reply_err(request, error == -ENOSYS ? EOPNOTSUPP : -error);
 }
 
-/* The request's open file, referenced until the scope ends. The kernel sends only open ones. */
-#define WITH_HANDLE(name, request, info) \
-	CLEANUP(handle_put) struct handle *(name) = handle_get(&fs_of(request)->handles, (info)->fh)
+/* The request's open file, referenced until the scope ends. Without one, it answers and returns. */
+#define WITH_HANDLE(name, request, info)                                          \
+	CLEANUP(handle_put)                                                       \
+	struct handle *(name) = handle_use(&fs_of(request)->handles, (info)->fh); \
+	if (!(name))                                                              \
+	return reply_status(request, -errno)
 
 /* Put it first, so that it ends last: it may then wait for a guest's memory. */
 #define WITH_VISIT(name, request)              \

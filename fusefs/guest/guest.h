@@ -67,6 +67,9 @@ struct visit {
 /* `thread` is the request's, or 0. */
 void visit_begin(struct guest_set *set, pid_t thread, struct visit *visit);
 
+/* The process ID, or 0. */
+pid_t visit_process(const struct visit *visit);
+
 /* Whether the cache can leave this whole block to the guest. */
 bool visit_will_keep(const struct visit *visit, const void *block);
 

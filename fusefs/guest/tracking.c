@@ -23,6 +23,11 @@ void visit_begin(struct guest_set *set, pid_t thread, struct visit *visit)
 	visit->ticks = visit->handed_count = visit->replaced_count = 0;
 }
 
+pid_t visit_process(const struct visit *visit)
+{
+	return visit->guest ? visit->guest->pid : 0;
+}
+
 bool visit_will_keep(const struct visit *visit, const void *block)
 {
 	return visit->keeps && is_findable(block);

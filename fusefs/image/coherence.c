@@ -70,12 +70,27 @@ static void distrust(struct image *image)
 	map_void(image->map);
 }
 
+/*
+ * On NFS a process can die while its direct write is still on the way to the server. A buffered
+ * read waits for all direct I/O on the file.
+ */
+static void await_stray_writes(const struct image *image)
+{
+	char byte;
+
+	if (pread(image->fd, &byte, 1, 0) > 0)
+		backing_drop_pages(&(struct backing){ image->fd, -1 }, 0, 1);
+}
+
 static int compare_stamp(struct image *image)
 {
 	nanoseconds now = monotonic_now();
 	struct stamp stamp = { 0 };
-	int error = take_stamp(image, &stamp);
+	int error;
 
+	if (!image->adopted && !image->local_clock && image->set->stray_writes)
+		await_stray_writes(image);
+	error = take_stamp(image, &stamp);
 	if (error)
 		return error;
 	if (!image->adopted) {
@@ -135,6 +150,16 @@ void image_report_growth(struct image *image, image_growth_fn *report, void *con
 		backing_drop_pages(&(struct backing){ image->fd, -1 }, size - 1, 1);
 		report(context, size, last);
 	}
+}
+
+void image_assume_growth(struct image *image)
+{
+	image->has_grown = true;
+}
+
+void image_set_expect_stray_writes(struct image_set *set)
+{
+	set->stray_writes = true;
 }
 
 bool coherence_may_learn(struct image *image)

@@ -32,6 +32,12 @@ void image_set_close(struct image_set *set);
 /* Commits every image now, and removes the entries of deleted ones. */
 int image_set_sync(struct image_set *set);
 
+/* Commits every image, and returns false if that is not done after `patience`. */
+bool image_set_commit_within(struct image_set *set, nanoseconds patience);
+
+/* Call before any image is opened, if the last worker may have died in the middle of a write. */
+void image_set_expect_stray_writes(struct image_set *set);
+
 /* Whether to take digests from peers. Those that were taken can be forgotten at any time. */
 void image_set_trust_peers(struct image_set *set, bool trust);
 void image_set_forget_hearsay(struct image_set *set);
@@ -66,6 +72,9 @@ int image_revalidate(struct image *image);
 /* Calls `report` once after the file has grown behind the mount, while its size cannot change. */
 typedef void image_growth_fn(void *context, uint64_t size, uint8_t last_byte);
 void image_report_growth(struct image *image, image_growth_fn *report, void *context);
+
+/* Makes the next call of that report, because the last worker may have missed some growth. */
+void image_assume_growth(struct image *image);
 
 /* The writer is letting go: once this returns, any change by another will be seen. */
 void image_hand_over(struct image *image);

@@ -74,6 +74,36 @@ int image_set_sync(struct image_set *set)
 	return error;
 }
 
+static int ask_to_settle(struct image *image)
+{
+	image->wants_settling = true;
+	return 0;
+}
+
+static bool is_settling(struct image_set *set)
+{
+	WITH_LOCK(&set->lock);
+
+	for (struct table_link *link = NULL; (link = table_next(&set->images, link));)
+		if (container_of(link, struct image, link)->wants_settling)
+			return true;
+	return set->commits;
+}
+
+bool image_set_commit_within(struct image_set *set, nanoseconds patience)
+{
+	nanoseconds deadline = monotonic_now() + patience;
+
+	registry_each(set, ask_to_settle);
+	committer_poke(set);
+	while (is_settling(set)) {
+		if (monotonic_now() > deadline)
+			return false;
+		sleep_for(MILLISECOND);
+	}
+	return true;
+}
+
 void image_set_close(struct image_set *set)
 {
 	peers_stop(set->peers);

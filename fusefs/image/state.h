@@ -86,6 +86,7 @@ struct image_set {
 	struct store *store;
 	struct cache *cache;
 	struct peers *peers;
+	bool stray_writes;
 
 	struct hearsay hearsay;
 	atomic_bool stopping, poked;

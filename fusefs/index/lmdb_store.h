@@ -19,6 +19,7 @@ struct database {
 struct store {
 	int directory;
 	char *path;
+	nanoseconds opened_at;
 	struct database *_Atomic current; /* NULL if the index is bypassed */
 	atomic_bool has_garbage;
 	const char *_Atomic trouble;	   /* lasts until the store is closed */

@@ -67,7 +67,8 @@ void map_adopt(struct map *map, const struct stamp *stamp)
 		return;
 	map->state = RECORD_ORPHAN;
 	if (error) {
-		map->latest_expiry = MIN(clock_now(CLOCK_REALTIME), stamp->ctime) + MARK_LIFETIME;
+		map->latest_expiry =
+			MIN(store_last_written(map->store), stamp->ctime) + MARK_LIFETIME;
 		return;
 	}
 	map->latest_expiry = record.marks.changing ? record.expiry : 0;

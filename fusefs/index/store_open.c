@@ -61,16 +61,30 @@ static void start_anew(struct store *store, const char *name, bool other_format)
 		    other_format ? "has another format" : "is damaged", ASIDE_NAME);
 }
 
-struct store *store_open(const char *state_dir)
+struct store *store_open_none(void)
 {
 	struct store *store = must_alloc(sizeof(*store));
+
+	store->directory = -1;
+	store->opened_at = clock_now(CLOCK_REALTIME);
+	pthread_mutex_init(&store->renewing, NULL);
+	pthread_mutex_init(&store->doubting, NULL);
+	return store;
+}
+
+nanoseconds store_last_written(struct store *store)
+{
+	return store->path ? clock_now(CLOCK_REALTIME) : store->opened_at;
+}
+
+struct store *store_open(const char *state_dir)
+{
+	struct store *store = store_open_none();
 	int error;
 
 	faults_install();
 	store->path = must_format("%s/" INDEX_NAME, state_dir);
 	store->has_garbage = true;
-	pthread_mutex_init(&store->renewing, NULL);
-	pthread_mutex_init(&store->doubting, NULL);
 	store->directory = open(state_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	if (store->directory < 0)
 		bypass(store, strerror(errno));

@@ -84,10 +84,20 @@ stop_mount() {
 	wait "$pid" || fail "vmcachefs exited with status $?"
 }
 
+# Sets $worker to the supervisor's only child, without asking the mount; fails if there is none.
+find_worker() {
+	local pid=${daemon_of[$mnt]} other
+	read -r worker other <"/proc/$pid/task/$pid/children" || true
+	[ -n "$worker" ] && [ -z "$other" ]
+}
+
+# Ends the supervisor and the worker at once.
 crash_mount() {
-	local pid=${daemon_of[$mnt]}
-	kill -KILL "$pid"
+	local pid=${daemon_of[$mnt]} worker
+	wait_until 10 find_worker
+	kill -KILL "$pid" "$worker"
 	wait "$pid" 2>/dev/null || true
+	wait_until 30 has_exited "$worker"
 	unset 'daemon_of[$mnt]'
 	umount -l "$mnt"
 }
@@ -212,7 +222,10 @@ cleanup() {
 	for point in "${!daemon_of[@]}"; do
 		pid=${daemon_of[$point]}
 		umount "$point" 2>/dev/null || umount -l "$point"
-		timeout 30 tail -s 0.02 --pid="$pid" -f /dev/null || kill -KILL "$pid"
+		if ! timeout 30 tail -s 0.02 --pid="$pid" -f /dev/null; then
+			mnt=$point find_worker
+			kill -KILL "$pid" "$worker"
+		fi
 		if ! wait "$pid" && [ "$result" = 0 ]; then
 			echo "FAIL: vmcachefs did not exit cleanly" >&2
 			result=1
