@@ -83,8 +83,9 @@ frozen() {
 	local -A victims times
 	local name alone
 	start_pair
+	on 1 find_worker
 	victims=(["the peer's peerd"]=${peerd_of[1]} ["its own peerd"]=${peerd_of[2]}
-		["the peer's mount"]=${daemon_of[$work/host1/mnt]})
+		["the peer's mount"]=$worker)
 	for name in "${!victims[@]}"; do
 		kill -STOP "${victims[$name]}"
 		times[$name]=$(time_read)

@@ -2,8 +2,12 @@
 # Sourced after lib.sh by the tests of the cache's memory.
 
 # All that the kernel counts for the mount's processes, but for reclaimable file pages.
-resident_bytes() { # PID
-	awk '/^(RssAnon|RssShmem|VmPTE):/ { sum += $2 } END { printf "%.0f\n", sum * 1024 }' "/proc/$1/status"
+resident_bytes() { # PID...
+	local pid files=()
+	for pid; do
+		files+=("/proc/$pid/status")
+	done
+	awk '/^(RssAnon|RssShmem|VmPTE):/ { sum += $2 } END { printf "%.0f\n", sum * 1024 }' "${files[@]}"
 }
 
 # Keeps the highest resident_bytes in $work/peak, until the test ends.
@@ -11,7 +15,7 @@ watch_memory() {
 	local pid
 	pid=$(status .pid)
 	echo 0 >"$work/peak"
-	while bytes=$(resident_bytes "$pid" 2>/dev/null); do
+	while bytes=$(resident_bytes "$pid" "${daemon_of[$mnt]}" 2>/dev/null); do
 		if [ "$bytes" -gt "$(<"$work/peak")" ]; then
 			echo "$bytes" >"$work/peak.new"
 			mv "$work/peak.new" "$work/peak"

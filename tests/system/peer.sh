@@ -205,7 +205,7 @@ cleanup_hosts() {
 	set +e
 	trap '' INT TERM
 	[ -z "${reading:-}" ] || exec {reading}<&-
-	kill -CONT "${peerd_of[@]}" "${daemon_of[@]}" 2>/dev/null
+	kill -CONT "${peerd_of[@]}" ${worker:+"$worker"} 2>/dev/null
 	kill "${peerd_of[@]}" 2>/dev/null
 	for host in "${!peerd_of[@]}"; do
 		timeout 30 tail -s 0.02 --pid="${peerd_of[$host]}" -f /dev/null ||

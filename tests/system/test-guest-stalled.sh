@@ -12,7 +12,7 @@ start_guest reader -anonymous -pages 64 "$mnt/disk" 1
 tell reader request 64
 
 # No process can be made to hold its memory's lock at will, so the call that would wait is held.
-strace -f -p "${daemon_of[$mnt]}" -o /dev/null -e trace=process_vm_readv \
+strace -f -p "$(status .pid)" -o /dev/null -e trace=process_vm_readv \
 	-e inject=process_vm_readv:delay_enter=60s 2>"$work/strace.log" &
 tracer=$!
 track $tracer

@@ -6,7 +6,8 @@
 
 start_with_first_warm 2 4
 
-for victim in "${peerd_of[1]}" "${daemon_of[$work/host1/mnt]}" "${peerd_of[2]}"; do
+on 1 find_worker
+for victim in "${peerd_of[1]}" "$worker" "${peerd_of[2]}"; do
 	begin_read
 	peer_latency=5ms reload 1
 	peer_latency=5ms reload 2
