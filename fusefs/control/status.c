@@ -20,10 +20,8 @@ static void put_cache(json_t *status, struct cache *cache)
 	json_put_number(status, "dedup.saved_bytes", usage.saved_bytes);
 }
 
-static void put_index(json_t *status, struct store *store)
+static void put_index(json_t *status, struct store_usage usage)
 {
-	struct store_usage usage = store_usage(store);
-
 	json_put(status, "index.usable", json_boolean(usage.usable));
 	json_put_number(status, "index.file_bytes", usage.file_bytes);
 	json_put_number(status, "index.resident_bytes", usage.resident_bytes);
@@ -133,8 +131,10 @@ static void note_trouble(json_t *list, bool present, const char *state, const ch
 }
 
 /* Call it last: it reads the rest. */
-static json_t *list_degraded(const json_t *status, const struct control_target *target)
+static json_t *list_degraded(const json_t *status, const struct control_target *target,
+			     const char *trouble)
 {
+	AUTO_FREE char *index = must_format("the index %s; see the mount's log", trouble ?: "");
 	json_t *list = json_array();
 	const json_t *guest;
 	bool unreadable = false;
@@ -147,11 +147,12 @@ static json_t *list_degraded(const json_t *status, const struct control_target *
 	note_trouble(
 		list, !vault_supervisor(), "unsupervised",
 		"the supervisor has gone, so a crash would end the mount; remount when you can");
-	note_trouble(list, !target->passing && !json_is_true(json_at(status, "index.usable")),
-		     "index", "the index cannot be used; see the mount's log");
+	note_trouble(list, trouble, "index", index);
 	note_trouble(list,
 		     json_number_at(status, "cache.limit") < json_number_at(status, "cache.size"),
 		     "memory", "the cache is held below its size while memory is short");
+	note_trouble(list, peers_were_lost(target->peers), "peerd",
+		     "peerd has gone, so no peer is asked");
 	note_trouble(list, unreadable, "guests", "some guests' RAM cannot be read; see guest_scan");
 	return list;
 }
@@ -168,6 +169,7 @@ static json_t *setting_text(struct call *call, const char *name)
 int command_status(struct call *call)
 {
 	const struct control_target *target = call->target;
+	struct store_usage index = store_usage(target->store);
 	json_t *status = call->reply;
 
 	json_put(status, "version", json_string(VMCACHEFS_VERSION));
@@ -181,11 +183,11 @@ int command_status(struct call *call)
 	put_cache(status, target->cache);
 	put_guests(status, target->guests);
 	json_put(status, "shares", list_shares(target));
-	put_index(status, target->store);
+	put_index(status, index);
 	json_put(status, "peer.attached", json_boolean(peers_are_attached(target->peers)));
 	for (int counter = 0; counter < COUNTER_COUNT; counter++)
 		json_put_number(status, counter_name(counter), counter_value(counter));
 	json_put(status, "images", list_images(target->images));
-	json_put(status, "degraded", list_degraded(status, target));
+	json_put(status, "degraded", list_degraded(status, target, index.trouble));
 	return 0;
 }

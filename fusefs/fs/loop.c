@@ -333,7 +333,8 @@ static void run_thread(void *argument)
 		else
 			listen_once(thread);
 	}
-	cool_place(thread);
+	madvise((char *)thread->request - REQUEST_OFFSET, PLACE_BYTES, MADV_REMOVE);
+	loop->warm_places -= thread->warm;
 	WITH_LOCK(&loop->lock);
 
 	if (thread->post)

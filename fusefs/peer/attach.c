@@ -36,6 +36,11 @@ bool peers_are_attached(struct peers *peers)
 	return peers->attached;
 }
 
+bool peers_were_lost(struct peers *peers)
+{
+	return peers->lost && !peers->attached;
+}
+
 void attachment_send(struct attachment *attachment, struct frame_header header,
 		     const struct iovec *body, size_t pieces)
 {
@@ -99,6 +104,8 @@ static int stay_attached(struct peers *peers)
 	feed_wake(cache_feed(peers->cache));
 	thread_group_wait(&attachment.helpers);
 	close_idle_askers(peers);
+	if (was_attached)
+		peers->lost = true;
 	if (set_socket(peers, -1) && was_attached)
 		log_warning("peerd has gone; reading without peers until it is back");
 	return was_attached ? 0 : error;

@@ -24,6 +24,9 @@ void peers_close(struct peers *peers);
 
 bool peers_are_attached(struct peers *peers);
 
+/* Whether it was attached once, and is not now. */
+bool peers_were_lost(struct peers *peers);
+
 /* Whether a question could get an answer. */
 bool peers_may_answer(struct peers *peers);
 

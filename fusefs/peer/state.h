@@ -18,7 +18,7 @@ struct peers {
 	void *context;
 
 	struct thread_group threads;
-	atomic_bool attached;
+	atomic_bool attached, lost;
 	_Atomic uint32_t flags; /* enum state_flag; STATE_ASK is also cleared when peerd is late */
 	_Atomic nanoseconds peer_latency, storage_latency;
 	atomic_uint askers;
