@@ -56,7 +56,6 @@ assert_fails differ cmp "$work/stored" "$work/old"
 lose_write() { # FILE XFS_IO_COMMAND
 	begin_fault flush
 	LC_ALL=C xfs_io -d -c "pwrite -q 0 64k" -c "$2" "$1" >"$work/said" 2>&1 || true
-	end_fault flush
 	grep -q "Input/output error" "$work/said" || fail "$2 on $1 gave: $(<"$work/said")"
 }
 for request in fsync fdatasync "pwrite -q -D -V 1 512k 4k"; do
@@ -66,8 +65,6 @@ for request in fsync fdatasync "pwrite -q -D -V 1 512k 4k"; do
 	lose_write "$mnt/disk" "$request"
 	assert_nothing_stale
 	cmp -n 65536 "$work/stored" "$work/old"
-	# The commit at the close may have met the fault too.
-	sync "$mnt/disk" || true
 done
 
 echo "a flush of the mount's own, whose error the writer is owed"
@@ -77,7 +74,6 @@ begin_fault flush
 errors=$(status .storage_errors)
 write_new "$mnt/disk"
 wait_until 10 status_is ".storage_errors > $errors"
-end_fault flush
 assert_eio sync "$mnt/disk"
 sync "$mnt/disk"
 assert_nothing_stale

@@ -5,7 +5,7 @@
  *
  *   read    reads fail
  *   write   writes store their first half, and fail
- *   flush   flushes fail, and what they should have saved is lost
+ *   flush   the next flush fails, loses what it should have saved, and deletes that file
  *   stall   every request waits
  *
  *   faulty_disk FILE MOUNTPOINT FAULTS SEED
@@ -121,7 +121,7 @@ static int on_write(const char *path, const char *bytes, size_t length, off_t of
 
 static int on_fsync(const char *path, int data_only, struct fuse_file_info *info)
 {
-	bool failing = fails("flush");
+	bool failing = fails("flush") && !unlinkat(faults, "flush", 0);
 	WITH_LOCK(&lock);
 
 	(void)path, (void)data_only, (void)info;
