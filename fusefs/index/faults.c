@@ -6,6 +6,9 @@
 
 #include "common/util.h"
 
+/* A damaged list of free pages can make a writer loop for ever. A batch takes milliseconds. */
+#define MOST_WRITE_CPU_SECONDS 3
+
 static const int signals[] = { SIGSEGV, SIGBUS, SIGFPE, SIGABRT };
 static struct sigaction earlier[NSIG];
 
@@ -15,6 +18,9 @@ static _Thread_local sigjmp_buf *volatile escape;
 static atomic_uint writers;
 static atomic_int written_directory;
 
+static _Thread_local timer_t watchdog;
+static _Thread_local bool watched;
+
 static void on_signal(int number, siginfo_t *info, void *context)
 {
 	bool fault = info->si_code > 0;
@@ -22,7 +28,7 @@ static void on_signal(int number, siginfo_t *info, void *context)
 	(void)context;
 	if (fault && escape)
 		siglongjmp(*escape, 1);
-	if (writers && (fault || info->si_pid == getpid())) {
+	if (writers && (fault || info->si_code == SI_TIMER || info->si_pid == getpid())) {
 		int directory = written_directory;
 
 		if (renameat(directory, INDEX_NAME, directory, CRASHED_NAME) < 0)
@@ -72,11 +78,24 @@ void faults_on_assertion(MDB_env *env, const char *message)
 
 void faults_begin_write(int directory)
 {
+	const struct itimerspec limit = { .it_value.tv_sec = MOST_WRITE_CPU_SECONDS };
+	struct sigevent event = { .sigev_notify = SIGEV_THREAD_ID, .sigev_signo = SIGABRT };
+	sigset_t wanted;
+
 	written_directory = directory;
 	writers++;
+	sigemptyset(&wanted);
+	sigaddset(&wanted, SIGABRT);
+	pthread_sigmask(SIG_UNBLOCK, &wanted, NULL);
+	event._sigev_un._tid = gettid();
+	watched = !timer_create(CLOCK_THREAD_CPUTIME_ID, &event, &watchdog);
+	if (watched)
+		timer_settime(watchdog, 0, &limit, NULL);
 }
 
 void faults_end_write(void)
 {
+	if (watched)
+		timer_delete(watchdog);
 	writers--;
 }

@@ -20,6 +20,6 @@ int faults_catch(int (*run)(void *), void *context);
 
 MDB_assert_func faults_on_assertion;
 
-/* Bracket a write transaction on the index in this directory. */
+/* Bracket a write transaction on the index in this directory. One that spins is aborted. */
 void faults_begin_write(int directory);
 void faults_end_write(void);

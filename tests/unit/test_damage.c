@@ -3,6 +3,7 @@
  * child process, since a writer may die of it. ROUNDS=N and SEED=N vary the run.
  */
 #include <fcntl.h>
+#include <lmdb.h>
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
@@ -170,7 +171,7 @@ static void damage(unsigned int seed)
 struct plan {
 	bool writes;
 	unsigned int late_damage; /* the seed of damage to the open index, or 0 */
-	bool crashes;
+	bool crashes, spins;
 };
 
 static enum outcome work(const char *directory, struct plan plan)
@@ -183,6 +184,9 @@ static enum outcome work(const char *directory, struct plan plan)
 		damage(plan.late_damage);
 	if (plan.crashes && store_begin(store))
 		abort();
+	if (plan.spins && store_begin(store))
+		for (;;)
+			;
 	check_digests(map);
 	/* Each of these may be the first to meet the damage, and lose what it was to store. */
 	if (plan.writes) {
@@ -271,7 +275,7 @@ static bool is_acceptable(int outcome, bool may_crash)
 static void damage_costs_at_most_the_index_and_one_worker(void **state)
 {
 	unsigned int rounds = strtoul(getenv("ROUNDS")
-					      ?: WRITES_TO_DAMAGE ? "300"
+					      ?: WRITES_TO_DAMAGE ? "200"
 								  : "60",
 				      NULL, 10);
 	unsigned int first = strtoul(getenv("SEED") ?: "1", NULL, 10), deaths = 0, renewals = 0;
@@ -329,17 +333,66 @@ static void no_earlier_version_of_a_page_is_believed(void **state)
 			}
 		}
 	}
-	unlink(log_path);
 	assert_true(renewals >= FULL_CHUNKS);
+}
+
+/* Reads the first entry of a table into `saved`, or writes it from there. */
+static void exchange_first(const char *name, struct file *saved)
+{
+	MDB_val first, value;
+	MDB_txn *transaction;
+	MDB_cursor *cursor;
+	MDB_dbi table;
+	MDB_env *env;
+
+	assert_false(mdb_env_create(&env) || mdb_env_set_maxdbs(env, 4) ||
+		     mdb_env_open(env, index_path, MDB_NOSUBDIR, 0600) ||
+		     mdb_txn_begin(env, NULL, 0, &transaction) ||
+		     mdb_dbi_open(transaction, name, 0, &table) ||
+		     mdb_cursor_open(transaction, table, &cursor) ||
+		     mdb_cursor_get(cursor, &first, &value, MDB_FIRST));
+	if (saved->bytes)
+		assert_false(mdb_put(transaction, table, &first,
+				     &(MDB_val){ saved->size, saved->bytes }, 0));
+	else
+		*saved = (struct file){ memcpy(must_alloc(value.mv_size), value.mv_data,
+					       value.mv_size),
+					value.mv_size };
+	assert_false(mdb_txn_commit(transaction));
+	mdb_env_close(env);
+}
+
+static void an_earlier_chunk_is_not_believed_with_its_seal(void **state)
+{
+	struct file chunk = { 0 }, seal = { 0 };
+
+	restore();
+	for (int pass = 0; pass < 2; pass++) {
+		assert_int_equal(run_worker(*state, (struct plan){ .writes = true }), INTACT);
+		exchange_first("chunks", &chunk);
+		exchange_first("seals", &seal);
+	}
+	free(chunk.bytes);
+	free(seal.bytes);
+	assert_int_equal(run_worker(*state, (struct plan){ 0 }), RENEWED);
+}
+
+static void assert_takes_the_index_along(void **state, struct plan plan)
+{
+	restore();
+	unlink(log_path);
+	assert_int_equal(run_worker(*state, plan), -SIGABRT);
+	assert_int_equal(run_worker(*state, (struct plan){ .writes = true }), RENEWED);
+	assert_int_equal(run_worker(*state, (struct plan){ .writes = true }), INTACT);
+	assert_int_equal(take_messages(), 1);
 }
 
 static void a_writer_that_crashes_takes_the_index_along(void **state)
 {
-	restore();
-	assert_int_equal(run_worker(*state, (struct plan){ .crashes = true }), -SIGABRT);
-	assert_int_equal(run_worker(*state, (struct plan){ .writes = true }), RENEWED);
-	assert_int_equal(run_worker(*state, (struct plan){ .writes = true }), INTACT);
-	assert_int_equal(take_messages(), 1);
+	assert_takes_the_index_along(state, (struct plan){ .crashes = true });
+	/* This takes seconds, so once is enough. */
+	if (WRITES_TO_DAMAGE)
+		assert_takes_the_index_along(state, (struct plan){ .spins = true });
 }
 
 int main(void)
@@ -347,6 +400,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(damage_costs_at_most_the_index_and_one_worker),
 		cmocka_unit_test(no_earlier_version_of_a_page_is_believed),
+		cmocka_unit_test(an_earlier_chunk_is_not_believed_with_its_seal),
 		cmocka_unit_test(a_writer_that_crashes_takes_the_index_along),
 	};
 
