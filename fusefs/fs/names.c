@@ -11,6 +11,15 @@ static int open_child(int directory, const char *name)
 	return directory < 0 ? directory : open_beneath(directory, name);
 }
 
+/*
+ * NFS would answer from its own cache until the file is opened, and by then our kernel has taken
+ * the size at which it cuts asynchronous reads off. A failure shows in the stat that follows.
+ */
+static void refresh_attributes(int fd)
+{
+	statx(fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_SIZE, &(struct statx){ 0 });
+}
+
 /* The kernel caches neither names nor attributes, so a change behind the mount shows at once. */
 static void reply_entry(fuse_req_t request, fuse_ino_t parent, int directory, const char *name,
 			int error)
@@ -19,6 +28,8 @@ static void reply_entry(fuse_req_t request, fuse_ino_t parent, int directory, co
 	struct nodes *nodes = &fs_of(request)->nodes;
 	struct fuse_entry_param entry = { 0 };
 
+	if (fd >= 0)
+		refresh_attributes(fd);
 	error = fd < 0 ? fd : node_enter(nodes, parent, name, fd, &entry.ino, &entry.attr);
 	if (error)
 		reply_status(request, error);
