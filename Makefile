@@ -11,17 +11,21 @@ BUILD := build$(if $(SANITIZE),/$(SANITIZE))
 JOBS := $(shell nproc)
 LIBRARIES := fuse3 libssl libcrypto libevent_core libxxhash lmdb liburing liblz4 inih jansson
 
-CFLAGS ?= -O2 -g
+CFLAGS ?= $(if $(SANITIZE),-O1 -g1,-O2 -g)
 sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 sanitize_tsan := -fsanitize=thread
+# Linked in, gcc's runtimes start in little more than half the time.
+runtime_asan := -static-libasan -static-libubsan
+runtime_tsan := -static-libtsan
 
-# Expanded late, because run and test install the libraries first.
+# Expanded late, because run and test install the libraries first, and only once.
+LIBRARY_CFLAGS = $(eval LIBRARY_CFLAGS := $(shell pkg-config --cflags $(LIBRARIES)))$(LIBRARY_CFLAGS)
 PROJECT_CPPFLAGS = -I. -Ifusefs -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
-	$(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(LIBRARIES)))
+	$(patsubst -I%,-isystem %,$(LIBRARY_CFLAGS))
 PROJECT_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Wshadow -Wmissing-prototypes -Wvla \
 	$(if $(WERROR),-Werror) $(sanitize_$(SANITIZE))
 PROJECT_LIBS = -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES)) -lm
-LINK = $(CC) $(PROJECT_CFLAGS) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(PROJECT_LIBS)
+LINK = $(CC) $(PROJECT_CFLAGS) $(runtime_$(SANITIZE)) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(PROJECT_LIBS)
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
 COMMON := $(call objects,common/*.c)
@@ -83,6 +87,13 @@ $(BUILD)/tools/scanner_%: $(BUILD)/obj/tests/tools/scanner_%.o $(BUILD)/libdaemo
 $(BUILD)/tools/peer_%: $(BUILD)/obj/tests/tools/peer_%.o $(BUILD)/libcommon.a
 	@mkdir -p $(@D)
 	$(LINK)
+
+# A guest: it has no C library, and must not get the host's flags.
+$(BUILD)/tools/churn: tests/tools/churn.c
+	@mkdir -p $(@D)
+	$(CC) -std=gnu11 -O2 -Wall -Wextra $(if $(WERROR),-Werror) -m32 -march=i486 -ffreestanding \
+		-fno-pie -fno-stack-protector -fcf-protection=none -nostdlib -static \
+		-Wl,-Ttext-segment=0x100000,--build-id=none -o $@ $<
 
 # libFuzzer comes with clang. Only the parser needs its instrumentation.
 build/fuzz/frame: tests/fuzz/frame.c common/frame.c common/channel.c $(BUILD)/libcommon.a

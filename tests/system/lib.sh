@@ -41,12 +41,21 @@ assert_ge() { # ACTUAL LIMIT WHAT
 	[ "$1" -ge "$2" ] || fail "$3: got $1, expected at least $2"
 }
 
+# Starting a process costs more than most of what tests wait for, so this reads a silent pipe.
+exec {silence}<> <(:)
+pause() { # MILLISECONDS, under 1000
+	local seconds
+	printf -v seconds 0.%03d "$1"
+	read -r -t "$seconds" -u "$silence" _ || true
+}
+
 wait_until() { # SECONDS COMMAND...
-	local deadline=$((SECONDS + $1))
+	local deadline=$((SECONDS + $1)) pause_ms=20
 	shift
 	until "$@"; do
 		[ "$SECONDS" -le "$deadline" ] || fail "timed out waiting for: $*"
-		sleep 0.05
+		pause $pause_ms
+		pause_ms=$((pause_ms < 100 ? pause_ms * 3 / 2 : pause_ms))
 	done
 }
 
@@ -58,9 +67,9 @@ ctl() { # COMMAND...: vmcachectl on $mnt
 	"$bin/vmcachectl" -m "$mnt" "$@"
 }
 
-# Tests poll with this, and a sanitized program takes long to start.
+# Tests poll with this, and both a sanitized program and jq itself take long to start.
 status() { # JQ_FILTER
-	"$root/build/vmcachectl" -m "$mnt" status --json | jq -er "$1"
+	"$root/build/vmcachectl" -m "$mnt" status --json | gojq -er "$1"
 }
 
 answers() {
@@ -208,21 +217,31 @@ sanitized() {
 	grep -qaE '__[at]san_init' "$bin/vmcachefs"
 }
 
+await_exit() { # SECONDS CHILD
+	local deadline=$((SECONDS + $1))
+	while kill -0 "$2" 2>/dev/null; do
+		[ "$SECONDS" -le "$deadline" ] || return 1
+		pause 10
+	done
+}
+
 cleanup() {
-	local result=$? pid point i
+	local result=$? running pid point i
 	set +e
 	trap '' INT TERM
+	running=" $(jobs -p) "
+	running=${running//$'\n'/ }
 	for pid in "${children[@]}"; do
 		# A child that has been waited for is gone, and its number may be another's by now.
-		if jobs -p | grep -qx "$pid"; then
+		if [[ $running == *" $pid "* ]]; then
 			kill -KILL "$pid"
-			timeout 5 tail -s 0.02 --pid="$pid" -f /dev/null
+			await_exit 5 "$pid"
 		fi 2>/dev/null
 	done
 	for point in "${!daemon_of[@]}"; do
 		pid=${daemon_of[$point]}
 		umount "$point" 2>/dev/null || umount -l "$point"
-		if ! timeout 30 tail -s 0.02 --pid="$pid" -f /dev/null; then
+		if ! await_exit 30 "$pid"; then
 			mnt=$point find_worker
 			kill -KILL "$pid" "$worker"
 		fi

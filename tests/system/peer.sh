@@ -28,7 +28,7 @@ cluster() { # HOSTS
 		addresses+=("127.0.1.$host")
 		mkdir -p "$work/host$host/mnt"
 	done
-	"$bin/vmcachectl" pki "$work/pki" "${addresses[@]}" >/dev/null
+	"$root/build/vmcachectl" pki "$work/pki" "${addresses[@]}" >/dev/null
 	peers=("${addresses[@]/%/:$port}")
 }
 
@@ -44,7 +44,7 @@ configure() { # HOST [KEY=VALUE]...
 }
 
 report() { # HOST JQ_FILTER
-	"$bin/vmcachectl" peers --json --socket "$work/host$1/socket" | jq -er "$2"
+	"$root/build/vmcachectl" peers --json --socket "$work/host$1/socket" | gojq -er "$2"
 }
 
 report_is() { # HOST JQ_CONDITION
@@ -61,7 +61,7 @@ sees() { # HOST PEER STATE
 
 peerd_answers() { # HOST
 	kill -0 "${peerd_of[$1]}" 2>/dev/null || fail "host $1's peerd exited at start"
-	"$bin/vmcachectl" peers --socket "$work/host$1/socket" &>/dev/null
+	"$root/build/vmcachectl" peers --socket "$work/host$1/socket" &>/dev/null
 }
 
 start_peerd() { # HOST [KEY=VALUE]...
@@ -208,8 +208,7 @@ cleanup_hosts() {
 	kill -CONT "${peerd_of[@]}" ${worker:+"$worker"} 2>/dev/null
 	kill "${peerd_of[@]}" 2>/dev/null
 	for host in "${!peerd_of[@]}"; do
-		timeout 30 tail -s 0.02 --pid="${peerd_of[$host]}" -f /dev/null ||
-			kill -KILL "${peerd_of[$host]}"
+		await_exit 30 "${peerd_of[$host]}" || kill -KILL "${peerd_of[$host]}"
 		if ! wait "${peerd_of[$host]}" && [ "$result" = 0 ]; then
 			echo "FAIL: host $host's peerd did not exit cleanly" >&2
 			result=1

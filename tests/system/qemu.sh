@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # Sourced, in place of lib.sh, by the tests of what QEMU expects from a filesystem.
+# A test inside a guest has the harness already.
 # shellcheck source=lib.sh
-. "$(dirname "${BASH_SOURCE[0]}")/lib.sh"
+[ -v work ] || . "$(dirname "${BASH_SOURCE[0]}")/lib.sh"
 
 for program in qemu-img qemu-io; do
 	command -v $program >/dev/null || skip "$program is not installed"
@@ -89,11 +90,12 @@ warm() { # FILE MEBIBYTES
 }
 
 reads_without_storage() { # FILE MEBIBYTES
-	local storage cache
-	storage=$(status .read_bytes.storage) cache=$(status '.read_bytes | .cache + .zero')
+	local before after
+	before=$(status '.read_bytes | "\(.storage) \(.storage + .cache + .zero)"')
 	io "-f raw -r -U" "$1" "read 0 $2M"
-	assert_ge "$(status '.read_bytes | add')" $((storage + cache + $2 * MiB)) "bytes read"
-	[ "$(status .read_bytes.storage)" = "$storage" ]
+	after=$(status '.read_bytes | "\(.storage) \(add)"')
+	assert_ge "${after#* }" $((${before#* } + $2 * MiB)) "bytes read"
+	[ "${after% *}" = "${before% *}" ]
 }
 
 # NAME must have the bytes of the plain file TWIN, both through the mount and behind it.

@@ -8,6 +8,7 @@ waiters=80
 echo data >"$images/disk"
 start_mount
 all_wait() { [ "$(cat "$work"/waiter.* | wc -l)" = $waiters ]; }
+has_lock() { [[ $(<"$work/waiter.$1") == *ok ]]; }
 
 for kind in ofd posix flock; do
 	: >"$work/holder"
@@ -34,7 +35,7 @@ for kind in ofd posix flock; do
 		wait_until 10 has_exited "$pid"
 	done 2>/dev/null
 	for ((i = 1; i < waiters; i++)); do
-		wait_until 20 grep -q ok "$work/waiter.$i"
+		wait_until 20 has_lock $i
 		wait "${pids[i]}"
 	done
 	assert_eq "$(timeout 10 "$tools/locks" open "$images/disk" $kind:wait:write)" ok \

@@ -18,6 +18,7 @@ assert_device_reads 0 0 "the second and third hosts" read_on_both
 assert_eq "$(on 2 status .read_bytes.peer)" $size "the second host's bytes from peers"
 assert_eq "$(on 3 status .read_bytes.peer)" $size "the third host's bytes from peers"
 "$bin/vmcachectl" -m "$work/host2/mnt" peers | grep -E '^up .* 127\.0\.1\.1:7000$'
+"$bin/vmcachectl" peers --json --socket "$work/host2/socket" | jq -e '.peers | length == 3'
 
 # A frozen peerd keeps its summary as it was, so the question comes for blocks that have gone.
 on 2 ctl drop >/dev/null

@@ -79,3 +79,9 @@ inside() { # [OPTION]... SERIES "$work/console" SCRIPT...
 	wait $! || fail "the guest failed"
 	tr -d '\r' <"$work/console"
 }
+
+# The same, with the disk, modules and programs that inside/nfs-lib.sh needs.
+inside_with_nfs() {
+	mkfs.ext4 -q -b 4096 -I 256 "$work/export" 256M >/dev/null
+	inside -d "$work/export" -M nfsd -M nfsv4 -M veth -P ip -P unshare -P nsenter -P flock "$@"
+}

@@ -13,10 +13,11 @@ while read -r script; do
 done </scripts
 
 /usr/bin/dmesg --level=emerg,alert,crit,err,warn >/tmp/warnings
-# Expected: the taint, mkfs finding out what a loop device on tmpfs can do, and the late timers of an
-# emulated machine on a busy host.
+# Expected: the taint, mkfs finding out what a loop device on tmpfs can do, the late timers of an
+# emulated machine on a busy host, and the NFS server's greeting.
 if grep -v -e 'out-of-tree module taints kernel' -e 'not supported error, dev loop.*WRITE_ZEROES' \
-	-e 'hrtimer: interrupt took' -e 'clocksource: ' -e 'TSC.* unstable' /tmp/warnings; then
+	-e 'hrtimer: interrupt took' -e 'clocksource: ' -e 'TSC.* unstable' \
+	-e 'NFSD: Using .* recovery directory' /tmp/warnings; then
 	echo "FAIL: the kernel's log is not clean"
 	exit 1
 fi
