@@ -32,15 +32,15 @@ struct image {
 	atomic_bool has_grown; /* behind the mount, and the kernel has not been told */
 	atomic_bool settled;   /* any further change by another will move the stamp */
 
+	/* A device reports a failed flush once, so a writer is owed the error of a commit's. */
+	atomic_int owed_error;
+	_Atomic uint64_t writes, flushed_writes;
+
 	_Atomic uint64_t read_bytes[SOURCE_COUNT], write_bytes;
 	atomic_bool in_use; /* open, and not merely being opened */
 	atomic_bool deleted;
 	atomic_bool changed;	    /* by us, since the last hand-over */
 	atomic_bool wants_settling; /* commit and clear the marks soon */
-
-	/* A device reports a failed flush once, so a writer is owed the error of a commit's. */
-	_Atomic uint64_t writes, flushed_writes;
-	atomic_int owed_error;
 
 	/* From the rules; written under set->lock, and `bypass` follows under stamp_lock. */
 	atomic_uint weight;

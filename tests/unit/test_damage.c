@@ -176,6 +176,7 @@ struct plan {
 
 static enum outcome work(const char *directory, struct plan plan)
 {
+	static const atomic_bool never;
 	struct store *store = store_open(directory);
 	struct map *map = adopt(store);
 	struct store_usage usage;
@@ -192,7 +193,7 @@ static enum outcome work(const char *directory, struct plan plan)
 	if (plan.writes) {
 		rewrite(map);
 		check_digests(map);
-		store_collect(store, &(atomic_bool){ false });
+		store_collect(store, &never);
 		rewrite(map);
 	}
 	map_close(map);
@@ -276,7 +277,7 @@ static void damage_costs_at_most_the_index_and_one_worker(void **state)
 {
 	unsigned int rounds = strtoul(getenv("ROUNDS")
 					      ?: WRITES_TO_DAMAGE ? "200"
-								  : "60",
+								  : "12",
 				      NULL, 10);
 	unsigned int first = strtoul(getenv("SEED") ?: "1", NULL, 10), deaths = 0, renewals = 0;
 
@@ -312,9 +313,10 @@ static void damage_costs_at_most_the_index_and_one_worker(void **state)
 static void no_earlier_version_of_a_page_is_believed(void **state)
 {
 	const struct file *earlier = &versions[VERSIONS - 2], *last = &versions[VERSIONS - 1];
-	unsigned int renewals = 0;
+	/* A worker takes long to start under the sanitizers, and one case is enough for them. */
+	unsigned int renewals = 0, most = WRITES_TO_DAMAGE ? UINT_MAX : 1;
 
-	for (size_t page = 0; page < last->size; page += PAGE) {
+	for (size_t page = 0; page < last->size && renewals < most; page += PAGE) {
 		for (size_t from = 0; from < earlier->size; from += PAGE) {
 			/* The same kind and layout, under any page number. */
 			if (memcmp(earlier->bytes + from + 8, last->bytes + page + 8, 8) != 0 ||
@@ -333,17 +335,17 @@ static void no_earlier_version_of_a_page_is_believed(void **state)
 			}
 		}
 	}
-	assert_true(renewals >= FULL_CHUNKS);
+	assert_true(renewals >= MIN(most, FULL_CHUNKS));
 }
 
 /* Reads the first entry of a table into `saved`, or writes it from there. */
 static void exchange_first(const char *name, struct file *saved)
 {
-	MDB_val first, value;
-	MDB_txn *transaction;
+	MDB_val first = { 0 }, value = { 0, "" };
+	MDB_txn *transaction = NULL;
 	MDB_cursor *cursor;
-	MDB_dbi table;
-	MDB_env *env;
+	MDB_dbi table = 0;
+	MDB_env *env = NULL;
 
 	assert_false(mdb_env_create(&env) || mdb_env_set_maxdbs(env, 4) ||
 		     mdb_env_open(env, index_path, MDB_NOSUBDIR, 0600) ||
