@@ -99,4 +99,6 @@ done
 echo "Deleting leaves nothing behind"
 mkdir "$mnt/directory"
 cp "$expected" "$mnt/directory/disk"
-rm -r "$mnt/directory"
+rm "$mnt/directory/disk"
+# NFS renames a file that the daemon still holds, and removes it in the background afterwards.
+wait_until 20 rmdir "$mnt/directory"
