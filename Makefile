@@ -2,6 +2,7 @@
 # make run        a demonstration; with IMAGES=dir MOUNT=dir, mount your own images
 # make test       every test, also under the sanitizers
 # make test-vm    only the tests under QEMU, among them the kernel module's
+# make soak       everything together for 20 minutes, under the sanitizers; MINUTES= and SEED= vary it
 # make module     kmod-scrubber/vmcache_scrubber.ko, for the running kernel
 # make lint       formatter and linters
 #
@@ -37,7 +38,7 @@ DAEMON := $(filter-out $(CTL) $(MAIN),$(call objects,fusefs/*.c fusefs/*/*.c))
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c))
 
-.PHONY: all unit-tests tools fuzzers module run test test-vm lint print-cppflags clean
+.PHONY: all unit-tests tools fuzzers module run test test-vm soak lint print-cppflags clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 
@@ -120,6 +121,16 @@ test-vm:
 	scripts/install-packages build demo test
 	$(MAKE) -s -j$(JOBS) all unit-tests tools
 	tests/run /vm/
+
+soak:
+	scripts/install-packages build demo test
+	$(MAKE) -s -j$(JOBS) all tools
+	$(MAKE) -s -j$(JOBS) SANITIZE=asan all
+	$(MAKE) -s -j$(JOBS) SANITIZE=tsan all
+	$(MAKE) -s -j2 soak-asan soak-tsan
+
+soak-%:
+	VMCACHEFS_BIN=$(CURDIR)/build/$* setarch -R tests/soak.sh $(MINUTES)
 
 lint:
 	scripts/install-packages build test lint

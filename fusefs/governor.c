@@ -4,6 +4,7 @@
 #include "common/log.h"
 #include "common/pressure.h"
 #include "common/text.h"
+#include "footprint.h"
 
 /* Giving this up would help nobody. */
 #define LEAST_CEILING (4 * MIB)
@@ -96,12 +97,20 @@ static bool rest(struct governor *governor, nanoseconds time)
 	return !governor->stopping;
 }
 
-static void *watch(void *governor)
+static void *watch(void *argument)
 {
+	struct governor *governor = argument;
 	struct pressure *pressure = pressure_open();
+	struct footprint footprint = footprint_open();
+	nanoseconds time;
 
-	while (rest(governor, govern(governor, pressure_read(pressure))))
-		;
+	do {
+		nanoseconds soon = footprint_tend(&footprint, governor->cache);
+
+		time = govern(governor, pressure_read(pressure));
+		time = MIN(time, soon);
+	} while (rest(governor, time));
+	close_pointee(&footprint.status);
 	pressure_close(pressure);
 	return NULL;
 }

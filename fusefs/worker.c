@@ -187,10 +187,11 @@ static bool on_message(struct worker *worker)
 	}
 	if (!message || message->header.type != LINK_RETIRE)
 		return false;
-	/* Most of the last commit, while the guests still run. */
+	/* All that could be stuck on storage is waited for while the guests still run. */
 	if (image_set_commit_within(worker->parts.images, 2 * DRAIN_PATIENCE) &&
-	    fs_drain(worker->fs, DRAIN_PATIENCE))
+	    control_pause(worker->control, DRAIN_PATIENCE) && fs_drain(worker->fs, DRAIN_PATIENCE))
 		return true;
+	control_resume(worker->control);
 	refuse(&problem);
 	return false;
 }
@@ -217,9 +218,9 @@ static void close_parts(struct worker *worker, bool retiring)
 	if (!retiring)
 		state_dir_leaving(worker->state_lock);
 	control_stop(worker->control);
-	if (retiring)
-		vault_freeze();
+	vault_freeze(retiring);
 	fs_destroy(worker->fs);
+	vault_freeze(false);
 	if (worker->governor)
 		governor_stop(worker->governor);
 	image_set_close(parts->images);

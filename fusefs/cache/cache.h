@@ -58,7 +58,7 @@ struct cache_usage {
 	uint64_t size;	/* as set */
 	uint64_t limit; /* less while memory is short */
 	uint64_t bytes; /* blocks, headers, tables, sketches and charges */
-	uint64_t charged;
+	uint64_t charged, arena_bytes;
 	uint64_t blocks; /* distinct blocks held */
 	uint64_t packed_blocks, slot_bytes;
 	uint64_t saved_bytes; /* what a cache for each image would need on top, at least */
@@ -133,6 +133,9 @@ void cache_resize(struct cache *cache, uint64_t size);
 /* Holds the cache below its size; UINT64_MAX lets go. If `urgent`, any blocks go, which is faster.
  */
 void cache_set_ceiling(struct cache *cache, uint64_t ceiling, bool urgent);
+
+/* Leaves this much of the size unused, up to half, for memory that the process needs elsewhere. */
+void cache_set_overhead(struct cache *cache, uint64_t bytes);
 
 /* Evicts what an image has beyond a limit. */
 void cache_limit_image(struct cache *cache, unsigned int image, uint64_t limit);

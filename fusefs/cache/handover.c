@@ -25,7 +25,7 @@ void cache_seal(struct cache *cache)
 	arena_seal(cache->arena);
 }
 
-/* Processes and images have new numbers, and peers have forgotten what was agreed. */
+/* Processes have new numbers, and peers have forgotten what was agreed. */
 static void adopt_slot(void *context, slot_id id)
 {
 	struct cache *cache = context;
@@ -35,7 +35,7 @@ static void adopt_slot(void *context, slot_id id)
 	unsigned int reads = slot->mark;
 
 	slot->home = shard->home;
-	slot->sharers = slot->pins = slot->image = slot->owner = 0;
+	slot->sharers = slot->pins = slot->owner = 0;
 	slot->flags &= SLOT_STREAMED | SLOT_TRIED | SLOT_HOT;
 	shard_insert(shard, id, hash, slot->list == LIST_SPARE ? LIST_SPARE : LIST_MAIN);
 	sketch_raise(&shard->sketch, hash, reads);

@@ -60,7 +60,8 @@ void cache_destroy(struct cache *cache)
 static void limit_arena(struct cache *cache, bool urgent)
 {
 	uint64_t limit = cache->limit;
-	uint64_t others = cache->reserved + shares_billed_bytes(cache->shares) +
+	uint64_t others = cache->reserved + MIN(cache->overhead, (limit - cache->reserved) / 2) +
+			  shares_billed_bytes(cache->shares) +
 			  cache->table_blocks * cache->shard_count * TABLE_BYTES_PER_BLOCK;
 
 	shares_set_room(cache->shares, limit - cache->reserved);
@@ -114,14 +115,26 @@ void cache_resize(struct cache *cache, uint64_t size)
 	resize_tables(cache, expected_blocks(cache), false);
 }
 
-/* The tables follow later, since rebuilding them would hold up the next step. */
+/* Tables that are in use follow later, since rebuilding them would hold up the next step. */
 void cache_set_ceiling(struct cache *cache, uint64_t ceiling, bool urgent)
 {
 	WITH_LOCK(&cache->resizing);
 
 	cache->ceiling = ceiling;
 	apply_limit(cache);
-	limit_arena(cache, urgent);
+	if (cache_usage(cache).blocks / cache->shard_count < cache->table_blocks / 2)
+		resize_tables(cache, MIN(expected_blocks(cache), (uint64_t)cache->table_blocks),
+			      urgent);
+	else
+		limit_arena(cache, urgent);
+}
+
+void cache_set_overhead(struct cache *cache, uint64_t bytes)
+{
+	WITH_LOCK(&cache->resizing);
+
+	cache->overhead = bytes;
+	limit_arena(cache, false);
 }
 
 void rebalance(struct cache *cache)
@@ -204,7 +217,8 @@ struct cache_usage cache_usage(struct cache *cache)
 				     .limit = cache->limit,
 				     .charged = cache->charged };
 
-	usage.bytes = usage.charged + shares_billed_bytes(cache->shares) + arena_used(cache->arena);
+	usage.arena_bytes = arena_used(cache->arena);
+	usage.bytes = usage.charged + shares_billed_bytes(cache->shares) + usage.arena_bytes;
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		struct shard *shard = &cache->shards[i];
 		WITH_LOCK(&shard->lock);

@@ -16,9 +16,9 @@ struct cache {
 	atomic_bool compressing, shrinking;
 
 	_Atomic uint64_t charged;
-	pthread_mutex_t resizing; /* held to change the next five */
+	pthread_mutex_t resizing; /* held to change the next six */
 	_Atomic uint64_t size, limit;
-	uint64_t ceiling;
+	uint64_t ceiling, overhead;
 	_Atomic uint64_t reserved;     /* kept from the arena, for charges */
 	_Atomic uint64_t table_blocks; /* that each shard's tables may grow to */
 

@@ -25,5 +25,9 @@ void control_configure(const struct control_target *target, const struct config 
 /* Takes over the listening socket. */
 int control_start(const struct control_target *target, int listener, struct control **result);
 
-/* Ends the commands in progress. */
+/* Turns clients away, who ask again, and ends the commands in progress. False if one is stuck. */
+bool control_pause(struct control *control, nanoseconds patience);
+void control_resume(struct control *control);
+
+/* Waits for the commands in progress to end. */
 void control_stop(struct control *control);

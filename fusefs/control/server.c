@@ -25,6 +25,7 @@ struct control {
 	atomic_bool stopping;
 
 	pthread_mutex_t lock;
+	pthread_cond_t left;
 	LIST_HEAD(, client) clients;
 	size_t client_count;
 };
@@ -64,6 +65,7 @@ static void serve_client(void *argument)
 
 	LIST_REMOVE(client, link);
 	client->control->client_count--;
+	pthread_cond_signal(&client->control->left);
 	fclose(client->stream);
 }
 
@@ -120,17 +122,30 @@ int control_start(const struct control_target *target, int listener, struct cont
 		       : thread_group_start(&control->threads, "control", accept_clients, control);
 }
 
-void control_stop(struct control *control)
+bool control_pause(struct control *control, nanoseconds patience)
 {
+	nanoseconds deadline = monotonic_now() + patience;
 	struct client *client;
+	WITH_LOCK(&control->lock);
 
-	eventfd_write(control->stop, 1);
-	pthread_mutex_lock(&control->lock);
 	control->stopping = true;
 	/* Only this way, since the supervisor may have the same socket to answer on. */
 	LIST_FOREACH(client, &control->clients, link)
 		shutdown(client->socket, SHUT_RD);
-	pthread_mutex_unlock(&control->lock);
+	while (control->client_count && wait_until(&control->left, &control->lock, deadline))
+		;
+	return !control->client_count;
+}
+
+void control_resume(struct control *control)
+{
+	control->stopping = false;
+}
+
+void control_stop(struct control *control)
+{
+	eventfd_write(control->stop, 1);
+	control_pause(control, 0);
 	thread_group_wait(&control->threads);
 	close(control->listener);
 	close(control->stop);

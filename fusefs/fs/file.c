@@ -4,6 +4,7 @@
 #include "fs/caller.h"
 #include "fs/intent.h"
 #include "fs/locks.h"
+#include "fs/loop.h"
 #include "fs/state.h"
 
 /*
@@ -66,6 +67,21 @@ static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *in
 		handle_release(&fs->handles, info->fh);
 }
 
+/* Whoever creates a file may open it whatever its mode. */
+static int open_as_creator(int directory, const char *name, int flags)
+{
+	AUTO_CLOSE int file = open_beneath(directory, name);
+	int fd = file < 0 ? file : reopen(file, flags);
+	struct stat status;
+
+	if (fd == -EACCES && !fstat(file, &status) &&
+	    !chmod(fd_path(file).text, status.st_mode | S_IRUSR | S_IWUSR)) {
+		fd = reopen(file, flags);
+		chmod(fd_path(file).text, status.st_mode);
+	}
+	return fd;
+}
+
 static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
 		       int flags, struct intent *intent)
 {
@@ -76,8 +92,7 @@ static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, 
 	if (directory < 0)
 		return directory;
 	if (is_made_already(intent, directory, name))
-		return checked(openat(directory, name,
-				      (flags & PASSED_OPEN_FLAGS) | O_NOFOLLOW | O_CLOEXEC));
+		return open_as_creator(directory, name, flags & PASSED_OPEN_FLAGS);
 	fd = checked(openat(directory, name,
 			    (flags & PASSED_OPEN_FLAGS) | O_CREAT | O_EXCL | O_CLOEXEC,
 			    caller.mode));
@@ -233,9 +248,16 @@ static void on_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *info)
 {
 	WITH_HANDLE(handle, request, info);
+	int error = image_fsync(handle->image, &handle->backing, data_only);
 
 	(void)id;
-	reply_status(request, image_fsync(handle->image, &handle->backing, data_only));
+	if (!error && request_is_repeated() && handle->witness >= 0)
+		error = checked(fdatasync(handle->witness));
+	reply_status(request, error);
+	if (error) {
+		image_note_debt(handle->image);
+		fdatasync(handle->witness);
+	}
 }
 
 /* Sent for each close(), which waits for it; RELEASE follows the last one, and nobody waits. */

@@ -9,7 +9,7 @@
 
 /* RECORD_HANDLE, by its number, with its descriptor. */
 struct handle_record {
-	uint64_t node, opened_by, opener;
+	uint64_t node, opened_by, opener, size;
 };
 
 static void close_handle(struct handle *handle)
@@ -19,6 +19,7 @@ static void close_handle(struct handle *handle)
 		closedir(handle->directory);
 	else
 		backing_close(&handle->backing);
+	close_pointee(&handle->witness);
 	if (handle->node)
 		node_unpin(handle->handles->nodes, handle->node);
 	for (size_t i = 0; i < MOST_TENANTS; i++)
@@ -43,14 +44,14 @@ static int attach_image(struct handle *handle, bool inherited)
 	for (size_t i = 0; i < MOST_TENANTS; i++)
 		handle->tenants[i].weight = image_weight(image);
 	if (inherited)
-		image_assume_growth(image);
+		image_compare_size(image, handle->size_at_open);
 	handle->image = image;
 	return 0;
 }
 
 /* Takes over `fd`. Returns NULL and sets errno. */
 static struct handle *make_handle(struct handles *handles, const struct handle_record *record,
-				  int fd)
+				  int fd, bool inherited)
 {
 	struct handle *handle = must_alloc(sizeof(*handle));
 	int error;
@@ -60,8 +61,10 @@ static struct handle *make_handle(struct handles *handles, const struct handle_r
 	handle->writable = (fcntl(fd, F_GETFL) & O_ACCMODE) != O_RDONLY;
 	handle->opened_by = record->opened_by;
 	handle->opener = (pid_t)record->opener;
+	handle->size_at_open = record->size;
+	handle->witness = -1;
 	handle->references = 1;
-	handle->node = node_pin(handles->nodes, record->node, fd);
+	handle->node = node_pin(handles->nodes, record->node, fd, inherited);
 	if (handle->node && (!S_ISDIR(handle->node->type) || (handle->directory = fdopendir(fd))))
 		return handle;
 	error = errno;
@@ -83,8 +86,10 @@ static handle_id find_made(struct handles *handles)
 
 int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, handle_id *id)
 {
-	const struct handle_record record = { node, request_number(), opener };
-	struct handle *handle = make_handle(handles, &record, fd);
+	struct stat status;
+	const struct handle_record record = { node, request_number(), opener,
+					      fstat(fd, &status) ? 0 : status.st_size };
+	struct handle *handle = make_handle(handles, &record, fd, false);
 	int error = handle ? attach_image(handle, false) : -errno;
 
 	if (request_is_repeated())
@@ -98,26 +103,34 @@ int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, han
 	table_insert(&handles->by_id, &handle->link, *id);
 	pthread_rwlock_unlock(&handles->lock);
 	vault_put(RECORD_HANDLE, *id, &record, sizeof(record), fd);
+	if (handle->writable && (handle->witness = reopen(fd, O_WRONLY)) >= 0)
+		vault_put(RECORD_WITNESS, *id, NULL, 0, handle->witness);
 	return 0;
 }
 
-void handles_restore(struct handles *handles)
+int handles_restore(struct handles *handles)
 {
 	struct link_message *message;
 
 	for (size_t cursor = 0; (message = vault_next(RECORD_HANDLE, &cursor));) {
-		struct handle *handle =
-			make_handle(handles, (const void *)message->bytes, take_fd(&message->fd));
+		struct handle *handle = make_handle(handles, (const void *)message->bytes,
+						    take_fd(&message->fd), true);
 
-		if (!handle) {
-			log_error("cannot take over an open file: %s", strerror(errno));
-			continue;
-		}
+		if (!handle)
+			return -errno;
 		handle->position = -1;
 		/* It may have been closed, with its RELEASE still to come again. */
 		handle->flushed_at = monotonic_now();
 		table_insert(&handles->by_id, &handle->link, message->header.key);
 	}
+	for (size_t cursor = 0; (message = vault_next(RECORD_WITNESS, &cursor));) {
+		CLEANUP(handle_put)
+		struct handle *handle = handle_get(handles, message->header.key);
+
+		if (handle)
+			handle->witness = take_fd(&message->fd);
+	}
+	return 0;
 }
 
 void handles_reattach(struct handles *handles, struct guest_set *guests)
@@ -208,6 +221,8 @@ void handle_release(struct handles *handles, handle_id id)
 	pthread_rwlock_unlock(&handles->lock);
 	if (handle)
 		locks_release(handle);
+	if (handle && handle->witness >= 0)
+		vault_delete(RECORD_WITNESS, id);
 	vault_delete(RECORD_HANDLE, id);
 }
 

@@ -19,6 +19,12 @@ struct handle {
 	struct node *node;
 	struct backing backing;
 	bool writable;
+	/*
+	 * Another open of a writable file. The kernel reports an error of write-back once to each,
+	 * so this still has one that a worker took with it when it died in fsync.
+	 */
+	int witness;
+	uint64_t size_at_open;
 	uint64_t opened_by; /* the request */
 	pid_t opener;
 
@@ -50,7 +56,7 @@ struct handles {
 int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, handle_id *id);
 
 /* Takes up the last worker's, with no I/O on their files, whose storage may have stalled. */
-void handles_restore(struct handles *handles);
+int handles_restore(struct handles *handles);
 void handles_reattach(struct handles *handles, struct guest_set *guests);
 
 /* The handle is closed once its last user has put it. */

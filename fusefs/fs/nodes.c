@@ -8,7 +8,7 @@
 
 /*
  * RECORD_NODE, by its number, with a descriptor if it is nameless. A crash can leave `lookups` too
- * high, which only keeps the node until the unmount.
+ * high, which keeps the node until the unmount; and with it the file, if a rename replaces that.
  */
 struct node_record {
 	uint64_t device, inode, type, birth, lookups, parent;
@@ -287,9 +287,11 @@ void node_moved(struct nodes *nodes, int fd, node_id parent_id, const char *name
 	}
 }
 
-struct node *node_pin(struct nodes *nodes, node_id id, int fd)
+struct node *node_pin(struct nodes *nodes, node_id id, int fd, bool inherited)
 {
-	AUTO_CLOSE int path_fd = reopen(fd, O_PATH);
+	/* Opening anew asks a network filesystem's server, which may be away. */
+	AUTO_CLOSE int path_fd =
+		inherited ? checked(fcntl(fd, F_DUPFD_CLOEXEC, 0)) : reopen(fd, O_PATH);
 	struct node *node;
 	WITH_LOCK(&nodes->lock);
 

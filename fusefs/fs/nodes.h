@@ -72,5 +72,5 @@ int node_stat(struct nodes *nodes, node_id id, int fd, struct stat *status);
 void node_moved(struct nodes *nodes, int fd, node_id parent, const char *name);
 
 /* Keeps the node, and a descriptor of it, until node_unpin(). Returns NULL and sets errno. */
-struct node *node_pin(struct nodes *nodes, node_id id, int fd);
+struct node *node_pin(struct nodes *nodes, node_id id, int fd, bool inherited);
 void node_unpin(struct nodes *nodes, struct node *node);

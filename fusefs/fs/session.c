@@ -74,7 +74,9 @@ int fs_open(int root, struct image_set *images, struct guest_set *guests, struct
 	fuse_session_process_buf(
 		fs->session, &(struct fuse_buf){ .size = device->length, .mem = device->bytes });
 	nodes_restore(&fs->nodes);
-	handles_restore(&fs->handles);
+	error = handles_restore(&fs->handles);
+	if (error)
+		return error;
 	nodes_drop_unused(&fs->nodes);
 	locks_restore(&fs->handles);
 	intents_restore();
@@ -87,6 +89,7 @@ static void *reattach(void *argument)
 	struct fs *fs = argument;
 
 	handles_reattach(&fs->handles, fs->guests);
+	fs->reattached = true;
 	return NULL;
 }
 
@@ -98,7 +101,11 @@ int fs_start(struct fs *fs, void (*ended)(void))
 
 bool fs_drain(struct fs *fs, nanoseconds patience)
 {
-	return loop_drain(fs->loop, patience);
+	nanoseconds deadline = monotonic_now() + patience;
+
+	while (!fs->reattached && monotonic_now() < deadline)
+		sleep_for(MILLISECOND);
+	return fs->reattached && loop_drain(fs->loop, patience);
 }
 
 void fs_destroy(struct fs *fs)

@@ -16,6 +16,7 @@ struct fs {
 	struct lock_waiters *waiters;
 	struct loop *loop;
 	pthread_t reattacher;
+	atomic_bool reattached;
 };
 
 static inline struct fs *fs_of(fuse_req_t request)

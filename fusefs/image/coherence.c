@@ -152,9 +152,10 @@ void image_report_growth(struct image *image, image_growth_fn *report, void *con
 	}
 }
 
-void image_assume_growth(struct image *image)
+void image_compare_size(struct image *image, uint64_t size)
 {
-	image->has_grown = true;
+	if (image->size > size)
+		image->has_grown = true;
 }
 
 void image_set_expect_stray_writes(struct image_set *set)

@@ -1,7 +1,16 @@
 /* The rows of `status`: open images, the counters of closed ones, and what the index knows. */
 #include "image/state.h"
+#include "supervisor/vault.h"
 
 #define MOST_PAST_IMAGES 1024
+
+/* RECORD_IMAGE, by the image's number, which its cached blocks have. */
+struct image_record {
+	uint64_t filesystem, inode, size, indexed_bytes, write_bytes;
+	uint64_t read_bytes[8];
+	int64_t owed_error;
+	char path[];
+};
 
 static struct past_image *find_past(struct image_set *set, struct image_key key)
 {
@@ -17,22 +26,28 @@ bool history_has(struct image_set *set, struct image_key key)
 	return find_past(set, key);
 }
 
-void history_forget(struct image_set *set, struct image_key key)
+static void drop(struct image_set *set, struct past_image *past)
 {
-	struct past_image *past = find_past(set, key);
-
-	if (!past)
-		return;
 	table_remove(&set->past, &past->link);
 	TAILQ_REMOVE(&set->past_by_age, past, age);
 	free(past->info.path);
 	free(past);
 }
 
+void history_forget(struct image_set *set, struct image_key key)
+{
+	struct past_image *past = find_past(set, key);
+
+	if (past) {
+		vault_delete(RECORD_IMAGE, past->number);
+		drop(set, past);
+	}
+}
+
 void history_clear(struct image_set *set)
 {
 	while (set->past.count)
-		history_forget(set, TAILQ_FIRST(&set->past_by_age)->info.key);
+		drop(set, TAILQ_FIRST(&set->past_by_age));
 	table_clear(&set->past);
 }
 
@@ -53,33 +68,76 @@ static struct image_info describe(struct image *image)
 	return info;
 }
 
+static void remember(struct image_set *set, struct image_info info, unsigned int number,
+		     int owed_error)
+{
+	struct past_image *past = must_alloc(sizeof(*past));
+
+	*past = (struct past_image){ .info = info, .number = number, .owed_error = owed_error };
+	past->info.opens = 0;
+	table_insert(&set->past, &past->link, info.key.inode);
+	TAILQ_INSERT_TAIL(&set->past_by_age, past, age);
+}
+
+void history_note(struct image *image)
+{
+	struct image_info info = describe(image);
+	size_t length = sizeof(struct image_record) + strlen(info.path);
+	AUTO_FREE struct image_record *record = must_alloc(length + 1);
+
+	*record = (struct image_record){ info.key.filesystem, info.key.inode,
+					 info.size,	      info.indexed_bytes,
+					 info.write_bytes,    .owed_error = image->owed_error };
+	memcpy(record->read_bytes, info.read_bytes, sizeof(info.read_bytes));
+	memcpy(record->path, info.path, strlen(info.path) + 1);
+	vault_put(RECORD_IMAGE, image->number, record, length, -1);
+	free(info.path);
+}
+
+void history_inherit(struct image_set *set)
+{
+	const struct link_message *message;
+
+	for (size_t cursor = 0; (message = vault_next(RECORD_IMAGE, &cursor));) {
+		const struct image_record *record = (const void *)message->bytes;
+		struct image_info info = { .key = { record->filesystem, record->inode },
+					   .path = must_format("%s", record->path),
+					   .size = record->size,
+					   .indexed_bytes = record->indexed_bytes,
+					   .write_bytes = record->write_bytes };
+
+		memcpy(info.read_bytes, record->read_bytes, sizeof(info.read_bytes));
+		remember(set, info, message->header.key, (int)record->owed_error);
+		set->next_number = MAX(set->next_number, message->header.key + 1);
+	}
+}
+
 void history_save(struct image *image)
 {
 	struct image_set *set = image->set;
-	struct past_image *past;
 
-	if (image->deleted)
+	if (image->deleted) {
+		vault_delete(RECORD_IMAGE, image->number);
 		return;
-	if (set->past.count == MOST_PAST_IMAGES)
+	}
+	if (set->past.count >= MOST_PAST_IMAGES)
 		history_forget(set, TAILQ_FIRST(&set->past_by_age)->info.key);
-	past = must_alloc(sizeof(*past));
-	past->info = describe(image);
-	past->number = image->number;
-	table_insert(&set->past, &past->link, image->key.inode);
-	TAILQ_INSERT_TAIL(&set->past_by_age, past, age);
+	remember(set, describe(image), image->number, image->owed_error);
+	history_note(image);
 }
 
 void history_restore(struct image *image)
 {
-	const struct past_image *past = find_past(image->set, image->key);
+	struct past_image *past = find_past(image->set, image->key);
 
 	image->number = past ? past->number : image->set->next_number++;
 	if (!past)
 		return;
+	image->owed_error = past->owed_error;
 	image->write_bytes = past->info.write_bytes;
 	for (int source = 0; source < SOURCE_COUNT; source++)
 		image->read_bytes[source] = past->info.read_bytes[source];
-	history_forget(image->set, image->key);
+	drop(image->set, past);
 }
 
 struct listing {

@@ -73,8 +73,9 @@ int image_revalidate(struct image *image);
 typedef void image_growth_fn(void *context, uint64_t size, uint8_t last_byte);
 void image_report_growth(struct image *image, image_growth_fn *report, void *context);
 
-/* Makes the next call of that report, because the last worker may have missed some growth. */
-void image_assume_growth(struct image *image);
+/* Has it report a file that is now larger than the kernel was once told; the last worker may not
+ * have. */
+void image_compare_size(struct image *image, uint64_t size);
 
 /* The writer is letting go: once this returns, any change by another will be seen. */
 void image_hand_over(struct image *image);
@@ -93,6 +94,9 @@ int image_fallocate(struct image *image, const struct backing *backing, int mode
 		    uint64_t length);
 int image_truncate(struct image *image, int fd, uint64_t size);
 int image_fsync(struct image *image, const struct backing *backing, bool data_only);
+
+/* Call after a caller has been told of an error of fsync, or the next worker tells it again. */
+void image_note_debt(struct image *image);
 
 struct image_place {
 	struct image *image;

@@ -31,6 +31,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct pe
 	pthread_mutex_init(&set->lock, NULL);
 	pthread_cond_init(&set->wake, NULL);
 	TAILQ_INIT(&set->past_by_age);
+	history_inherit(set);
 	error = committer_start(set);
 	if (error)
 		free(set);
@@ -87,7 +88,7 @@ static bool is_settling(struct image_set *set)
 	for (struct table_link *link = NULL; (link = table_next(&set->images, link));)
 		if (container_of(link, struct image, link)->wants_settling)
 			return true;
-	return set->commits;
+	return set->commits || set->cleaning;
 }
 
 bool image_set_commit_within(struct image_set *set, nanoseconds patience)

@@ -67,6 +67,7 @@ struct past_image {
 	TAILQ_ENTRY(past_image) age;
 	struct image_info info;
 	unsigned int number;
+	int owed_error;
 };
 
 struct hearsay {
@@ -158,6 +159,10 @@ void image_choose_treatment(struct image *image);
 void image_enforce_treatment(struct image *image);
 
 /* history.c; hold set->lock. */
+
+/* Leaves an open image's row with the supervisor, and takes up those of the last worker. */
+void history_note(struct image *image);
+void history_inherit(struct image_set *set);
 
 void history_save(struct image *image);
 void history_restore(struct image *image);

@@ -161,6 +161,13 @@ int image_truncate(struct image *image, int fd, uint64_t size)
 	return image_revalidate(image) ?: error;
 }
 
+void image_note_debt(struct image *image)
+{
+	WITH_LOCK(&image->set->lock);
+
+	history_note(image);
+}
+
 int image_flush(struct image *image, int fd, bool data_only)
 {
 	uint64_t writes = image->writes;
@@ -172,8 +179,10 @@ int image_flush(struct image *image, int fd, bool data_only)
 	if (!error || error == -EINVAL || (error == -EROFS && !image->writes))
 		return error;
 	note_lost_writes(image);
-	if (image->writes != image->flushed_writes)
+	if (image->writes != image->flushed_writes) {
 		image->owed_error = error;
+		image_note_debt(image);
+	}
 	counter_add(COUNTER_STORAGE_ERRORS, 1);
 	return error;
 }

@@ -19,7 +19,7 @@ struct database {
 struct store {
 	int directory;
 	char *path;
-	nanoseconds opened_at;
+	_Atomic nanoseconds written_at;
 	struct database *_Atomic current; /* NULL if the index is bypassed */
 	atomic_bool has_garbage;
 	const char *_Atomic trouble;	   /* lasts until the store is closed */

@@ -67,8 +67,8 @@ void map_adopt(struct map *map, const struct stamp *stamp)
 		return;
 	map->state = RECORD_ORPHAN;
 	if (error) {
-		map->latest_expiry =
-			MIN(store_last_written(map->store), stamp->ctime) + MARK_LIFETIME;
+		/* The file's ctime bounds nothing: a change may have been marked and never made. */
+		map->latest_expiry = store_last_written(map->store) + MARK_LIFETIME;
 		return;
 	}
 	map->latest_expiry = record.marks.changing ? record.expiry : 0;

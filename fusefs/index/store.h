@@ -17,7 +17,7 @@ struct store *store_open(const char *state_dir);
 /* Such a store from the start, which leaves the file alone. */
 struct store *store_open_none(void);
 
-/* A time of day after which nothing has been written to the file. */
+/* A time of day after which no write to the file has begun. */
 nanoseconds store_last_written(struct store *store);
 
 /* Every other thread that has read from the store must have ended. */

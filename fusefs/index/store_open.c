@@ -66,7 +66,7 @@ struct store *store_open_none(void)
 	struct store *store = must_alloc(sizeof(*store));
 
 	store->directory = -1;
-	store->opened_at = clock_now(CLOCK_REALTIME);
+	store->written_at = clock_now(CLOCK_REALTIME);
 	pthread_mutex_init(&store->renewing, NULL);
 	pthread_mutex_init(&store->doubting, NULL);
 	return store;
@@ -74,7 +74,7 @@ struct store *store_open_none(void)
 
 nanoseconds store_last_written(struct store *store)
 {
-	return store->path ? clock_now(CLOCK_REALTIME) : store->opened_at;
+	return store->written_at;
 }
 
 struct store *store_open(const char *state_dir)

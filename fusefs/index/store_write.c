@@ -67,6 +67,7 @@ int store_commit(struct store_batch *batch)
 	int error = batch->error;
 
 	if (!error) {
+		store->written_at = clock_now(CLOCK_REALTIME);
 		error = mdb_txn_commit(batch->view.transaction) ?: database_check_length(database);
 		batch->view.transaction = NULL;
 	}

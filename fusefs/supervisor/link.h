@@ -51,6 +51,8 @@ enum record_kind {
 	RECORD_DESK,
 	RECORD_ARENA,
 	RECORD_COUNTERS,
+	RECORD_IMAGE,
+	RECORD_WITNESS,
 };
 
 struct start {

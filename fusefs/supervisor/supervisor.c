@@ -86,12 +86,12 @@ static int begin(struct supervisor *supervisor, struct problem *problem)
 	return start_worker(supervisor, problem);
 }
 
-/* SIGKILL comes from an operator or the OOM killer, and says nothing of the worker's code. */
+/* Neither SIGKILL, from an operator or the OOM killer, nor a failed fork is the code's fault. */
 static void judge(struct supervisor *supervisor, struct faults *faults, const char *what)
 {
 	int status = supervisor->worker.status;
 
-	if (!WIFSIGNALED(status) || WTERMSIG(status) != SIGKILL) {
+	if (supervisor->worker.pid && !(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL)) {
 		faults->count =
 			monotonic_now() - faults->last_at < FAULT_MEMORY ? faults->count + 1 : 1;
 		faults->last_at = monotonic_now();
@@ -117,7 +117,8 @@ static void restart(struct supervisor *supervisor, struct faults *faults)
 
 		judge(supervisor, faults, problem.text);
 		excess = MAX(tries, monotonic_now() - faults->last_at < SECOND ? faults->count : 0);
-		until = monotonic_now() + (excess > 2 * MOST_FAULTS ? SECOND : 0);
+		until = monotonic_now() +
+			(excess > 2 * MOST_FAULTS ? SECOND : (nanoseconds)tries * 50 * MILLISECOND);
 		while (supervisor_poll(supervisor, until))
 			;
 		supervisor->start.restarts++;

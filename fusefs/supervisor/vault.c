@@ -72,9 +72,9 @@ void vault_delete(enum record_kind kind, uint64_t key)
 	send_change((struct link_header){ LINK_DELETE, kind, key }, NULL, 0, -1);
 }
 
-void vault_freeze(void)
+void vault_freeze(bool frozen)
 {
-	vault.frozen = true;
+	vault.frozen = frozen;
 }
 
 bool vault_is_frozen(void)

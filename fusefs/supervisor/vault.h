@@ -24,8 +24,8 @@ void vault_settle(void);
 void vault_put(enum record_kind kind, uint64_t key, const void *bytes, size_t length, int fd);
 void vault_delete(enum record_kind kind, uint64_t key);
 
-/* Leaves the records as they are from here on, while this worker takes itself apart. */
-void vault_freeze(void);
+/* Leaves the records as they are, while this worker lets go of what its successor will need. */
+void vault_freeze(bool frozen);
 bool vault_is_frozen(void);
 
 /* A number that no earlier worker has used, to count up from. */

@@ -148,10 +148,12 @@ static int spawn(struct supervisor *supervisor, int program, struct worker *work
 	error = -posix_spawn(&worker->pid, PROGRAM_PATH, &actions, NULL, words, environ);
 	posix_spawn_file_actions_destroy(&actions);
 	close(ends[1]);
-	if (error)
+	if (error) {
 		close(ends[0]);
-	else
+		worker->pid = 0;
+	} else {
 		worker->link = ends[0];
+	}
 	return error;
 }
 

@@ -12,7 +12,9 @@ start_mount
 ctl index "$mnt"
 exec 3<>"$mnt/disk"
 # This leaves a mark on another region, under which a later change of the file could hide.
-dd if="$work/new" bs=1M seek=100 status=none conv=notrunc >&3
+# Its expiry counts from the attempt, which fails and so leaves the file's old ctime.
+sleep 1
+assert_fails "too large" fallocate -o 1P -l 1M /dev/fd/3
 
 for _ in 1 2; do
 	kill_worker USR2

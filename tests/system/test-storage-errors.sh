@@ -5,6 +5,7 @@
 . "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/system/faults.sh
 . "$root/tests/system/faults.sh"
+. "$root/tests/system/restart.sh"
 
 faulty_images 32M
 random_file "$work/old" 1

@@ -55,7 +55,12 @@ if ! sanitized; then
 fi
 still_hits "after failed upgrades"
 
-# Nor does a crash start what is installed.
+# An image's blocks still count against its limit.
+ctl set image=disk:limit=1M
+assert_le "$(status .cache.data_bytes)" $((4 * MiB)) "cached data under a new limit"
+settings=$(ctl get)
+
+# A crash does not start what is installed.
 kill_worker
 assert_same /dev/fd/3 "$work/disk"
 assert_eq "$(ctl get)" "$settings" "the settings after a crash"
