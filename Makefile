@@ -3,6 +3,7 @@
 # make test       every test, also under the sanitizers
 # make test-vm    only the tests under QEMU, among them the kernel module's
 # make soak       everything together for 20 minutes, under the sanitizers; MINUTES= and SEED= vary it
+# make bench      speed against the alternatives; ONLY=, ROUNDS= and more are in docs/speed.md
 # make module     kmod-scrubber/vmcache_scrubber.ko, for the running kernel
 # make lint       formatter and linters
 #
@@ -38,7 +39,7 @@ DAEMON := $(filter-out $(CTL) $(MAIN),$(call objects,fusefs/*.c fusefs/*/*.c))
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c))
 
-.PHONY: all unit-tests tools fuzzers module run test test-vm soak lint print-cppflags clean
+.PHONY: all unit-tests tools fuzzers module run test test-vm soak bench lint print-cppflags clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 
@@ -131,6 +132,11 @@ soak:
 
 soak-%:
 	VMCACHEFS_BIN=$(CURDIR)/build/$* setarch -R tests/soak.sh $(MINUTES)
+
+bench:
+	scripts/install-packages build demo bench
+	$(MAKE) -s -j$(JOBS) all $(addprefix $(BUILD)/tools/,plain_fuse slow_disk guest)
+	tests/bench/run $(ONLY)
 
 lint:
 	scripts/install-packages build test lint

@@ -1,0 +1,102 @@
+# shellcheck shell=bash
+# Sourced by lib.sh: starting and stopping what serves an image.
+# shellcheck disable=SC2154
+
+declare -A path_of=() servers_of=()
+
+# Those that no target depends on, which RIVALS=no leaves out.
+rivals=(page-cache storage-daemon nbdfuse)
+# shellcheck disable=SC2034
+[ "${RIVALS:-yes}" != no ] || rivals=()
+
+start_server() { # CONTENDER COMMAND...
+	"${@:2}" >>"$work/daemon.log" 2>&1 &
+	track $!
+	servers_of[$1]+=" $!"
+}
+
+await_mount() { # POINT
+	mounts+=("$1")
+	wait_until 30 mountpoint -q "$1"
+}
+
+# Serves a file of $images with an empty cache and index, and sets path_of[CONTENDER].
+serve() { # CONTENDER NAME
+	local file=$images/$2 point=$work/$1
+	path_of[$1]=$point
+	case $1 in
+	direct | page-cache)
+		path_of[$1]=$file
+		;;
+	vmcachefs)
+		rm -rf "$state"
+		start_mount "cache_size=$((2 * MEBIBYTES))M${OPTIONS:+,$OPTIONS}"
+		path_of[$1]=$mnt/$2
+		;;
+	floor | passthrough)
+		touch "$point"
+		start_server "$1" "$tools/plain_fuse" "$1" "$file" "$point"
+		await_mount "$point"
+		;;
+	storage-daemon)
+		touch "$point"
+		start_server "$1" qemu-storage-daemon \
+			--blockdev "file,node-name=disk,filename=$file,read-only=on,locking=off" \
+			--export "fuse,id=disk,node-name=disk,mountpoint=$point,allow-other=off"
+		await_mount "$point"
+		;;
+	nbdfuse)
+		mkdir -p "$point"
+		rm -f "$point.socket" "$point.pid"
+		TMPDIR=$work start_server "$1" nbdkit --foreground --readonly --unix "$point.socket" \
+			--pidfile "$point.pid" --filter=cache file "$file" cache-on-read=true
+		wait_until 30 test -s "$point.pid"
+		start_server "$1" nbdfuse --readonly "$point/disk" --unix "$point.socket"
+		await_mount "$point"
+		path_of[$1]=$point/disk
+		;;
+	*) fail "$1: unknown contender" ;;
+	esac
+}
+
+end_children() { # PID...
+	local pid
+	for pid; do
+		kill -KILL "$pid" || true
+		wait "$pid" || true
+	done 2>/dev/null
+}
+
+withdraw() { # CONTENDER
+	local servers
+	case $1 in
+	direct | page-cache) ;;
+	vmcachefs) stop_mount ;;
+	*)
+		# Lazily, because the kernel may still be closing fio's file.
+		umount -l "$work/$1"
+		read -ra servers <<<"${servers_of[$1]}"
+		end_children "${servers[@]}"
+		servers_of[$1]=
+		;;
+	esac
+}
+
+# Serves the file, and reads it into the contender's cache. Those that use the page cache get a
+# copy, so that the others find the file out of it.
+serve_warm() { # CONTENDER NAME
+	case $1 in
+	direct) serve "$@" ;;
+	vmcachefs)
+		serve "$@"
+		ctl warm "$mnt/$2" >/dev/null
+		read_through "$mnt/$2"
+		;;
+	*)
+		[ -e "$images/$2.copy" ] ||
+			dd if="$images/$2" of="$images/$2.copy" bs=1M iflag=direct conv=fsync status=none
+		serve "$1" "$2.copy"
+		read_through "${path_of[$1]}"
+		;;
+	esac
+}
