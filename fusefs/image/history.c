@@ -120,6 +120,8 @@ void history_save(struct image *image)
 		vault_delete(RECORD_IMAGE, image->number);
 		return;
 	}
+	if (!image->passed_on)
+		image->owed_error = 0;
 	if (set->past.count >= MOST_PAST_IMAGES)
 		history_forget(set, TAILQ_FIRST(&set->past_by_age)->info.key);
 	remember(set, describe(image), image->number, image->owed_error);

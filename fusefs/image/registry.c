@@ -4,6 +4,7 @@
 #include <sys/vfs.h>
 
 #include "image/state.h"
+#include "supervisor/vault.h"
 
 /* Past this many closed images waiting for their commit, whoever closes one commits it. */
 #define MOST_IDLE_IMAGES 256
@@ -269,6 +270,7 @@ void image_close(struct image *image)
 	struct stat status;
 	bool last, crowded;
 
+	image->passed_on = vault_is_frozen();
 	pthread_mutex_lock(&set->lock);
 	image->jobs++;
 	last = !--image->opens;

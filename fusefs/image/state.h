@@ -34,6 +34,7 @@ struct image {
 
 	/* A device reports a failed flush once, so a writer is owed the error of a commit's. */
 	atomic_int owed_error;
+	atomic_bool passed_on; /* to the next worker, where it is still open */
 	_Atomic uint64_t writes, flushed_writes;
 
 	_Atomic uint64_t read_bytes[SOURCE_COUNT], write_bytes;

@@ -75,7 +75,10 @@ begin_fault flush
 errors=$(status .storage_errors)
 write_new "$mnt/disk"
 wait_until 10 status_is ".storage_errors > $errors"
+kill_worker
+upgrade_worker
 assert_eio sync "$mnt/disk"
+kill_worker
 sync "$mnt/disk"
 assert_nothing_stale
 cmp "$work/stored" "$work/old"

@@ -5,6 +5,7 @@
 # shellcheck source=../../system/restart.sh
 . "$root/tests/system/restart.sh"
 
+counted_images 32M
 start_mount cache_size=2M
 touch "$mnt/lock"
 "$tools/locks" open "$mnt/lock" ofd:try:write hold >"$work/holder" &
