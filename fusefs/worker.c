@@ -127,8 +127,8 @@ static int open_parts(struct worker *worker, struct problem *problem)
 					  &parts->guests);
 	if (!error) {
 		parts->store = passing ? store_open_none() : store_open(config->state_dir);
-		parts->peers = peers_open(passing ? "/dev/null" : config->peerd_socket,
-					  config->pool, parts->cache, parts->guests);
+		parts->peers = peers_open(passing ? "" : config->peerd_socket, config->pool,
+					  parts->cache, parts->guests);
 		error = image_set_open(parts->root, parts->store, parts->cache, parts->peers,
 				       &parts->images);
 	}

@@ -151,7 +151,8 @@ int peers_start(struct peers *peers, peers_digests_fn *digests, void *context)
 {
 	peers->digests = digests;
 	peers->context = context;
-	return thread_group_start(&peers->threads, "peer", run_attachments, peers);
+	return !*peers->path ? 0
+			     : thread_group_start(&peers->threads, "peer", run_attachments, peers);
 }
 
 void peers_stop(struct peers *peers)

@@ -13,7 +13,7 @@ struct peers;
 typedef bool peers_digests_fn(void *context, const struct digests_question *question,
 			      struct content *contents);
 
-/* Borrows its arguments until peers_close(). */
+/* Borrows its arguments until peers_close(). With an empty `socket` it never attaches. */
 struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
 			 struct guest_set *guests);
 

@@ -10,11 +10,16 @@ truncate -s 200M "$images/disk"
 random_file "$work/new" 1
 start_mount
 ctl index "$mnt"
-exec 3<>"$mnt/disk"
-# This leaves a mark on another region, under which a later change of the file could hide.
-# Its expiry counts from the attempt, which fails and so leaves the file's old ctime.
-sleep 1
-assert_fails "too large" fallocate -o 1P -l 1M /dev/fd/3
+exec 3<"$mnt/disk"
+# This leaves a mark, under which a later change could hide. Its expiry counts from the attempt, which
+# fails and so leaves the file's old ctime. A close would clear it.
+mkfifo "$work/pipe"
+sleep 1.5
+xfs_io "$mnt/disk" <"$work/pipe" >/dev/null 2>"$work/said" &
+track $!
+exec 4>"$work/pipe"
+echo "falloc 1p 1m" >&4
+wait_until 5 grep -q "too large" "$work/said"
 
 for _ in 1 2; do
 	kill_worker USR2
@@ -33,6 +38,7 @@ ctl verify "$mnt"
 cmp <(slice "$mnt/disk" 0 $MiB) "$work/new"
 assert_ge "$(status .cache.blocks)" 256 "cached blocks after the upgrade"
 
+exec 4>&-
 find_worker
 kill -KILL "${daemon_of[$mnt]}"
 unset 'daemon_of[$mnt]'

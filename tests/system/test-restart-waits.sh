@@ -22,6 +22,13 @@ exec 3<&-
 wait $waiter
 wait_until 10 status_is '.images[0].opens == 0'
 
+ctl warm --rate 1M "$mnt/disk" &
+asker=$!
+track $asker
+wait_until 10 status_is '.images[0].opens == 1'
+kill_worker
+wait $asker || fail "a command failed with its worker"
+
 is_writing() {
 	grep -qs '^State:.D' "/proc/$worker/task/"*/status
 }

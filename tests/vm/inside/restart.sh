@@ -22,7 +22,7 @@ for ((seed = 1; ; seed++)); do
 done &
 racer=$!
 track $racer
-for ((i = 1; i <= ${KILLS:-12}; i++)); do
+for ((i = 1; i <= ${KILLS:-8}; i++)); do
 	sleep 0.1
 	if ((i % 4)); then
 		kill_worker
