@@ -71,7 +71,8 @@ boot_together() { # WORK CONTENDER
 	for i in "${!drives[@]}"; do
 		rm -f "$work/console$i"
 		"$root/scripts/vm/boot" -m 512 -t 1200 -d "${drives[i]}" -a "${command_line[*]}" \
-			"$debian" "$debian/initrd.img" "$work/console$i" -name "clone$i" &
+			"$debian" "$debian/initrd.img" "$work/console$i" -name "clone$i" \
+			2>>"$work/daemon.log" &
 		track $!
 		guests+=($!)
 	done

@@ -23,6 +23,3 @@ one_round() {
 
 each_round one_round
 end_children "${spinners[@]}"
-for contender in "${contenders[@]}"; do
-	withdraw "$contender"
-done

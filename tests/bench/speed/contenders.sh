@@ -1,18 +1,31 @@
 # shellcheck shell=bash
 # Sourced by lib.sh: starting and stopping what serves an image.
-# shellcheck disable=SC2154
+# shellcheck disable=SC2034,SC2154
 
 declare -A path_of=() servers_of=()
 
 # Those that no target depends on, which RIVALS=no leaves out.
 rivals=(page-cache storage-daemon nbdfuse)
-# shellcheck disable=SC2034
 [ "${RIVALS:-yes}" != no ] || rivals=()
 
 start_server() { # CONTENDER COMMAND...
 	"${@:2}" >>"$work/daemon.log" 2>&1 &
 	track $!
 	servers_of[$1]+=" $!"
+}
+
+hold_files() { # FILE...
+	local file
+	for file; do
+		exec {held}<"$file"
+	done
+	exec setpriv --pdeathsig KILL sleep infinity
+}
+
+# As a guest would, so that no job pays for an image's first open.
+keep_open() { # CONTENDER FILE...
+	start_server "$1" hold_files "${@:2}"
+	wait_until 30 grep -qx sleep "/proc/$!/comm"
 }
 
 await_mount() { # POINT
@@ -69,16 +82,13 @@ end_children() { # PID...
 
 withdraw() { # CONTENDER
 	local servers
+	read -ra servers <<<"${servers_of[$1]:-}"
+	servers_of[$1]=
+	end_children "${servers[@]}"
 	case $1 in
 	direct | page-cache) ;;
 	vmcachefs) stop_mount ;;
-	*)
-		# Lazily, because the kernel may still be closing fio's file.
-		umount -l "$work/$1"
-		read -ra servers <<<"${servers_of[$1]}"
-		end_children "${servers[@]}"
-		servers_of[$1]=
-		;;
+	*) umount -l "$work/$1" 2>/dev/null || true ;;
 	esac
 }
 
@@ -89,6 +99,7 @@ serve_warm() { # CONTENDER NAME
 	direct) serve "$@" ;;
 	vmcachefs)
 		serve "$@"
+		keep_open "$1" "$mnt/$2"
 		ctl warm "$mnt/$2" >/dev/null
 		read_through "$mnt/$2"
 		;;

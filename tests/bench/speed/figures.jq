@@ -32,7 +32,7 @@ def target:
 
 def verdict:
 	(.ratio // .figure).median as $value
-	| if (.at_least // .at_most) == null then ""
+	| if (.at_least // .at_most) == null or (.against and .ratio == null) then ""
 	elif $value >= (.at_least // 0) and $value <= (.at_most // infinite) then "met"
 	else "missed" end;
 
@@ -48,6 +48,7 @@ def figures($rows):
 	| .figure = .contenders[.ours]
 	| select(.figure and (.against == null or .contenders[.against]))
 	| .ratio = ([of(.ours)[] as $ours | of($row.against)[] | select(.round == $ours.round)
+		| select(.[$row.metric] > 0)
 		| $ours[$row.metric] / .[$row.metric]] | summary)
 	| .from_storage = (of(.ours) | map(select(.bytes and ($row.work | startswith("write") | not))
 		| 100 * .storage_bytes / .bytes) | summary);

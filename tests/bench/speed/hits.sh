@@ -21,6 +21,7 @@ serve_compressed() {
 	mkdir "$images" "$mnt"
 	new_file "$images/disk" "${MEBIBYTES}m" --buffer_compress_percentage=55 --buffer_compress_chunk=4k
 	start_mount "cache_size=$((MEBIBYTES * 9 / 16 + 4))M${OPTIONS:+,$OPTIONS}"
+	keep_open compressed "$mnt/disk"
 	wait_until 60 holds_all
 	record compression compressed "{ percent: $(status '.cache | 100 * .compressed_blocks / .blocks') }"
 	path_of[compressed]=$mnt/disk
@@ -37,6 +38,3 @@ one_round() {
 serve_compressed
 sync -f "$work"
 each_round one_round
-for contender in "${contenders[@]}"; do
-	withdraw "$contender"
-done

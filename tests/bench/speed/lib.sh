@@ -8,6 +8,17 @@
 : "${SAMPLES:?start this with tests/bench/run}" "${ROUNDS:?}" "${JOB_MS:?}" "${MEBIBYTES:?}"
 round=0
 
+# Before the harness's own cleanup, which would have bash announce each process that it kills.
+finish() {
+	local result=$? servers
+	read -ra servers <<<"${servers_of[*]}"
+	end_children "${servers[@]}"
+	set +e
+	(exit $result)
+	cleanup
+}
+trap finish EXIT
+
 declare -A fio_options=(
 	[read-1]="--rw=randread --bs=4k"
 	[read-32]="--rw=randread --bs=4k --ioengine=libaio --iodepth=32"

@@ -23,6 +23,7 @@ serve_images() { # CONTENDER IMAGES KIBIBYTES REPEATS
 	fi
 	drop_pages "$images"/*
 	start_mount "cache_size=$(($2 * $3 * 3 / 2))K${OPTIONS:+,$OPTIONS}"
+	keep_open "$1" "$mnt"/*
 	ctl warm "$mnt" >/dev/null
 	ctl sync >/dev/null
 	assert_ge "$(status .cache.data_bytes)" $(($2 * $3 * KiB)) "$1: cached bytes"
