@@ -4,9 +4,12 @@
 #include <poll.h>
 
 #include "common/text.h"
+#include "common/thread_group.h"
 #include "control/commands.h"
 
 #define PROGRESS_INTERVAL (100 * MILLISECOND)
+#define STRIPE_BYTES (4 * MIB)
+#define MOST_LANES 8
 
 static int open_image_file(struct call *call)
 {
@@ -49,31 +52,109 @@ static bool pause_until(const struct call *call, nanoseconds time)
 	return true;
 }
 
-static int run_steps(struct call *call, struct image *image, const struct backing *backing,
-		     struct audit *audit)
+/* One pass, shared out among threads in stripes. */
+struct pass {
+	struct call *call;
+	struct image *image;
+	const struct backing *backing;
+
+	pthread_mutex_t lock;
+	struct audit *total; /* its offset is where the next stripe may begin */
+	nanoseconds paid_until, reported_at;
+	int error;
+};
+
+static bool take_stripe(struct pass *pass, struct audit *stripe)
 {
-	nanoseconds reported_at = 0;
+	WITH_LOCK(&pass->lock);
+	struct audit *total = pass->total;
+	uint64_t start = total->kind == AUDIT_VERIFY
+				 ? total->offset
+				 : backing_next_data(pass->backing, total->offset);
+
+	if (pass->error || start >= total->size)
+		return false;
+	*stripe = (struct audit){ .kind = total->kind,
+				  .id = total->id,
+				  .offset = start,
+				  .end = MIN(total->size,
+					     start / STRIPE_BYTES * STRIPE_BYTES + STRIPE_BYTES) };
+	total->offset = stripe->end;
+	return true;
+}
+
+/* Moves what a step has found into the total. Returns when the next may begin. */
+static nanoseconds report_step(struct pass *pass, struct audit *stripe, nanoseconds began)
+{
+	uint64_t rate = chosen_rate(pass->call);
+	WITH_LOCK(&pass->lock);
+	struct audit *total = pass->total;
+
+	if (stripe->stale_blocks &&
+	    (!total->stale_blocks || stripe->first_stale_offset < total->first_stale_offset))
+		total->first_stale_offset = stripe->first_stale_offset;
+	total->stale_blocks += stripe->stale_blocks;
+	total->read_bytes += stripe->read_bytes;
+	total->unsteady |= stripe->unsteady;
+	pass->paid_until = rate ? MAX(pass->paid_until, began) +
+					   (nanoseconds)(stripe->read_bytes * SECOND / rate)
+				: 0;
+	stripe->stale_blocks = stripe->read_bytes = 0;
+	if (monotonic_now() - pass->reported_at > PROGRESS_INTERVAL) {
+		json_t *progress = json_pack("{sb}", "progress", true);
+
+		put_progress(progress, total);
+		if (message_send(pass->call->socket, progress))
+			pass->error = -ECANCELED;
+		pass->reported_at = monotonic_now();
+	}
+	return pass->paid_until;
+}
+
+static int run_stripe(struct pass *pass, struct audit *stripe)
+{
 	int more;
 
 	do {
-		uint64_t before = audit->read_bytes, rate = chosen_rate(call);
-		nanoseconds next = monotonic_now();
+		nanoseconds began = monotonic_now();
 
-		more = image_audit_step(image, backing, audit);
-		if (rate)
-			next += (nanoseconds)((audit->read_bytes - before) * SECOND / rate);
-		if (monotonic_now() - reported_at > PROGRESS_INTERVAL) {
-			json_t *progress = json_pack("{sb}", "progress", true);
-
-			put_progress(progress, audit);
-			if (message_send(call->socket, progress))
-				return -ECANCELED;
-			reported_at = monotonic_now();
-		}
-		if (more >= 0 && !pause_until(call, next))
+		more = image_audit_step(pass->image, pass->backing, stripe);
+		if (more >= 0 && !pause_until(pass->call, report_step(pass, stripe, began)))
 			return -ECANCELED;
 	} while (more > 0);
-	return more ?: image_audit_finish(image, audit);
+	return more;
+}
+
+static void run_lane(void *argument)
+{
+	struct pass *pass = argument;
+	struct audit stripe;
+	int error = 0;
+
+	while (!error && take_stripe(pass, &stripe))
+		error = run_stripe(pass, &stripe);
+	WITH_LOCK(&pass->lock);
+
+	pass->error = pass->error ?: error;
+}
+
+/* Two lanes for each core, so that one hashes while the other reads. */
+static int run_steps(struct call *call, struct image *image, const struct backing *backing,
+		     struct audit *audit)
+{
+	struct pass pass = { call, image, backing, PTHREAD_MUTEX_INITIALIZER, audit, 0, 0, 0 };
+	struct thread_group lanes = { 0 };
+	int error = image_audit_begin(image, audit);
+	uint64_t count = chosen_rate(call) ? 1 : MIN(2 * sysconf(_SC_NPROCESSORS_ONLN), MOST_LANES);
+
+	if (error)
+		return error;
+	for (uint64_t lane = 1; lane < MIN(count, howmany(audit->size, STRIPE_BYTES)); lane++)
+		thread_group_start(&lanes, "lane", run_lane, &pass);
+	run_lane(&pass);
+	thread_group_wait(&lanes);
+	audit->offset = audit->size;
+	return pass.error ?: image_audit_finish(image, audit);
 }
 
 static int run_audit(struct call *call, enum audit_kind kind)

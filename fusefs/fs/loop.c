@@ -3,12 +3,14 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <sched.h>
+#include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 
 #include "common/blocking.h"
 #include "common/budget.h"
 #include "common/log.h"
+#include "common/spin.h"
 #include "common/thread_group.h"
 
 /* Above the asynchronous requests that the kernel sends, which can all be stuck on one device. */
@@ -26,6 +28,12 @@
 /* A listener can be held up unawares, by a page of the index. This is how long others then wait. */
 #define WATCH_INTERVAL (2 * MILLISECOND)
 
+/* How long the last listener polls for the next request. */
+#define POLL_TIME (50 * MICROSECOND)
+
+/* So many requests in a row must have waited alone before the post is left empty for the next. */
+#define LONE_STREAK 16
+
 /*
  * A listener's right to read, and the place that it reads into. That stays in memory: if a worker
  * is killed while the kernel has to fault a page in for it, the guest gets EIO.
@@ -33,6 +41,7 @@
 struct post {
 	char *place;
 	bool taken, populated;
+	struct spin spin;
 };
 
 struct thread {
@@ -51,7 +60,8 @@ struct thread {
 struct loop {
 	/* Constant. */
 	struct fuse_session *session;
-	int device, wake; /* the event is set while the loop is stopping */
+	int device, wake;  /* the event is set while the loop is stopping */
+	int alarms, nudge; /* the watcher's epoll descriptor, and an event in it */
 	void (*ended)(void);
 	char *places;
 	unsigned int most_listeners;
@@ -66,10 +76,12 @@ struct loop {
 	pthread_mutex_t lock; /* the rest, and changes of the next three */
 	atomic_uint listeners;
 	atomic_bool stopping, has_unanswered;
-	pthread_cond_t changed, active;
+	pthread_cond_t changed;
 	struct post posts[MOST_LISTENERS];
 	bool numbers[MOST_THREADS];
-	unsigned int threads;
+	unsigned int threads, lone_streak;
+	atomic_uint waiting;	    /* threads that have passed their post on, and not finished */
+	bool post_is_empty;	    /* the watcher hears of the next request */
 	LIST_HEAD(, thread) parked; /* the latest first, whose memory is still in cache */
 	struct unanswered_list unanswered;
 	bool over;
@@ -99,9 +111,19 @@ void request_defer(void)
 
 static void run_thread(void *argument);
 
-/* Hold loop->lock, also for the next two. */
+/* Hold loop->lock, also for the next three. */
+static void leave_post_empty(struct loop *loop, bool empty)
+{
+	struct epoll_event event = { .events = EPOLLONESHOT | (empty ? EPOLLIN : 0) };
+
+	if (loop->post_is_empty != empty)
+		epoll_ctl(loop->alarms, EPOLL_CTL_MOD, loop->device, &event);
+	loop->post_is_empty = empty;
+}
+
 static void give_post(struct loop *loop, struct thread *thread)
 {
+	leave_post_empty(loop, false);
 	for (thread->post = loop->posts; thread->post->taken; thread->post++)
 		;
 	thread->post->taken = true;
@@ -147,13 +169,19 @@ static int add_listener(struct loop *loop)
 	return 0;
 }
 
+/* While requests come one at a time, waking another thread would only be in this one's way. */
 static void pass_post_on(void)
 {
 	struct loop *loop = current->loop;
 	WITH_LOCK(&loop->lock);
 
 	take_post(loop, current);
-	if (!loop->listeners)
+	loop->lone_streak = loop->waiting++ ? 0 : MIN(loop->lone_streak + 1, LONE_STREAK);
+	if (loop->listeners)
+		return;
+	if (loop->lone_streak == LONE_STREAK)
+		leave_post_empty(loop, true);
+	else
 		add_listener(loop);
 }
 
@@ -214,6 +242,8 @@ static void process(struct thread *thread)
 		call_for_help(thread->loop);
 	fuse_session_process_buf(thread->loop->session, &request);
 	blocking_arm(NULL);
+	if (!thread->post)
+		thread->loop->waiting--;
 	if (request.size > BUDGET_FREE_BYTES && !thread->warm) {
 		thread->warm = true;
 		if (++thread->loop->warm_places > MOST_WARM_PLACES)
@@ -265,14 +295,6 @@ static void end(struct loop *loop)
 	stop(loop);
 }
 
-static void wake_watcher(struct loop *loop)
-{
-	WITH_LOCK(&loop->lock);
-
-	loop->watched = true;
-	pthread_cond_signal(&loop->active);
-}
-
 /* Nothing is waiting. Of several listeners, one is enough to wait for more. */
 static void rest(struct thread *thread)
 {
@@ -288,11 +310,13 @@ static void rest(struct thread *thread)
 			return;
 		}
 	}
+	if (spin_again(&thread->post->spin, POLL_TIME))
+		return;
 	loop->sleepers++;
 	poll(events, ARRAY_SIZE(events), -1);
 	loop->sleepers--;
 	if (!loop->watched)
-		wake_watcher(loop);
+		eventfd_write(loop->nudge, 1);
 }
 
 static void listen_once(struct thread *thread)
@@ -307,6 +331,7 @@ static void listen_once(struct thread *thread)
 	size = read(loop->device, post->place + REQUEST_OFFSET, PLACE_BYTES - REQUEST_OFFSET);
 	if (size >= (ssize_t)sizeof(struct fuse_in_header)) {
 		bump(&loop->received, 1);
+		spin_succeed(&post->spin);
 		memcpy(thread->request, post->place + REQUEST_OFFSET, size);
 		thread->repeated = thread->request->unique & REQUEST_RESENT;
 		process(thread);
@@ -346,26 +371,54 @@ static void run_thread(void *argument)
 	pthread_cond_broadcast(&loop->changed);
 }
 
-/* Adds a listener when those there are have been stuck for a while. It sleeps while they do. */
+/* Returns false at the end. */
+static bool look_after(struct loop *loop, bool alarmed, bool stuck)
+{
+	WITH_LOCK(&loop->lock);
+
+	/* The alarm may have gone off for a request that a listener has taken since. */
+	if (alarmed && !loop->listeners) {
+		loop->lone_streak = 0;
+		loop->post_is_empty = false;
+		add_listener(loop);
+	} else if (stuck && has_backlog(loop)) {
+		add_listener(loop);
+	}
+	return !loop->over;
+}
+
+/* Adds a listener when there is none, or those there are have been stuck. It sleeps while they do.
+ */
 static void watch(void *argument)
 {
 	struct loop *loop = argument;
+	struct epoll_event event;
 	uint64_t seen = 0;
-	WITH_LOCK(&loop->lock);
+	int events = 0;
 
-	while (!loop->over) {
-		bool progress = seen != loop->received;
+	do {
+		eventfd_t ignored;
 
+		loop->watched = seen != loop->received || !loop->sleepers;
 		seen = loop->received;
-		loop->watched = progress || !loop->sleepers;
-		if (!loop->watched && loop->sleepers) {
-			pthread_cond_wait(&loop->active, &loop->lock);
-			continue;
-		}
-		if (!progress && has_backlog(loop))
-			add_listener(loop);
-		wait_until(&loop->active, &loop->lock, monotonic_now() + WATCH_INTERVAL);
-	}
+		events = epoll_wait(loop->alarms, &event, 1,
+				    loop->watched || !loop->sleepers ? WATCH_INTERVAL / MILLISECOND
+								     : -1);
+		if (events > 0 && event.data.u32)
+			eventfd_read(loop->nudge, &ignored);
+	} while (
+		look_after(loop, events > 0 && !event.data.u32, !events && seen == loop->received));
+}
+
+static int open_alarms(struct loop *loop)
+{
+	struct epoll_event device = { .events = EPOLLONESHOT },
+			   nudge = { .events = EPOLLIN, .data.u32 = 1 };
+
+	loop->alarms = epoll_create1(EPOLL_CLOEXEC);
+	loop->nudge = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	return checked(epoll_ctl(loop->alarms, EPOLL_CTL_ADD, loop->device, &device))
+		       ?: checked(epoll_ctl(loop->alarms, EPOLL_CTL_ADD, loop->nudge, &nudge));
 }
 
 int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **result)
@@ -390,7 +443,7 @@ int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **
 		loop->posts[i].place = loop->places + i * PLACE_BYTES;
 	WITH_LOCK(&loop->lock);
 
-	return add_listener(loop) ?: thread_group_start(&loop->group, "watcher", watch, loop);
+	return open_alarms(loop) ?: add_listener(loop) ?: thread_group_start(&loop->group, "watcher", watch, loop);
 }
 
 bool loop_drain(struct loop *loop, nanoseconds patience)
@@ -414,7 +467,7 @@ void loop_finish(struct loop *loop)
 {
 	pthread_mutex_lock(&loop->lock);
 	loop->over = true;
-	pthread_cond_signal(&loop->active);
+	eventfd_write(loop->nudge, 1);
 	pthread_mutex_unlock(&loop->lock);
 	thread_group_wait(&loop->group);
 	for (struct unanswered *entry; (entry = STAILQ_FIRST(&loop->unanswered)); free(entry)) {
@@ -423,5 +476,7 @@ void loop_finish(struct loop *loop)
 	}
 	desk_destroy(loop->places, PLACES);
 	close(loop->wake);
+	close(loop->alarms);
+	close(loop->nudge);
 	free(loop);
 }

@@ -84,6 +84,20 @@ static int audit_range(struct image *image, const struct backing *backing, struc
 	return error;
 }
 
+int image_audit_begin(struct image *image, struct audit *audit)
+{
+	uint64_t size;
+
+	if (image->bypass && audit->kind != AUDIT_VERIFY)
+		return -ENOTSUP;
+	if (audit->kind != AUDIT_VERIFY)
+		coherence_await(image, SETTLE_PATIENCE);
+	audit->id = map_current(image->map);
+	size = image->size;
+	audit->size = MIN(size, audit->end);
+	return 0;
+}
+
 int image_audit_step(struct image *image, const struct backing *backing, struct audit *audit)
 {
 	struct block_range range;
@@ -91,13 +105,6 @@ int image_audit_step(struct image *image, const struct backing *backing, struct 
 
 	if (error)
 		return error;
-	if (image->bypass && audit->kind != AUDIT_VERIFY)
-		return -ENOTSUP;
-	if (!audit->id) {
-		if (audit->kind != AUDIT_VERIFY)
-			coherence_await(image, SETTLE_PATIENCE);
-		audit->id = map_current(image->map);
-	}
 	audit->size = image->size;
 	audit->size = MIN(audit->size, audit->end);
 	/* Verifying looks at holes too, for a digest that should not be there. */

@@ -132,7 +132,10 @@ struct audit {
 	map_id id;
 };
 
-/* One step of about 1 MiB, from an audit that has only its kind and range. Returns 1 until done. */
+/* Takes an audit that has only its kind and range. */
+int image_audit_begin(struct image *image, struct audit *audit);
+
+/* One step of about 1 MiB, also of a copy for a part of the range. Returns 1 until done. */
 int image_audit_step(struct image *image, const struct backing *backing, struct audit *audit);
 
 /* Commits what was indexed, or voids an image that was found stale. */
