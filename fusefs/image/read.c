@@ -229,7 +229,9 @@ static int accept_run(struct read *read, const struct backing_run *run)
 		if (!known && !hole && read->may_learn)
 			map_learn(image->map, read->id, (struct block_range){ number, number + 1 },
 				  &found);
-		read->contents[i] = found;
+		/* Other requests read a digest that is claimed. */
+		if (!as_expected)
+			read->contents[i] = found;
 		supply(read, i, hole ? SOURCE_ZERO : SOURCE_STORAGE, bytes);
 		if (found.kind != CONTENT_DATA)
 			continue;

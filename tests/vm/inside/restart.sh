@@ -44,7 +44,7 @@ secrets_in_core() { # [COREDUMP_FILTER]
 	cat "$mnt/secret" >/dev/null
 	find_worker
 	[ $# = 0 ] || echo "$1" >"/proc/$worker/coredump_filter"
-	kill_worker QUIT
+	kill_worker TRAP
 	[ -s "$work/core" ] || fail "there is no core"
 	grep -c "a guest's secret" "$work/core" || true
 }
