@@ -170,7 +170,7 @@ static void adjust_reserve(struct cache *cache)
 
 bool cache_charge(struct cache *cache, size_t bytes)
 {
-	uint64_t charged = cache->charged += bytes;
+	uint64_t charged = atomic_fetch_add(&cache->charged, bytes) + bytes;
 
 	if (charged > cache->reserved && charged <= cache->limit / 2)
 		adjust_reserve(cache);
@@ -182,7 +182,7 @@ bool cache_charge(struct cache *cache, size_t bytes)
 
 void cache_refund(struct cache *cache, size_t bytes)
 {
-	uint64_t charged = cache->charged -= bytes;
+	uint64_t charged = atomic_fetch_sub(&cache->charged, bytes) - bytes;
 
 	if (bytes && cache->reserved > 2 * charged + (charged ? reserve_step(charged) : 0))
 		adjust_reserve(cache);

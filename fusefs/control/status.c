@@ -42,11 +42,10 @@ static json_t *list_images(struct image_set *images)
 		json_put_number(row, "indexed_bytes", image->indexed_bytes);
 		json_put_number(row, "cached_bytes", image->cached_bytes);
 		json_put_number(row, "weight", image->treatment.weight);
-		json_put(row, "limit_bytes",
-			 image->treatment.limit
-				 ? json_integer((json_int_t)(image->treatment.limit / BLOCK_BYTES *
-							     BLOCK_BYTES))
-				 : json_null());
+		json_put(row, "limit_bytes", json_null());
+		if (image->treatment.limit)
+			json_put_number(row, "limit_bytes",
+					image->treatment.limit / BLOCK_BYTES * BLOCK_BYTES);
 		json_put(row, "bypass", json_boolean(image->treatment.bypass));
 		json_put_number(row, "opens", image->opens);
 		for (int source = 0; source < SOURCE_COUNT; source++)

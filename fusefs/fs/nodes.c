@@ -344,7 +344,8 @@ void nodes_restore(struct nodes *nodes)
 
 		node->parent = find_id(nodes, ((const struct node_record *)message->bytes)->parent)
 				       ?: find_id(nodes, 1);
-		node->parent->references++;
+		if (node->parent)
+			node->parent->references++;
 	}
 }
 

@@ -22,10 +22,10 @@ struct image {
 	pthread_mutex_t committing;
 
 	pthread_mutex_t stamp_lock; /* held across a stat, so a hit takes it only to revalidate */
-	bool adopted;
 	struct stamp stamp;
 	nanoseconds stamp_seen_at, quiet_at;
 	unsigned int writers; /* our changes in progress, during which the stamp moves */
+	bool adopted;
 	/* Written under stamp_lock. */
 	_Atomic uint64_t size;
 	_Atomic nanoseconds checked_at;
