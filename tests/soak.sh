@@ -10,20 +10,20 @@ seed=${SEED:-1} end=$((SECONDS + ${1:-20} * 60))
 RANDOM=$seed
 export ASAN_OPTIONS=log_path=$work/finding TSAN_OPTIONS=log_path=$work/finding UBSAN_OPTIONS=log_path=$work/finding
 
-repeat() { # COMMAND...: with a new seed as $round, until the end
+repeat() { # FUNCTION: with a new seed as its argument, until the end
 	for ((round = seed * 100000; SECONDS < end; round++)); do
-		"$@" >"$work/$1.log" 2>&1 || fail "$* in round $round: $(tail "$work/$1.log")"
+		"$1" $round >"$work/$1.log" 2>&1 || fail "$* in round $round: $(tail "$work/$1.log")"
 	done &
 	loads+=($!)
 	track $!
 }
 
-torture() {
-	"$tools/torture" -s $round -n 300 "$work/host1/mnt/torture" "$work/reference"
+torture() { # SEED
+	"$tools/torture" -s "$1" -n 300 "$work/host1/mnt/torture" "$work/reference"
 }
 
-race() {
-	"$tools/race" $round 2 "$work/host2/mnt/raced" "$images/raced"
+race() { # SEED
+	"$tools/race" "$1" 2 "$work/host2/mnt/raced" "$images/raced"
 }
 
 # It checks every block that it reads.

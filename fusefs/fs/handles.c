@@ -99,7 +99,7 @@ int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, han
 		return error;
 	}
 	pthread_rwlock_wrlock(&handles->lock);
-	*id = ++handles->last_id;
+	*id = handle->id = ++handles->last_id;
 	table_insert(&handles->by_id, &handle->link, *id);
 	pthread_rwlock_unlock(&handles->lock);
 	vault_put(RECORD_HANDLE, *id, &record, sizeof(record), fd);
@@ -118,6 +118,7 @@ int handles_restore(struct handles *handles)
 
 		if (!handle)
 			return -errno;
+		handle->id = message->header.key;
 		handle->position = -1;
 		/* It may have been closed, with its RELEASE still to come again. */
 		handle->flushed_at = monotonic_now();

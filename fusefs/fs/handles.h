@@ -14,7 +14,7 @@ typedef uint64_t handle_id;
 
 struct handle {
 	/* Constant. */
-	struct table_link link; /* its key is the handle's number */
+	handle_id id;
 	struct handles *handles;
 	struct node *node;
 	struct backing backing;
@@ -37,6 +37,7 @@ struct handle {
 
 	struct tenancy tenants[MOST_TENANTS];
 
+	struct table_link link; /* under handles->lock */
 	nanoseconds flushed_at; /* under node->locking */
 
 	pthread_mutex_t listing; /* the next two */

@@ -24,8 +24,7 @@ struct lock_record {
 
 static void save(const struct lock_owner *entry)
 {
-	const struct lock_record record = { entry->owner, entry->is_flock,
-					    entry->handle->link.key };
+	const struct lock_record record = { entry->owner, entry->is_flock, entry->handle->id };
 
 	vault_put(RECORD_LOCK, entry->key, &record, sizeof(record), entry->fd);
 }

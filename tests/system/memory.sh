@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# shellcheck disable=SC2154 # lib.sh sets them
 # Sourced after lib.sh by the tests of the cache's memory.
 
 # All that the kernel counts for the mount's processes, but for reclaimable file pages.

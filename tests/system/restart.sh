@@ -1,4 +1,5 @@
 # shellcheck shell=bash
+# shellcheck disable=SC2154 # lib.sh sets them
 # Sourced after lib.sh by the tests that replace workers.
 
 # Returns once its successor answers.
@@ -28,10 +29,10 @@ start_load() { # FILE MEBIBYTES
 		done
 	) &
 	load=$!
-	track $load
+	track "$load"
 }
 
 stop_load() {
 	touch "$work/stop"
-	wait $load
+	wait "$load"
 }

@@ -15,10 +15,10 @@ floor_is() { # PID MEBIBYTES
 	status_is ".shares[] | select(.pid == $1).floor_bytes == $2 * $MiB"
 }
 
-sleep 100 <"$mnt/db/main.raw" &
+sleep 100 3<"$mnt/db/main.raw" &
 heavy=$!
 track $heavy
-sleep 100 <"$mnt/web.raw" &
+sleep 100 3<"$mnt/web.raw" &
 light=$!
 track $light
 wait_until 5 floor_is $light 4

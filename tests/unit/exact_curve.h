@@ -43,7 +43,8 @@ static inline double mean_absolute_error(struct curve *curve, const uint32_t *di
 					 size_t count, size_t largest)
 {
 	AUTO_FREE struct curve_shape *shape = must_alloc(sizeof(*shape));
-	size_t step = howmany(largest, COMPARED_SIZES), hits[COMPARED_SIZES] = { 0 }, all_hits = 0;
+	size_t step = howmany(largest, COMPARED_SIZES) ?: 1, hits[COMPARED_SIZES] = { 0 },
+	       all_hits = 0;
 	double sum = 0;
 
 	curve_shape(curve, shape);
