@@ -48,7 +48,7 @@ void shard_resize(struct shard *shard, size_t blocks)
 {
 	shard->most_blocks = blocks;
 	if (!shard->buckets || shard->bucket_count > room_to_grow(shard) + 1 ||
-	    shard->bucket_count <= MIN(shard->blocks, blocks))
+	    shard->bucket_count <= MIN(shard->blocks + 1, blocks))
 		rebuild(shard, room_to_grow(shard));
 }
 

@@ -49,7 +49,7 @@ assert_fails "exited with status 3" ctl upgrade
 assert_eq "$(status .pid)" "$pid" "the worker after failed upgrades"
 
 # This one fails only once the old worker has gone, for lack of address space.
-if ! sanitized; then
+if ! bin=${built%/*} sanitized; then
 	install_script "ulimit -v 500000; exec '$built' \"\$@\""
 	assert_fails "cannot set up the cache.*old program goes on" ctl upgrade
 fi
