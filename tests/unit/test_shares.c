@@ -193,7 +193,8 @@ static void a_limited_image_trades_its_own_blocks(void **state)
 	limited.user.image = 7;
 	limited.user.limit = 100 * BLOCK_BYTES;
 	assert_int_equal(loop(&limited, 0, 300, 2), 100);
-	assert_in_range(loop(&limited, 1000, 40, 14), 38, 40);
+	/* It trades within a shard, so these are few enough to be outnumbered in each. */
+	assert_in_range(loop(&limited, 1000, 16, 14), 14, 16);
 	assert_int_equal(cache_usage(cache).blocks, 100);
 	cache_limit_image(cache, 7, 10 * BLOCK_BYTES);
 	assert_int_equal(cache_usage(cache).blocks, 10);
