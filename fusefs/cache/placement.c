@@ -15,6 +15,7 @@
 enum {
 	VICTIM_SEARCH = 64, /* pinned or protected slots to pass over */
 	IMAGE_SEARCH = 256, /* buckets to look in for a block of one image */
+	IMAGE_CHOICES = 4,
 };
 
 /* A block that several read is charged to whichever uses the least of its floor. */
@@ -131,12 +132,16 @@ static bool is_spare(enum cache_arrival arrival)
 	return arrival == ARRIVAL_SPARE || arrival == ARRIVAL_YIELDED;
 }
 
+static unsigned int reads_of(const struct shard *shard, slot_id id)
+{
+	return sketch_count(&shard->sketch,
+			    digest_hash(&arena_slot(shard->arena, id)->digest, shard->seed));
+}
+
 /* A lead of one is no lead: in a loop, whichever block was read last has it. */
 static bool beats(const struct shard *shard, unsigned int count, slot_id victim)
 {
-	uint64_t hash = digest_hash(&arena_slot(shard->arena, victim)->digest, shard->seed);
-
-	return count > sketch_count(&shard->sketch, hash) + 1;
+	return count > reads_of(shard, victim) + 1;
 }
 
 static unsigned int count_of(const struct shard *shard, const struct candidate *candidate)
@@ -189,19 +194,25 @@ void placement_evict(struct shard *shard, slot_id id)
 	shard_remove(shard, id);
 }
 
-/* Any block of an image, since the oldest ones may all be those of others. */
+/* The least read of a few at random, since the oldest blocks may all be those of other images. */
 static slot_id find_of_image(const struct shard *shard, uint16_t image)
 {
 	uint64_t start = key_hash(shard->sketch.additions + shard->blocks, shard->seed) >> 8;
+	unsigned int found = 0, least = UINT_MAX;
+	slot_id best = 0;
 
-	for (size_t i = 0; i < MIN(IMAGE_SEARCH, shard->bucket_count); i++) {
-		slot_id id = shard->buckets[(start + i) % shard->bucket_count];
-
-		for (; id; id = arena_slot(shard->arena, id)->chain)
-			if (arena_slot(shard->arena, id)->image == image)
-				return id;
+	for (size_t i = 0; i < MIN(IMAGE_SEARCH, shard->bucket_count) && found < IMAGE_CHOICES;
+	     i++) {
+		for (slot_id id = shard->buckets[(start + i) % shard->bucket_count]; id;
+		     id = arena_slot(shard->arena, id)->chain) {
+			if (arena_slot(shard->arena, id)->image != image)
+				continue;
+			found++;
+			if (reads_of(shard, id) < least)
+				least = reads_of(shard, best = id);
+		}
 	}
-	return 0;
+	return best;
 }
 
 /* An image at its limit can only trade its own blocks. */
