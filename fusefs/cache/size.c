@@ -106,13 +106,23 @@ static void apply_limit(struct cache *cache)
 	cache->reserved = MIN(cache->reserved, limit / 2);
 }
 
+/* Rebuilding the tables visits every block, which takes longer than giving back a quarter of them.
+ */
+static bool is_worth_shrinking(uint64_t table_blocks, uint64_t wanted)
+{
+	return wanted < table_blocks - table_blocks / 4;
+}
+
 void cache_resize(struct cache *cache, uint64_t size)
 {
+	uint64_t blocks, now;
 	WITH_LOCK(&cache->resizing);
 
 	cache->size = size;
 	apply_limit(cache);
-	resize_tables(cache, expected_blocks(cache), false);
+	blocks = expected_blocks(cache);
+	now = cache->table_blocks;
+	resize_tables(cache, is_worth_shrinking(now, blocks) ? blocks : MAX(now, blocks), false);
 }
 
 /* Tables that are in use follow later, since rebuilding them would hold up the next step. */
@@ -140,7 +150,7 @@ void cache_set_overhead(struct cache *cache, uint64_t bytes)
 void rebalance(struct cache *cache)
 {
 	uint64_t blocks = expected_blocks(cache), now = cache->table_blocks;
-	bool far_off = blocks > now + now / 8 || blocks < now - now / 4;
+	bool far_off = blocks > now + now / 8 || is_worth_shrinking(now, blocks);
 
 	if (!shares_bill_changed(cache->shares) && !far_off)
 		return;

@@ -98,6 +98,28 @@ entry_id ledger_find_key(const struct ledger *ledger, block_key key)
 	return find(ledger, BY_KEY, FILED_BEHIND, key);
 }
 
+/* All chains are walked a step at a time, so that their cache misses overlap. */
+void ledger_find_keys(const struct ledger *ledger, const block_key *keys, entry_id *ids,
+		      size_t count)
+{
+	bool walking = ledger->count;
+
+	for (size_t i = 0; i < count; i++)
+		ids[i] = ledger->count ? *bucket_for(ledger, BY_KEY, keys[i]) : 0;
+	while (walking) {
+		walking = false;
+		for (size_t i = 0; i < count; i++)
+			if (ids[i])
+				__builtin_prefetch(ledger_entry(ledger, ids[i]));
+		for (size_t i = 0; i < count; i++) {
+			if (ids[i] && ledger_entry(ledger, ids[i])->key != keys[i]) {
+				ids[i] = ledger_entry(ledger, ids[i])->next[BY_KEY];
+				walking |= ids[i];
+			}
+		}
+	}
+}
+
 entry_id ledger_find_page(const struct ledger *ledger, page_no page)
 {
 	return find(ledger, BY_FILING, FILED_BY_PAGE, page);

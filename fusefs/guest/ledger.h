@@ -54,6 +54,8 @@ struct ledger {
 struct entry *ledger_entry(const struct ledger *ledger, entry_id id);
 
 entry_id ledger_find_key(const struct ledger *ledger, block_key key);
+void ledger_find_keys(const struct ledger *ledger, const block_key *keys, entry_id *ids,
+		      size_t count);
 entry_id ledger_find_page(const struct ledger *ledger, page_no page);
 entry_id ledger_find_fingerprint(const struct ledger *ledger, uint32_t fingerprint);
 

@@ -122,9 +122,9 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 }
 
 /* Hold the guest's lock. */
-static page_no look_up(struct guest *guest, const struct guest *asker, struct wanted_block *block)
+static page_no look_up(struct guest *guest, const struct guest *asker, struct wanted_block *block,
+		       entry_id id)
 {
-	entry_id id = ledger_find_key(&guest->ledger, digest_key(block->digest));
 	const struct entry *entry = id ? ledger_entry(&guest->ledger, id) : NULL;
 
 	if (!entry || entry->refuted)
@@ -140,19 +140,33 @@ static page_no look_up(struct guest *guest, const struct guest *asker, struct wa
 	return entry->page;
 }
 
+/* Hold the guest's lock. */
+static bool is_worth_asking(const struct guest *guest)
+{
+	return guest->ledger.count && !guest->stalled &&
+	       (guest->state != GUEST_OPAQUE || guest->figures.held_bytes);
+}
+
 static bool find_leads(struct guest_set *set, const struct guest *asker,
 		       struct wanted_block *blocks, struct lead *leads, size_t count)
 {
+	block_key keys[VISIT_MOST_BLOCKS];
+	entry_id ids[VISIT_MOST_BLOCKS];
 	bool any = false;
 	WITH_READ_LOCK(&set->lock);
 
 	memset(leads, 0, count * sizeof(*leads));
+	for (size_t i = 0; i < count; i++)
+		keys[i] = digest_key(blocks[i].digest);
 	FOR_EACH_GUEST(guest, set) {
 		WITH_LOCK(&guest->lock);
 
-		for (size_t i = 0; i < count && guest->ledger.count && !guest->stalled; i++) {
+		if (!is_worth_asking(guest))
+			continue;
+		ledger_find_keys(&guest->ledger, keys, ids, count);
+		for (size_t i = 0; i < count; i++) {
 			if (!blocks[i].found && !leads[i].guest &&
-			    (leads[i].page = look_up(guest, asker, &blocks[i]))) {
+			    (leads[i].page = look_up(guest, asker, &blocks[i], ids[i]))) {
 				leads[i].guest = guest_get(guest);
 				any = true;
 			}

@@ -35,7 +35,12 @@ static void random_changes_match_a_model(void **state)
 		block_key key = 1 + random % (KEYS - 1);
 		entry_id id = ledger_find_key(&ledger, key);
 		bool shrinking = step / 25000 % 2;
+		block_key keys[] = { key % 97, key, KEYS };
+		entry_id ids[ARRAY_SIZE(keys)];
 
+		ledger_find_keys(&ledger, keys, ids, ARRAY_SIZE(keys));
+		for (size_t i = 0; i < ARRAY_SIZE(keys); i++)
+			assert_int_equal(ids[i], ledger_find_key(&ledger, keys[i]));
 		if (!id && !shrinking) {
 			assert_int_not_equal(ledger_add(&ledger, key, key % 500), 0);
 			order[key] = step;
