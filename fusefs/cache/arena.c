@@ -82,6 +82,11 @@ void *arena_bytes(const struct arena *arena, slot_id id)
 	       (size_t)(position_of(id) - 1) * extent->slot_bytes;
 }
 
+void arena_prefetch_extent(const struct arena *arena, slot_id id)
+{
+	__builtin_prefetch(extent_at(arena, id >> POSITION_BITS));
+}
+
 /* Takes over `fd` unless it returns NULL. */
 static struct arena *map_arena(int *fd, uint32_t count)
 {
@@ -222,6 +227,8 @@ static uint32_t open_extent(struct arena *arena, size_t slot_bytes)
 		return 0;
 	capacity = (bytes - HEADER_BYTES) / (slot_bytes + HEADER_BYTES);
 	extent = extent_at(arena, number);
+	/* One call in place of a fault for each page. */
+	madvise(extent, bytes, MADV_POPULATE_WRITE);
 	extent->bytes = bytes;
 	extent->data_start = bytes - capacity * slot_bytes;
 	extent->slot_bytes = slot_bytes;

@@ -68,6 +68,9 @@ void arena_free(struct arena *arena, slot_id id);
 struct slot *arena_slot(const struct arena *arena, slot_id id);
 void *arena_bytes(const struct arena *arena, slot_id id);
 
+/* Starts loading what arena_bytes() reads. */
+void arena_prefetch_extent(const struct arena *arena, slot_id id);
+
 void arena_set_limit(struct arena *arena, uint64_t limit);
 
 /* What the limit leaves for slots once they are of several sizes, and each size has free ones. */

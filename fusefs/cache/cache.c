@@ -38,9 +38,13 @@ static bool find_and_pin(struct cache *cache, const struct digest *digest, struc
 	slot_id id;
 	WITH_LOCK(&shard->lock);
 
+	/* So that the misses in the processor's caches overlap. */
+	sketch_prefetch(&shard->sketch, hash);
+	id = shard_find(shard, digest, hash);
+	if (id)
+		__builtin_prefetch(arena_bytes(cache->arena, id));
 	if (count && user.pace != PACE_BACKUP)
 		sketch_add(&shard->sketch, hash);
-	id = shard_find(shard, digest, hash);
 	if (!id || !pin_slot(cache, shard, id, pin))
 		return false;
 	slot = arena_slot(cache->arena, id);
@@ -54,6 +58,26 @@ bool cache_read(struct cache *cache, const struct digest *digest, struct cache_u
 		struct cache_pin *pin)
 {
 	return find_and_pin(cache, digest, user, pin, true);
+}
+
+void cache_prefetch(struct cache *cache, const struct content *contents, size_t count)
+{
+	uint64_t hashes[PREFETCH_BLOCKS];
+
+	for (size_t i = 0; i < count; i++)
+		hashes[i] = contents[i].kind == CONTENT_DATA
+				    ? digest_hash(&contents[i].digest, cache->seed)
+				    : 0;
+	for (int depth = 0; depth < SHARD_PREFETCH_DEPTH; depth++) {
+		for (size_t i = 0; i < count; i++) {
+			struct shard *shard = shard_of(cache, hashes[i]);
+
+			if (hashes[i] && !pthread_mutex_trylock(&shard->lock)) {
+				shard_prefetch(shard, hashes[i], depth);
+				pthread_mutex_unlock(&shard->lock);
+			}
+		}
+	}
 }
 
 bool cache_read_again(struct cache *cache, const struct digest *digest, struct cache_user user,

@@ -87,6 +87,11 @@ void cache_use_compression(struct cache *cache, bool use);
 
 struct shares *cache_shares(struct cache *cache);
 
+/* Speeds up the reading of these blocks, by letting their misses in the processor's caches overlap.
+ */
+#define PREFETCH_BLOCKS 32
+void cache_prefetch(struct cache *cache, const struct content *contents, size_t count);
+
 /* Counts one read of the block, and pins it if it is here. */
 bool cache_read(struct cache *cache, const struct digest *digest, struct cache_user user,
 		struct cache_pin *pin);

@@ -22,7 +22,7 @@
 #define KEPT_PERIODS 8
 
 /* Each takes about 50 ns, so this is half a percent of a core. */
-#define MOST_SAMPLES_PER_SECOND 100000
+#define MOST_SAMPLES_PER_SECOND 25000
 
 struct sample {
 	uint32_t tag; /* 0 while free */

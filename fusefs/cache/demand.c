@@ -172,7 +172,7 @@ static void auction(const struct shares *shares, struct bid *bids, size_t count)
 		bid->account->allotted = shares->room / 2 / PORTIONS * bid->portions;
 }
 
-void shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce)
+bool shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce)
 {
 	AUTO_FREE struct curve_shape *shape = NULL;
 	AUTO_FREE struct bid *bids = NULL;
@@ -183,7 +183,7 @@ void shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce)
 
 	/* While nobody reads, time stands still. */
 	if (reads == shares->reads_seen)
-		return;
+		return false;
 	shares->reads_seen = reads;
 	shape = must_alloc(sizeof(*shape));
 	for (struct account *account = shares->accounts; account < shares->accounts + ACCOUNTS;
@@ -204,4 +204,5 @@ void shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce)
 		make_bid(shares, &bids[count++], shape, bytes_per_block);
 	}
 	auction(shares, bids, count);
+	return true;
 }

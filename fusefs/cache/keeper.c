@@ -5,6 +5,7 @@
 #define BUSY_PAUSE MILLISECOND
 #define REBALANCE_INTERVAL (100 * MILLISECOND)
 #define TICK SECOND
+#define IDLE_TICK (4 * SECOND)
 
 bool cache_tend(struct cache *cache)
 {
@@ -19,12 +20,14 @@ bool cache_tend(struct cache *cache)
 	return worked;
 }
 
-static void divide(struct cache *cache)
+/* Returns whether anything has been read since the last time. */
+static bool divide(struct cache *cache)
 {
 	struct cache_usage usage = cache_usage(cache);
 
-	shares_tend(cache->shares, usage.blocks ? usage.slot_bytes / usage.blocks : BLOCK_BYTES,
-		    cache_is_full(cache));
+	return shares_tend(cache->shares,
+			   usage.blocks ? usage.slot_bytes / usage.blocks : BLOCK_BYTES,
+			   cache_is_full(cache));
 }
 
 /* Returns false when the cache is being destroyed. */
@@ -41,23 +44,27 @@ static bool rest(struct cache *cache, nanoseconds until)
 static void *keep(void *argument)
 {
 	struct cache *cache = argument;
-	nanoseconds tick_at = 0, rebalance_at = 0;
+	nanoseconds tick_at = 0, divide_at = 0, rebalance_at = 0;
+	uint64_t idle_ticks = 0;
 
 	while (rest(cache, tick_at)) {
 		nanoseconds now = monotonic_now();
+		bool called;
 
-		if (now >= tick_at) {
-			divide(cache);
-			tick_at = now + TICK;
+		if (now >= divide_at) {
+			idle_ticks = divide(cache) ? 0 : idle_ticks + 1;
+			divide_at = now + TICK;
+			tick_at = now + (idle_ticks > 2 ? IDLE_TICK : TICK);
 		}
 		if (now >= rebalance_at) {
 			rebalance(cache);
 			rebalance_at = now + REBALANCE_INTERVAL;
 		}
-		cache->keeper.awake = true;
+		called = atomic_exchange(&cache->keeper.awake, true);
 		if (cache_tend(cache))
 			continue;
-		sleep_for(BUSY_PAUSE);
+		if (called)
+			sleep_for(BUSY_PAUSE);
 		cache->keeper.awake = false;
 		if (cache_tend(cache))
 			cache->keeper.awake = true;

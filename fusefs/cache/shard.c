@@ -73,6 +73,31 @@ slot_id shard_find(const struct shard *shard, const struct digest *digest, uint6
 	return id;
 }
 
+void shard_prefetch(const struct shard *shard, uint64_t hash, int depth)
+{
+	const struct slot *slot;
+	slot_id id;
+
+	if (!depth) {
+		__builtin_prefetch(bucket_of(shard, hash));
+		sketch_prefetch(&shard->sketch, hash);
+		return;
+	}
+	id = *bucket_of(shard, hash);
+	if (!id)
+		return;
+	slot = slot_of(shard, id);
+	if (depth == 1) {
+		__builtin_prefetch(slot);
+		arena_prefetch_extent(shard->arena, id);
+		return;
+	}
+	__builtin_prefetch(slot_of(shard, slot->chain));
+	__builtin_prefetch(slot_of(shard, slot->older));
+	__builtin_prefetch(slot_of(shard, slot->newer));
+	__builtin_prefetch(arena_bytes(shard->arena, id));
+}
+
 slot_id shard_find_key(const struct shard *shard, block_key key, uint64_t hash)
 {
 	slot_id id = *bucket_of(shard, hash);

@@ -65,6 +65,10 @@ uint64_t shard_table_bytes(const struct shard *shard);
 slot_id shard_find(const struct shard *shard, const struct digest *digest, uint64_t hash);
 slot_id shard_find_key(const struct shard *shard, block_key key, uint64_t hash);
 
+/* Starts loading what a hit will touch. Each depth follows the pointers of the one before. */
+#define SHARD_PREFETCH_DEPTH 3
+void shard_prefetch(const struct shard *shard, uint64_t hash, int depth);
+
 /* Adds a slot whose digest is set, as the newest of a list. */
 void shard_insert(struct shard *shard, slot_id id, uint64_t hash, enum slot_list list);
 

@@ -67,7 +67,7 @@ enum pace shares_stream_pace(const struct shares *shares, owner_id owner);
 bool shares_shape(struct shares *shares, owner_id owner, struct curve_shape *shape);
 
 /* Once a second. With `scarce`, allots the second half anew. */
-void shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce);
+bool shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce);
 
 /* What the curves take out of cache_size, and whether that has changed since this was asked. */
 uint64_t shares_billed_bytes(const struct shares *shares);

@@ -1,5 +1,7 @@
 #include "cache/sketch.h"
 
+#include <string.h>
+
 enum {
 	PROBES = 4,
 	LINE_WORDS = 8, /* a block's counters share one cache line */
@@ -14,8 +16,13 @@ void sketch_reset(struct sketch *sketch, size_t blocks)
 	*sketch = (struct sketch){
 		.word_count = roundup(blocks * SKETCH_BYTES_PER_BLOCK / 8, LINE_WORDS),
 	};
-	if (blocks)
-		sketch->words = must_alloc(sketch->word_count * sizeof(uint64_t));
+	if (!blocks)
+		return;
+	sketch->words =
+		aligned_alloc(LINE_WORDS * sizeof(uint64_t), sketch->word_count * sizeof(uint64_t));
+	if (!sketch->words)
+		abort();
+	memset(sketch->words, 0, sketch->word_count * sizeof(uint64_t));
 }
 
 /* Each probe has two words of the line to itself, so no two probes meet. */
@@ -26,6 +33,14 @@ static uint64_t *locate(const struct sketch *sketch, uint64_t hash, size_t probe
 
 	*shift = 4 * (choice & 15);
 	return &sketch->words[line * LINE_WORDS + 2 * probe + (choice >> 4)];
+}
+
+void sketch_prefetch(const struct sketch *sketch, uint64_t hash)
+{
+	size_t shift;
+
+	if (sketch->word_count)
+		__builtin_prefetch(locate(sketch, hash, 0, &shift));
 }
 
 unsigned int sketch_count(const struct sketch *sketch, uint64_t hash)

@@ -27,3 +27,4 @@ void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count);
 /* Counts one read. */
 void sketch_add(struct sketch *sketch, uint64_t hash);
 unsigned int sketch_count(const struct sketch *sketch, uint64_t hash);
+void sketch_prefetch(const struct sketch *sketch, uint64_t hash);

@@ -26,13 +26,17 @@
 #define BUSY_STREAK 8
 
 /* A listener can be held up unawares, by a page of the index. This is how long others then wait. */
-#define WATCH_INTERVAL (2 * MILLISECOND)
+#define WATCH_INTERVAL (4 * MILLISECOND)
 
 /* How long the last listener polls for the next request. */
-#define POLL_TIME (50 * MICROSECOND)
+#define POLL_TIME (100 * MICROSECOND)
 
-/* So many requests in a row must have waited alone before the post is left empty for the next. */
-#define LONE_STREAK 16
+/* What wakes a parked thread. */
+enum call {
+	CALL_REQUEST, /* one thread, once the device has a request; must be armed each time */
+	CALL_SUMMONS, /* one thread, now */
+	CALL_STOP,    /* all of them */
+};
 
 /*
  * A listener's right to read, and the place that it reads into. That stays in memory: if a worker
@@ -50,18 +54,16 @@ struct thread {
 	struct fuse_in_header *request; /* its own copy */
 	bool warm, repeated, deferred;
 	unsigned int streak;
-
-	/* Under loop->lock; others give it a post only while it is parked. */
 	struct post *post;
-	pthread_cond_t called;
-	LIST_ENTRY(thread) link;
 };
 
 struct loop {
 	/* Constant. */
 	struct fuse_session *session;
-	int device, wake;  /* the event is set while the loop is stopping */
-	int alarms, nudge; /* the watcher's epoll descriptor, and an event in it */
+	int device, wake; /* the event is set while the loop is stopping */
+	int calls,
+		summons; /* the epoll descriptor that threads are parked on, and an event in it */
+	int nudge;	 /* an event for the watcher */
 	void (*ended)(void);
 	char *places;
 	unsigned int most_listeners;
@@ -79,10 +81,8 @@ struct loop {
 	pthread_cond_t changed;
 	struct post posts[MOST_LISTENERS];
 	bool numbers[MOST_THREADS];
-	unsigned int threads, lone_streak;
-	atomic_uint waiting;	    /* threads that have passed their post on, and not finished */
-	bool post_is_empty;	    /* the watcher hears of the next request */
-	LIST_HEAD(, thread) parked; /* the latest first, whose memory is still in cache */
+	unsigned int threads, parked;
+	bool has_device, armed; /* it is in `calls`; and has not gone off since */
 	struct unanswered_list unanswered;
 	bool over;
 };
@@ -111,19 +111,28 @@ void request_defer(void)
 
 static void run_thread(void *argument);
 
-/* Hold loop->lock, also for the next three. */
-static void leave_post_empty(struct loop *loop, bool empty)
+/* Hold loop->lock, also for the next four. */
+static void arm(struct loop *loop)
 {
-	struct epoll_event event = { .events = EPOLLONESHOT | (empty ? EPOLLIN : 0) };
+	struct epoll_event event = { .events = EPOLLIN | EPOLLONESHOT, .data.u32 = CALL_REQUEST };
 
-	if (loop->post_is_empty != empty)
-		epoll_ctl(loop->alarms, EPOLL_CTL_MOD, loop->device, &event);
-	loop->post_is_empty = empty;
+	if (epoll_ctl(loop->calls, loop->has_device ? EPOLL_CTL_MOD : EPOLL_CTL_ADD, loop->device,
+		      &event) < 0)
+		eventfd_write(loop->summons, 1);
+	else
+		loop->has_device = loop->armed = true;
+}
+
+/* With merely no events asked for, each request would still wake a thread to look for an error. */
+static void disarm(struct loop *loop)
+{
+	if (loop->armed && !epoll_ctl(loop->calls, EPOLL_CTL_DEL, loop->device, NULL))
+		loop->has_device = loop->armed = false;
 }
 
 static void give_post(struct loop *loop, struct thread *thread)
 {
-	leave_post_empty(loop, false);
+	disarm(loop);
 	for (thread->post = loop->posts; thread->post->taken; thread->post++)
 		;
 	thread->post->taken = true;
@@ -137,17 +146,22 @@ static void take_post(struct loop *loop, struct thread *thread)
 	loop->listeners--;
 }
 
+/*
+ * A parked thread is woken by the kernel, and only if there is a request for it. Until then the
+ * post stays empty, and a thread that finishes its own request can take it without being woken at
+ * all.
+ */
 static int add_listener(struct loop *loop)
 {
-	struct thread *thread = LIST_FIRST(&loop->parked);
+	struct thread *thread;
 	int error;
 
 	if (loop->stopping || loop->listeners == loop->most_listeners)
 		return 0;
-	if (thread) {
-		LIST_REMOVE(thread, link);
-		give_post(loop, thread);
-		pthread_cond_signal(&thread->called);
+	if (loop->parked) {
+		arm(loop);
+		if (loop->has_unanswered)
+			eventfd_write(loop->summons, 1);
 		return 0;
 	}
 	if (loop->threads == MOST_THREADS)
@@ -169,19 +183,13 @@ static int add_listener(struct loop *loop)
 	return 0;
 }
 
-/* While requests come one at a time, waking another thread would only be in this one's way. */
 static void pass_post_on(void)
 {
 	struct loop *loop = current->loop;
 	WITH_LOCK(&loop->lock);
 
 	take_post(loop, current);
-	loop->lone_streak = loop->waiting++ ? 0 : MIN(loop->lone_streak + 1, LONE_STREAK);
-	if (loop->listeners)
-		return;
-	if (loop->lone_streak == LONE_STREAK)
-		leave_post_empty(loop, true);
-	else
+	if (!loop->listeners)
 		add_listener(loop);
 }
 
@@ -193,24 +201,38 @@ static void cool_place(struct thread *thread)
 	thread->warm = false;
 }
 
+/* The thread that was parked last is woken first, so the others grow old. Returns false if it has.
+ */
+static bool park(struct loop *loop)
+{
+	struct epoll_event event;
+	int events;
+
+	loop->parked++;
+	pthread_mutex_unlock(&loop->lock);
+	events = epoll_wait(loop->calls, &event, 1, IDLE_LIFETIME / MILLISECOND);
+	pthread_mutex_lock(&loop->lock);
+	loop->parked--;
+	if (events > 0 && event.data.u32 == CALL_REQUEST)
+		loop->armed = false;
+	return events;
+}
+
 /* Returns false when this thread is no longer needed. */
 static bool await_post(struct thread *thread)
 {
-	nanoseconds deadline = monotonic_now() + IDLE_LIFETIME;
 	struct loop *loop = thread->loop;
 	WITH_LOCK(&loop->lock);
 
-	if (!loop->listeners && !loop->stopping) {
-		give_post(loop, thread);
-		return true;
+	for (bool called = false; !loop->stopping; called = true) {
+		if (loop->listeners < (called ? loop->most_listeners : 1)) {
+			give_post(loop, thread);
+			return true;
+		}
+		if (!park(loop) && loop->listeners)
+			break;
 	}
-	LIST_INSERT_HEAD(&loop->parked, thread, link);
-	while (!thread->post && !loop->stopping &&
-	       wait_until(&thread->called, &loop->lock, deadline))
-		;
-	if (!thread->post)
-		LIST_REMOVE(thread, link);
-	return thread->post;
+	return false;
 }
 
 static bool has_backlog(const struct loop *loop)
@@ -242,8 +264,6 @@ static void process(struct thread *thread)
 		call_for_help(thread->loop);
 	fuse_session_process_buf(thread->loop->session, &request);
 	blocking_arm(NULL);
-	if (!thread->post)
-		thread->loop->waiting--;
 	if (request.size > BUDGET_FREE_BYTES && !thread->warm) {
 		thread->warm = true;
 		if (++thread->loop->warm_places > MOST_WARM_PLACES)
@@ -277,12 +297,8 @@ static void process_unanswered(struct thread *thread)
 /* Hold loop->lock. */
 static void stop(struct loop *loop)
 {
-	struct thread *thread;
-
 	loop->stopping = true;
 	eventfd_write(loop->wake, 1);
-	LIST_FOREACH(thread, &loop->parked, link)
-		pthread_cond_signal(&thread->called);
 }
 
 static void end(struct loop *loop)
@@ -372,53 +388,49 @@ static void run_thread(void *argument)
 }
 
 /* Returns false at the end. */
-static bool look_after(struct loop *loop, bool alarmed, bool stuck)
+static bool look_after(struct loop *loop, bool stuck)
 {
 	WITH_LOCK(&loop->lock);
 
-	/* The alarm may have gone off for a request that a listener has taken since. */
-	if (alarmed && !loop->listeners) {
-		loop->lone_streak = 0;
-		loop->post_is_empty = false;
+	if (stuck && has_backlog(loop))
 		add_listener(loop);
-	} else if (stuck && has_backlog(loop)) {
-		add_listener(loop);
-	}
 	return !loop->over;
 }
 
-/* Adds a listener when there is none, or those there are have been stuck. It sleeps while they do.
- */
+/* Adds a listener when those there are have been stuck. It sleeps while they do. */
 static void watch(void *argument)
 {
 	struct loop *loop = argument;
-	struct epoll_event event;
 	uint64_t seen = 0;
-	int events = 0;
+	int events;
 
 	do {
 		eventfd_t ignored;
 
 		loop->watched = seen != loop->received || !loop->sleepers;
 		seen = loop->received;
-		events = epoll_wait(loop->alarms, &event, 1,
-				    loop->watched || !loop->sleepers ? WATCH_INTERVAL / MILLISECOND
-								     : -1);
-		if (events > 0 && event.data.u32)
+		events = poll(&(struct pollfd){ loop->nudge, POLLIN, 0 }, 1,
+			      loop->watched || !loop->sleepers ? WATCH_INTERVAL / MILLISECOND : -1);
+		if (events > 0)
 			eventfd_read(loop->nudge, &ignored);
-	} while (
-		look_after(loop, events > 0 && !event.data.u32, !events && seen == loop->received));
+	} while (look_after(loop, !events && seen == loop->received));
 }
 
-static int open_alarms(struct loop *loop)
+static int add_call(const struct loop *loop, int fd, uint32_t events, enum call call)
 {
-	struct epoll_event device = { .events = EPOLLONESHOT },
-			   nudge = { .events = EPOLLIN, .data.u32 = 1 };
+	return checked(epoll_ctl(loop->calls, EPOLL_CTL_ADD, fd,
+				 &(struct epoll_event){ .events = events, .data.u32 = call }));
+}
 
-	loop->alarms = epoll_create1(EPOLL_CLOEXEC);
-	loop->nudge = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	return checked(epoll_ctl(loop->alarms, EPOLL_CTL_ADD, loop->device, &device))
-		       ?: checked(epoll_ctl(loop->alarms, EPOLL_CTL_ADD, loop->nudge, &nudge));
+static int open_events(struct loop *loop)
+{
+	if ((loop->calls = epoll_create1(EPOLL_CLOEXEC)) < 0 ||
+	    (loop->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0 ||
+	    (loop->summons = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0 ||
+	    (loop->nudge = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0)
+		return -errno;
+	return add_call(loop, loop->summons, EPOLLIN | EPOLLET, CALL_SUMMONS)
+		       ?: add_call(loop, loop->wake, EPOLLIN, CALL_STOP);
 }
 
 int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **result)
@@ -436,14 +448,13 @@ int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **
 	loop->kernel_resends = desk_recover(loop->device, &loop->unanswered);
 	loop->has_unanswered = !STAILQ_EMPTY(&loop->unanswered);
 	loop->places = desk_create(PLACES);
-	loop->wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	if (!loop->places || loop->wake < 0 || fcntl(loop->device, F_SETFL, O_NONBLOCK) < 0)
+	if (!loop->places || fcntl(loop->device, F_SETFL, O_NONBLOCK) < 0)
 		return -errno;
 	for (size_t i = 0; i < MOST_LISTENERS; i++)
 		loop->posts[i].place = loop->places + i * PLACE_BYTES;
 	WITH_LOCK(&loop->lock);
 
-	return open_alarms(loop) ?: add_listener(loop) ?: thread_group_start(&loop->group, "watcher", watch, loop);
+	return open_events(loop) ?: add_listener(loop) ?: thread_group_start(&loop->group, "watcher", watch, loop);
 }
 
 bool loop_drain(struct loop *loop, nanoseconds patience)
@@ -476,7 +487,8 @@ void loop_finish(struct loop *loop)
 	}
 	desk_destroy(loop->places, PLACES);
 	close(loop->wake);
-	close(loop->alarms);
+	close(loop->calls);
+	close(loop->summons);
 	close(loop->nudge);
 	free(loop);
 }

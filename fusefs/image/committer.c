@@ -5,6 +5,8 @@
 #include "image/state.h"
 
 #define TICK (500 * MILLISECOND)
+/* While no image has work. The first write's mark is not due for renewal before this. */
+#define IDLE_TICK (2 * SECOND)
 #define FIRST_SWEEP SECOND
 #define SWEEP_INTERVAL (600 * SECOND)
 #define MOST_COMMITS 16
@@ -66,9 +68,11 @@ static bool is_due(struct image *image)
 	       (!image->opens || image->wants_settling || map_work(image->map) > WORK_LATER);
 }
 
-/* Hold set->lock. */
-static void start_due_jobs(struct image_set *set)
+/* Hold set->lock. Returns whether there is any work, now or later. */
+static bool start_due_jobs(struct image_set *set)
 {
+	bool busy = set->commits;
+
 	if (!set->cleaning && (monotonic_now() >= set->sweep_at || store_has_garbage(set->store)))
 		set->cleaning = !thread_group_start(&set->background, "sweep", run_cleaning, set);
 	for (struct table_link *link = NULL;
@@ -80,7 +84,9 @@ static void start_due_jobs(struct image_set *set)
 			image->jobs++;
 			set->commits++;
 		}
+		busy |= image->jobs || image->changed || map_work(image->map) != WORK_NONE;
 	}
+	return busy || set->cleaning;
 }
 
 static void schedule(void *argument)
@@ -89,10 +95,10 @@ static void schedule(void *argument)
 	WITH_LOCK(&set->lock);
 
 	while (!set->stopping) {
-		nanoseconds next = monotonic_now() + TICK;
+		nanoseconds next = monotonic_now();
 
 		set->poked = false;
-		start_due_jobs(set);
+		next += start_due_jobs(set) || set->sweep_at < next + IDLE_TICK ? TICK : IDLE_TICK;
 		wait_until(&set->wake, &set->lock,
 			   set->images.count ? next : MAX(next, set->sweep_at));
 	}

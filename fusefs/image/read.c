@@ -96,6 +96,9 @@ static void take_from_memory(struct read *read)
 	if (read->use_index && read->image->set->hearsay.trusted)
 		hearsay_fill(read->image, read->range, read->contents, read->testimonies);
 	for (size_t i = 0; i < read->count; i++) {
+		if (i % PREFETCH_BLOCKS == 0 && read->count - i > 2)
+			cache_prefetch(read->image->set->cache, read->contents + i,
+				       MIN(PREFETCH_BLOCKS, read->count - i));
 		read->blocks[i] = (struct block){ .state = BLOCK_WANTED };
 		if (!read->use_index)
 			read->contents[i].kind = CONTENT_UNKNOWN;

@@ -73,7 +73,7 @@ static int look_up(struct view *view)
 	const struct lookup *lookup = view->context;
 	chunk_no loaded = UINT64_MAX;
 	struct chunk chunk = { 0 };
-	struct seal seal;
+	struct seal seal = { 0 };
 
 	for (size_t i = 0; i < lookup->range.end - lookup->range.first; i++) {
 		block_no block = lookup->range.first + i;
@@ -82,9 +82,11 @@ static int look_up(struct view *view)
 		if (lookup->decided[i])
 			continue;
 		if (loaded != number) {
-			int error = view_seal(view, lookup->id, number / SEAL_CHUNKS, &seal)
-					    ?: view_chunk(view, lookup->id, number, &seal, &chunk);
+			int error = 0;
 
+			if (loaded / SEAL_CHUNKS != number / SEAL_CHUNKS)
+				error = view_seal(view, lookup->id, number / SEAL_CHUNKS, &seal);
+			error = error ?: view_chunk(view, lookup->id, number, &seal, &chunk);
 			if (error)
 				return error;
 			loaded = number;

@@ -138,7 +138,9 @@ static void run_attachments(void *argument)
 	bool explained = false;
 
 	for (nanoseconds pause = 0; rest(peers, pause);) {
-		int error = stay_attached(peers);
+		/* Most hosts have no peerd, and looking costs less than a socket. */
+		int error = checked(access(peers->path, F_OK)) == -ENOENT ? -ENOENT
+									  : stay_attached(peers);
 
 		if (error && !explained && rest(peers, 0))
 			explain(peers, error);
