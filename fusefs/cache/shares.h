@@ -66,7 +66,7 @@ enum pace shares_stream_pace(const struct shares *shares, owner_id owner);
 /* NO_OWNER gives the mount's. Returns false if there is no curve. */
 bool shares_shape(struct shares *shares, owner_id owner, struct curve_shape *shape);
 
-/* Once a second. With `scarce`, allots the second half anew. */
+/* Once a second. With `scarce`, allots the second half anew. False if nothing has been read. */
 bool shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce);
 
 /* What the curves take out of cache_size, and whether that has changed since this was asked. */

@@ -91,7 +91,7 @@ static void sampling_slows_down_when_it_costs_too_much(void **state)
 	generate(LOOP, 0, 2000, blocks, ARRAY_SIZE(blocks));
 	curve_tend(curve, SECOND);
 	replay(curve, blocks, ARRAY_SIZE(blocks));
-	curve_tend(curve, SECOND + SECOND / 10);
+	curve_tend(curve, SECOND + SECOND * 4 / 10);
 	curve_shape(curve, shape);
 	assert_in_range(shape->sampling * 100, 9, 11);
 	curve_destroy(curve);
