@@ -1,5 +1,7 @@
 # make            the programs, in build/
 # make run        a demonstration; with IMAGES=dir MOUNT=dir, mount your own images
+# make install    into PREFIX (/usr/local) under DESTDIR; make uninstall takes it away
+# make deb        the Debian packages, in build/
 # make test       every test, also under the sanitizers
 # make test-vm    only the tests under QEMU, among them the kernel module's
 # make soak       everything together for 20 minutes, under the sanitizers; MINUTES= and SEED= vary it
@@ -11,7 +13,7 @@
 
 BUILD := build$(if $(SANITIZE),/$(SANITIZE))
 JOBS := $(shell nproc)
-LIBRARIES := fuse3 libssl libcrypto libevent_core libxxhash lmdb liburing liblz4 inih jansson
+LIBRARIES := fuse3 libssl libcrypto libevent_core libevent_extra libxxhash lmdb liburing liblz4 inih jansson
 
 CFLAGS ?= $(if $(SANITIZE),-O1 -g1,-O2 -g)
 sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
@@ -39,7 +41,7 @@ DAEMON := $(filter-out $(CTL) $(MAIN),$(call objects,fusefs/*.c fusefs/*/*.c))
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c))
 
-.PHONY: all unit-tests tools fuzzers module run test test-vm soak bench lint print-cppflags clean
+.PHONY: all unit-tests tools fuzzers module install uninstall deb run test test-vm soak bench lint print-cppflags clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 
@@ -62,7 +64,7 @@ $(BUILD)/%.a:
 $(BUILD)/vmcachefs: $(MAIN) $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
 	$(LINK)
 
-$(BUILD)/vmcachectl: $(CTL) $(BUILD)/libcommon.a
+$(BUILD)/vmcachectl: $(CTL) $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
 	$(LINK)
 
 $(BUILD)/peerd: $(PEERD_MAIN) $(BUILD)/libpeerd.a $(BUILD)/libcommon.a
@@ -105,6 +107,14 @@ build/fuzz/frame: tests/fuzz/frame.c common/frame.c common/channel.c $(BUILD)/li
 
 module:
 	$(MAKE) -C kmod-scrubber
+
+install: all
+install uninstall:
+	DESTDIR="$(DESTDIR)" PREFIX="$(PREFIX)" scripts/install $@
+
+deb:
+	scripts/install-packages build deb
+	scripts/build-packages
 
 run:
 	scripts/install-packages build $(if $(IMAGES)$(MOUNT),,demo)

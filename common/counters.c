@@ -4,16 +4,11 @@
 #include <string.h>
 #include <sys/mman.h>
 
-/* Threads count in separate cache lines, so that hits on several cores do not contend. */
-enum {
-	STRIPES = 32
-};
-
 static struct stripe {
 	_Alignas(64) _Atomic uint64_t values[COUNTER_COUNT];
-} own_stripes[STRIPES], *stripes = own_stripes;
+} own_stripes[COUNTER_STRIPES], *stripes = own_stripes;
 
-#define COUNTER_TEXT(identifier, name) name "\0"
+#define COUNTER_TEXT(identifier, name, help) name "\0"
 const char counter_names[] = COUNTERS(COUNTER_TEXT);
 const size_t counter_names_bytes = sizeof(counter_names) - 1;
 
@@ -50,29 +45,39 @@ void counters_inherit(int fd, const char *names, size_t length)
 	}
 }
 
-void counter_add(enum counter counter, uint64_t amount)
+size_t counter_stripe(void)
 {
-	static _Thread_local struct stripe *mine;
+	static _Thread_local size_t mine; /* counting from 1 */
 	static atomic_uint threads;
 
 	if (!mine)
-		mine = &stripes[threads++ % STRIPES];
-	bump(&mine->values[counter], amount);
+		mine = 1 + threads++ % COUNTER_STRIPES;
+	return mine - 1;
+}
+
+void counter_add(enum counter counter, uint64_t amount)
+{
+	bump(&stripes[counter_stripe()].values[counter], amount);
 }
 
 uint64_t counter_value(enum counter counter)
 {
 	uint64_t sum = 0;
 
-	for (size_t i = 0; i < STRIPES; i++)
+	for (size_t i = 0; i < COUNTER_STRIPES; i++)
 		sum += stripes[i].values[counter];
 	return sum;
 }
 
 const char *counter_name(enum counter counter)
 {
-#define COUNTER_NAME(identifier, name) name,
+#define COUNTER_NAME(identifier, name, help) name,
 	static const char *const names[] = { COUNTERS(COUNTER_NAME) };
 
 	return names[counter];
+}
+
+const char *source_name(enum read_source source)
+{
+	return strchr(counter_name(source_counter(source)), '.') + 1;
 }

@@ -10,6 +10,8 @@
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
+#include "common/service.h"
+
 int daemon_fork(int *ready, struct problem *problem)
 {
 	int ends[2];
@@ -77,6 +79,10 @@ void daemon_ready(int *ready)
 	AUTO_CLOSE int parent = take_fd(ready);
 
 	daemon_leave(parent >= 0);
+	/* One that has forked was started by mount(8) or a script, whose unit this would speak for.
+	 */
+	if (parent < 0)
+		service_ready();
 	if (parent >= 0 && write(parent, "", 1) < 0)
 		log_debug("the parent has gone: %s", strerror(errno));
 }

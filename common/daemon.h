@@ -16,7 +16,7 @@ int daemon_signals(void);
 /* Leaves the working directory; with `terminal`, also turns from standard error to syslog. */
 void daemon_leave(bool terminal);
 
-/* Does that, with the terminal if `ready` is not -1. */
+/* Does that, with the terminal if `ready` is not -1, and tells the parent or systemd. */
 void daemon_ready(int *ready);
 
 /* Gives up for good all capabilities but those in `kept`, a bit for each. Start no thread before.

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <syslog.h>
 
+#include "common/service.h"
 #include "common/text.h"
 
 static _Atomic enum log_level threshold = LEVEL_INFO;
@@ -23,28 +24,41 @@ void log_to_syslog(void)
 void log_line(enum log_level level, const char *format, ...)
 {
 	static const int priorities[] = { LOG_ERR, LOG_WARNING, LOG_INFO, LOG_DEBUG };
-	AUTO_FREE char *line = NULL;
+	AUTO_FREE char *raw = NULL, *line = NULL;
 	va_list arguments;
-	char raw[8192];
 
 	if (level > threshold)
 		return;
 	va_start(arguments, format);
-	vsnprintf(raw, sizeof(raw), format, arguments);
+	if (vasprintf(&raw, format, arguments) < 0)
+		raw = NULL;
 	va_end(arguments);
-	line = text_printable(raw);
+	line = text_printable(raw ?: format);
 	if (use_syslog)
 		syslog(priorities[level], "%s", line);
+	else if (service_logs_to_journal())
+		fprintf(stderr, "<%d>%s\n", priorities[level], line);
 	else
 		fprintf(stderr, "%s: %s\n", program_invocation_short_name, line);
 }
 
+/* The cause comes last, so it is a long name before it that gives way. */
 int problem_set(struct problem *problem, int error, const char *format, ...)
 {
+	const int half = sizeof(problem->text) / 2 - 4;
+	AUTO_FREE char *text = NULL;
 	va_list arguments;
+	int length;
 
 	va_start(arguments, format);
-	vsnprintf(problem->text, sizeof(problem->text), format, arguments);
+	length = vasprintf(&text, format, arguments);
 	va_end(arguments);
+	if (length < 0)
+		text = NULL;
+	if (length < (int)sizeof(problem->text))
+		snprintf(problem->text, sizeof(problem->text), "%s", text ?: format);
+	else
+		snprintf(problem->text, sizeof(problem->text), "%.*s[...]%.*s", half, text, half,
+			 text + length - half);
 	return error;
 }

@@ -17,24 +17,30 @@ void settings_defaults(const struct setting *table, void *values)
 const struct setting *settings_find(const struct setting *table, const char *name,
 				    struct problem *problem)
 {
+	AUTO_FREE char *word = text_trimmed(name);
 	const struct setting *nearest = NULL;
 	size_t best = 4;
 
 	for (; table->name; table++) {
-		size_t distance = text_distance(name, table->name);
+		size_t distance = text_distance(word, table->name);
 
 		if (!distance)
 			return table;
+		/* A part of a name, such as "size", is nearer than a word that is merely short too.
+		 */
+		if (strlen(word) >= 4 &&
+		    (strcasestr(table->name, word) || strcasestr(word, table->name)))
+			distance = MIN(distance, 2);
 		if (distance < best) {
 			best = distance;
 			nearest = table;
 		}
 	}
 	if (nearest)
-		problem_set(problem, 0, "%s: unknown option; did you mean %s?", name,
+		problem_set(problem, 0, "%s: unknown option; did you mean %s?", word,
 			    nearest->name);
 	else
-		problem_set(problem, 0, "%s: unknown option; see --help for the list", name);
+		problem_set(problem, 0, "%s: unknown option; see --help for the list", word);
 	return NULL;
 }
 
@@ -42,7 +48,7 @@ const struct setting *settings_find(const struct setting *table, const char *nam
 static char *describe_values(const struct setting *setting)
 {
 	static const char *const forms[] = {
-		[SETTING_SIZE] = "SIZE",       [SETTING_MEMORY] = "SIZE|auto",
+		[SETTING_SIZE] = "SIZE",       [SETTING_MEMORY] = "SIZE|N%",
 		[SETTING_PERCENT] = "PERCENT", [SETTING_SWITCH] = "yes|no",
 		[SETTING_DURATION] = "TIME",   [SETTING_PATH] = "PATH",
 	};
@@ -72,19 +78,34 @@ static int parse_percent(const char *text, double *percent, struct problem *prob
 	return 0;
 }
 
-static int parse_memory(const char *text, uint64_t *size, struct problem *problem)
+/* Whoever writes 4 or 512 means another unit, and there is no telling which. */
+static int parse_size(const char *text, uint64_t *result, struct problem *problem)
+{
+	uint64_t size = 0;
+	int error = size_parse(text, &size, problem);
+
+	if (!error && size && size < 4 * KIB)
+		return problem_set(problem, -EINVAL,
+				   "less than one block; add K, M or G, or use 0");
+	if (!error)
+		*result = size;
+	return error;
+}
+
+static int parse_memory(const struct setting *setting, const char *text, uint64_t *size,
+			struct problem *problem)
 {
 	double percent = 0;
 
-	if (!strcasecmp(text, "auto")) {
+	if (!strcasecmp(text, "auto") && !strcmp(setting->initial, "auto")) {
 		*size = SIZE_AUTO;
 		return 0;
 	}
 	if (!strchr(text, '%'))
-		return size_parse(text, size, problem);
+		return parse_size(text, size, problem);
 	if (parse_percent(text, &percent, problem))
 		return -EINVAL;
-	*size = (uint64_t)((double)memory_limit() * percent / 100) / KIB * KIB;
+	*size = MAX((uint64_t)((double)memory_limit() * percent / 100) / KIB * KIB, 4 * KIB);
 	return 0;
 }
 
@@ -92,7 +113,10 @@ static int parse_choice(const struct setting *setting, const char *text, int *ch
 			struct problem *problem)
 {
 	AUTO_FREE char *choices = describe_values(setting);
+	bool on = false;
 
+	if (strstr(choices, "auto") && strstr(choices, "off") && !switch_parse(text, &on, problem))
+		text = on ? "auto" : "off";
 	for (int i = 0; setting->choices[i]; i++) {
 		if (!strcasecmp(text, setting->choices[i])) {
 			*choice = i;
@@ -156,6 +180,9 @@ static int add_to_list(const struct setting *setting, struct text_list *list, co
 	AUTO_FREE struct text_list *kept = must_alloc(sizeof(*kept));
 	char *end = kept->texts;
 
+	if (strchr(text, '\n'))
+		return problem_set(problem, -EINVAL,
+				   "it has a newline; in a pattern, ? stands for one");
 	FOR_EACH_TEXT(old, list)
 		if (setting->supersedes ? !setting->supersedes(text, old) : strcmp(old, text) != 0)
 			end = stpcpy(end, old) + 1;
@@ -184,9 +211,9 @@ static int parse_value(const struct setting *setting, void *value, const char *t
 		return -EINVAL;
 	switch (setting->type) {
 	case SETTING_SIZE:
-		return size_parse(text, value, problem);
+		return parse_size(text, value, problem);
 	case SETTING_MEMORY:
-		return parse_memory(text, value, problem);
+		return parse_memory(setting, text, value, problem);
 	case SETTING_PERCENT:
 		return parse_percent(text, value, problem);
 	case SETTING_CHOICE:
@@ -213,7 +240,7 @@ int setting_parse(const struct setting *setting, void *values, const char *text,
 	struct problem cause;
 	int error = parse_value(setting, (char *)values + setting->offset, text, &cause);
 
-	return error ? problem_set(problem, error, "%s=%.200s: %s", setting->name, text, cause.text)
+	return error ? problem_set(problem, error, "%s=%s: %s", setting->name, text, cause.text)
 		     : 0;
 }
 

@@ -9,7 +9,7 @@
 
 enum setting_type {
 	SETTING_SIZE,	  /* uint64_t */
-	SETTING_MEMORY,	  /* uint64_t: a size, a percentage of memory_limit(), or SIZE_AUTO */
+	SETTING_MEMORY,	  /* uint64_t: a size, a share of memory_limit(), or by default SIZE_AUTO */
 	SETTING_PERCENT,  /* double, above 0 and up to 100 */
 	SETTING_CHOICE,	  /* int, an index into `choices` */
 	SETTING_SWITCH,	  /* bool */

@@ -1,5 +1,6 @@
 /* Settings on the command line. */
 #include "common/settings.h"
+#include "common/text.h"
 
 char *settings_next_option(char **list)
 {
@@ -24,13 +25,9 @@ int settings_apply_option(const struct setting *table, void *values, char *optio
 			  struct problem *problem)
 {
 	const struct setting *setting = settings_find(table, strsep(&option, "="), problem);
-	size_t length = option ? strlen(option) : 0;
+	AUTO_FREE char *value = text_trimmed(option ?: "");
 
-	if (length > 1 && option[0] == '"' && option[length - 1] == '"') {
-		option[length - 1] = '\0';
-		option++;
-	}
-	return setting ? setting_parse(setting, values, option ?: "", problem) : -EINVAL;
+	return setting ? setting_parse(setting, values, value, problem) : -EINVAL;
 }
 
 int settings_anchor(const struct setting *table, void *values, const char *directory,

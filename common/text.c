@@ -29,6 +29,13 @@ static size_t decode_utf8(const unsigned char *bytes, uint32_t *code)
 	return length;
 }
 
+/* Also those that break a line, or turn the direction of what follows. */
+static bool is_control(uint32_t code)
+{
+	return code < 0x20 || (code >= 0x7f && code < 0xa0) || (code >= 0x2028 && code <= 0x202e) ||
+	       (code >= 0x2066 && code <= 0x2069);
+}
+
 static char *escape(const char *bytes, bool controls)
 {
 	char *text = must_alloc(4 * strlen(bytes) + 1), *end = text;
@@ -37,7 +44,7 @@ static char *escape(const char *bytes, bool controls)
 		uint32_t code;
 		size_t length = decode_utf8((const unsigned char *)bytes, &code);
 
-		if (!length || (controls && (code < 0x20 || (code >= 0x7f && code < 0xa0)))) {
+		if (!length || (controls && is_control(code))) {
 			end += sprintf(end, "\\x%02x", (unsigned char)*bytes++);
 		} else {
 			end = mempcpy(end, bytes, length);
@@ -55,6 +62,18 @@ char *text_printable(const char *bytes)
 char *text_valid_utf8(const char *bytes)
 {
 	return escape(bytes, false);
+}
+
+char *text_trimmed(const char *text)
+{
+	size_t length;
+
+	text += strspn(text, " \t");
+	for (length = strlen(text); length && strchr(" \t", text[length - 1]);)
+		length--;
+	if (length > 1 && strchr("\"'", *text) && text[length - 1] == *text)
+		return must_format("%.*s", (int)length - 2, text + 1);
+	return must_format("%.*s", (int)length, text);
 }
 
 char *text_to_hex(const char *bytes)
@@ -136,6 +155,25 @@ struct size_text size_exact(uint64_t size)
 	return result;
 }
 
+struct size_text time_rounded(nanoseconds time)
+{
+	const char *unit = "us";
+	struct size_text result = { "-" };
+	double number = (double)time / MICROSECOND;
+
+	if (number >= 999.5) {
+		number /= 1000;
+		unit = "ms";
+	}
+	if (number >= 999.5) {
+		number /= 1000;
+		unit = "s";
+	}
+	if (time)
+		snprintf(result.text, sizeof(result.text), "%.*f%s", number < 9.95, number, unit);
+	return result;
+}
+
 size_t text_distance(const char *left, const char *right)
 {
 	size_t columns = strlen(right);
@@ -155,4 +193,9 @@ size_t text_distance(const char *left, const char *right)
 		}
 	}
 	return row[columns];
+}
+
+bool text_is_number(const char *text, unsigned long most)
+{
+	return *text && !text[strspn(text, "0123456789")] && strtoul(text, NULL, 10) <= most;
 }

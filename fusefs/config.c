@@ -14,6 +14,7 @@ static int check_pool(const char *name, struct problem *problem)
 
 const struct setting config_table[] = {
 	{ SETTING(cache_size, SETTING_MEMORY), .live = true, .initial = "auto",
+	  .form = "SIZE|N%|auto",
 	  .help = "memory for the cache and its tables; auto is a sixteenth of the host's" },
 	{ SETTING(state_dir, SETTING_PATH),
 	  .help = "local directory for the index; by default one for each IMAGEDIR" },

@@ -10,34 +10,11 @@
 
 #define USAGE "peerd [-f] [-c FILE] [-o KEY=VALUE,...]"
 
-static bool is_number(const char *text, unsigned long most)
-{
-	return *text && !text[strspn(text, "0123456789")] && strtoul(text, NULL, 10) <= most;
-}
-
-int endpoint_parse(const char *text, struct endpoint *endpoint, struct problem *problem)
-{
-	const char *colon = strrchr(text, ':');
-	int length = colon ? (int)(colon - text) : 0;
-	bool bracketed = length > 2 && *text == '[' && colon[-1] == ']';
-
-	if (!length || length >= NI_MAXHOST || strcspn(text, " \t,/") < (size_t)length)
-		return problem_set(problem, -EINVAL, "use HOST:PORT, for one host");
-	if (!bracketed && strcspn(text, ":[]") < (size_t)length)
-		return problem_set(problem, -EINVAL, "write an IPv6 address as [ADDRESS]:PORT");
-	if (!is_number(colon + 1, UINT16_MAX) || !strtoul(colon + 1, NULL, 10))
-		return problem_set(problem, -EINVAL, "the port must be a number from 1 to 65535");
-	snprintf(endpoint->host, sizeof(endpoint->host), "%.*s", length - 2 * bracketed,
-		 text + bracketed);
-	snprintf(endpoint->port, sizeof(endpoint->port), "%lu", strtoul(colon + 1, NULL, 10));
-	return 0;
-}
-
 int user_parse(const char *text, uid_t *user, struct problem *problem)
 {
-	const struct passwd *entry = is_number(text, UINT32_MAX - 1) ? NULL : getpwnam(text);
+	const struct passwd *entry = text_is_number(text, UINT32_MAX - 1) ? NULL : getpwnam(text);
 
-	if (!entry && !is_number(text, UINT32_MAX - 1))
+	if (!entry && !text_is_number(text, UINT32_MAX - 1))
 		return problem_set(problem, -ENOENT, "there is no such user");
 	*user = entry ? entry->pw_uid : strtoul(text, NULL, 10);
 	return 0;
@@ -64,11 +41,11 @@ static const struct setting table[] = {
 	  .help = "where this host's mounts attach" },
 	{ SETTING(allow_user, SETTING_LIST), .form = "USER", .check = check_user,
 	  .help = "who may attach, beside root and peerd's own user; repeatable" },
-	{ SETTING(lend, SETTING_SIZE), .initial = "0",
+	{ SETTING(lend, SETTING_MEMORY), .initial = "0",
 	  .help = "memory for blocks that peers evict" },
 	{ SETTING(peer_latency, SETTING_DURATION), .initial = "5ms",
 	  .help = "a peer that is slower than this and than the storage is not asked" },
-	{ SETTING(summary_memory, SETTING_SIZE), .initial = "512M",
+	{ SETTING(summary_memory, SETTING_MEMORY), .initial = "512M",
 	  .help = "the most memory for knowing who holds what" },
 	{ LOG_LEVEL_SETTING },
 	{ 0 },

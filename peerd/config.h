@@ -1,8 +1,7 @@
 /* The settings of peerd. */
 #pragma once
 
-#include <netdb.h>
-
+#include "common/endpoint.h"
 #include "common/settings.h"
 
 #define DEFAULT_CONFIG_FILE "/etc/vmcachefs/peerd.conf"
@@ -34,13 +33,6 @@ void invocation_free(struct invocation *invocation);
 
 int config_read(const struct invocation *invocation, struct config *config,
 		struct problem *problem);
-
-struct endpoint {
-	char host[NI_MAXHOST], port[NI_MAXSERV];
-};
-
-/* HOST:PORT, with an IPv6 address in brackets. */
-int endpoint_parse(const char *text, struct endpoint *endpoint, struct problem *problem);
 
 /* A name or a number. */
 int user_parse(const char *text, uid_t *user, struct problem *problem);

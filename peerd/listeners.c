@@ -90,16 +90,13 @@ static int listen_locally(struct peerd *peerd)
 
 static int listen_for_peers(struct peerd *peerd, struct problem *problem)
 {
-	const struct addrinfo hints = { .ai_flags = AI_PASSIVE, .ai_socktype = SOCK_STREAM };
 	struct listeners *listeners = peerd->listeners;
 	const char *text = peerd->config.listen;
-	struct endpoint endpoint;
 	struct addrinfo *found;
-	int error = endpoint_parse(text, &endpoint, problem)
-			    ?: getaddrinfo(endpoint.host, endpoint.port, &hints, &found);
+	struct problem cause;
 
-	if (error)
-		return problem_set(problem, -EINVAL, "listen=%s: %s", text, gai_strerror(error));
+	if (endpoint_resolve_local(text, &found, &cause))
+		return problem_set(problem, -EINVAL, "listen=%s: %s", text, cause.text);
 	listeners->address = address_of(found->ai_addr, found->ai_addrlen);
 	freeaddrinfo(found);
 	listeners->remote = listen_on(peerd, &listeners->address.socket, listeners->address.length);

@@ -1,4 +1,5 @@
 /* The reply to `status`. vmcachectl(8) describes every field. */
+#include "common/latency.h"
 #include "common/version.h"
 #include "control/commands.h"
 #include "index/pending.h"
@@ -99,28 +100,86 @@ static void put_guests(json_t *status, struct guest_set *guests)
 	json_put(status, "guests", rows);
 }
 
-static json_t *list_shares(const struct control_target *target)
+static json_t *describe_process(const struct process_info *process)
+{
+	json_t *row = json_object();
+
+	json_put_number(row, "pid", process->pid);
+	json_put(row, "name", json_text(process->name));
+	return row;
+}
+
+static void add_share(json_t *rows, const struct process_info *process, struct standing standing)
+{
+	json_t *row = describe_process(process);
+
+	json_put_number(row, "cached_bytes", standing.bytes);
+	json_put_number(row, "floor_bytes", standing.floor);
+	json_put_number(row, "target_bytes", standing.target);
+	json_array_append_new(rows, row);
+}
+
+static void add_traffic(json_t *rows, const struct process_info *process)
+{
+	const uint64_t *traffic = process->traffic;
+	json_t *row = describe_process(process);
+
+	for (int source = 0; source < SOURCE_COUNT; source++)
+		json_put_number(row, counter_name(source_counter(source)),
+				traffic[TRAFFIC_READ_BYTES + source]);
+	json_put_number(row, "reads", traffic[TRAFFIC_READS]);
+	json_put_number(row, "read_ns", traffic[TRAFFIC_READ_TIME]);
+	json_put_number(row, "write_bytes", traffic[TRAFFIC_WRITE_BYTES]);
+	json_put_number(row, "writes", traffic[TRAFFIC_WRITES]);
+	json_put_number(row, "write_ns", traffic[TRAFFIC_WRITE_TIME]);
+	json_array_append_new(rows, row);
+}
+
+static void put_processes(json_t *status, const struct control_target *target)
 {
 	size_t count;
 	AUTO_FREE struct process_info *list = guest_set_list_processes(target->guests, &count);
-	json_t *rows = json_array();
+	json_t *shares = json_array(), *processes = json_array();
 
 	for (size_t i = 0; i < count; i++) {
 		struct standing standing =
 			shares_standing(cache_shares(target->cache), list[i].owner);
-		json_t *row;
 
-		if (!standing.floor)
-			continue;
-		row = json_object();
-		json_put_number(row, "pid", list[i].pid);
-		json_put(row, "name", json_text(list[i].name));
-		json_put_number(row, "cached_bytes", standing.bytes);
-		json_put_number(row, "floor_bytes", standing.floor);
-		json_put_number(row, "target_bytes", standing.target);
-		json_array_append_new(rows, row);
+		if (standing.floor)
+			add_share(shares, &list[i], standing);
+		if (standing.floor || list[i].traffic[TRAFFIC_READS] ||
+		    list[i].traffic[TRAFFIC_WRITES])
+			add_traffic(processes, &list[i]);
 	}
-	return rows;
+	json_put(status, "shares", shares);
+	json_put(status, "processes", processes);
+}
+
+static json_t *describe_latency(enum latency_kind kind)
+{
+	struct latency latency = latency_get(kind);
+	json_t *counts = json_array();
+
+	for (size_t bucket = 0; bucket < LATENCY_BUCKETS; bucket++)
+		json_array_append_new(counts, json_integer((json_int_t)latency.counts[bucket]));
+	return json_pack("{sssssIso}", "request",
+			 kind == LATENCY_FLUSH	 ? "flush"
+			 : kind == LATENCY_WRITE ? "write"
+						 : "read",
+			 "source", source_name(MIN(kind - LATENCY_READ, SOURCE_STORAGE)),
+			 "total_ns", (json_int_t)latency.total, "counts", counts);
+}
+
+static void put_latency(json_t *status)
+{
+	json_t *bounds = json_array(), *histograms = json_array();
+
+	for (size_t bucket = 0; bucket < LATENCY_BUCKETS - 1; bucket++)
+		json_array_append_new(bounds, json_integer(latency_bound(bucket)));
+	for (int kind = 0; kind < LATENCY_KINDS; kind++)
+		json_array_append_new(histograms, describe_latency(kind));
+	json_put(status, "latency.bounds_ns", bounds);
+	json_put(status, "latency.histograms", histograms);
 }
 
 static void note_trouble(json_t *list, bool present, const char *state, const char *detail)
@@ -181,7 +240,8 @@ int command_status(struct call *call)
 	json_put(status, "policy", setting_text(call, "policy"));
 	put_cache(status, target->cache);
 	put_guests(status, target->guests);
-	json_put(status, "shares", list_shares(target));
+	put_processes(status, target);
+	put_latency(status);
 	put_index(status, index);
 	json_put(status, "peer.attached", json_boolean(peers_are_attached(target->peers)));
 	for (int counter = 0; counter < COUNTER_COUNT; counter++)

@@ -1,12 +1,9 @@
 /* `index`, `verify` and `warm`: from the paths that were typed to one request for each file. */
-#include <fts.h>
 #include <inttypes.h>
 #include <string.h>
 
 #include "common/text.h"
 #include "ctl/ctl.h"
-
-#define BAR_WIDTH 24
 
 struct job {
 	const char *command;
@@ -17,17 +14,12 @@ struct job {
 
 static void draw_progress(const json_t *progress, void *name)
 {
-	uint64_t size = json_number_at(progress, "size");
-	double done = size ? (double)json_number_at(progress, "offset") / (double)size : 1;
-	char bar[BAR_WIDTH + 1] = "";
-
-	fputs("\r\033[K", stderr);
-	if (!progress)
-		return;
-	for (int i = 0; i < BAR_WIDTH; i++)
-		bar[i] = i < done * BAR_WIDTH ? '#' : '.';
-	fprintf(stderr, "[%s] %3.0f%% %10s read  %.30s", bar, 100 * done,
-		size_rounded(json_number_at(progress, "read_bytes")).text, (const char *)name);
+	if (progress)
+		progress_draw(name, json_number_at(progress, "offset"),
+			      json_number_at(progress, "size"),
+			      json_number_at(progress, "read_bytes"));
+	else
+		progress_clear();
 }
 
 static int audit_file(const struct job *job, const char *path)
@@ -43,8 +35,7 @@ static int audit_file(const struct job *job, const char *path)
 		json_put_number(request, "rate", job->rate);
 	json_put_number(request, "offset", job->offset);
 	json_put_number(request, "end", job->offset + MIN(job->length, INT64_MAX - job->offset));
-	reply = call_mount(job->mount, request, path, isatty(STDERR_FILENO) ? draw_progress : NULL,
-			   name);
+	reply = call_mount(job->mount, request, path, draw_progress, name);
 	if (!reply)
 		return EXIT_FAILURE;
 	read = size_rounded(json_number_at(reply, "read_bytes"));
@@ -72,30 +63,12 @@ static const char *within_mount(const struct mount_entry *mount, const char *pat
 	return path_below(path, mount->mount_point) ?: path_below(path, mount->image_dir);
 }
 
-static int compare_names(const FTSENT **left, const FTSENT **right)
+static int audit_found(const char *path, const struct stat *status, void *context)
 {
-	return strcmp((*left)->fts_name, (*right)->fts_name);
-}
+	const struct job *job = context;
 
-/* Every regular file at or under a canonical path. Links in a directory are not followed. */
-static int audit_tree(const struct job *job, char *path)
-{
-	FTS *tree = fts_open((char *[]){ path, NULL }, FTS_PHYSICAL | FTS_NOCHDIR, compare_names);
-	int status = tree ? EXIT_SUCCESS : EXIT_FAILURE;
-
-	for (const FTSENT *entry; tree && (entry = fts_read(tree));) {
-		int kind = entry->fts_info;
-
-		if (kind == FTS_DNR || kind == FTS_ERR || kind == FTS_NS) {
-			log_error("%s: %s", entry->fts_path, strerror(entry->fts_errno));
-			status = EXIT_FAILURE;
-		} else if (kind == FTS_F || (kind == FTS_DEFAULT && !entry->fts_level)) {
-			status |= audit_file(job, within_mount(job->mount, entry->fts_path));
-		}
-	}
-	if (tree)
-		fts_close(tree);
-	return status;
+	(void)status;
+	return audit_file(job, within_mount(job->mount, path));
 }
 
 static int audit_path(const struct invocation *invocation, struct job *job, const char *typed)
@@ -113,7 +86,7 @@ static int audit_path(const struct invocation *invocation, struct job *job, cons
 		path = realpath(joined, NULL);
 	}
 	if (path && within_mount(job->mount, path))
-		return audit_tree(job, path);
+		return each_file(path, audit_found, job);
 	if (path)
 		log_error("%s: outside the mount %s and its image directory", typed,
 			  job->mount->mount_point);
@@ -122,24 +95,16 @@ static int audit_path(const struct invocation *invocation, struct job *job, cons
 	return EXIT_FAILURE;
 }
 
-static bool parse_option(const char *option, const char *text, uint64_t *size)
-{
-	struct problem problem;
-
-	if (!text || !size_parse(text, size, &problem))
-		return true;
-	log_error("%s %s: %s", option, text, problem.text);
-	return false;
-}
-
 static int run_audit(const struct invocation *invocation, const char *command)
 {
-	struct job job = { .command = command, .has_rate = invocation->rate, .length = UINT64_MAX };
+	struct job job = { .command = command,
+			   .has_rate = invocation->options[OPTION_RATE],
+			   .length = UINT64_MAX };
 	int status = EXIT_SUCCESS;
 
-	if (!parse_option("--rate", invocation->rate, &job.rate) ||
-	    !parse_option("--offset", invocation->offset, &job.offset) ||
-	    !parse_option("--length", invocation->length, &job.length))
+	if (!size_option(invocation, OPTION_RATE, &job.rate) ||
+	    !size_option(invocation, OPTION_OFFSET, &job.offset) ||
+	    !size_option(invocation, OPTION_LENGTH, &job.length))
 		return EXIT_USAGE;
 	for (int i = 0; i < invocation->count; i++)
 		status |= audit_path(invocation, &job, invocation->words[i]);

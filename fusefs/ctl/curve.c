@@ -93,7 +93,7 @@ int run_curve(const struct invocation *invocation)
 	curve = call(invocation, request);
 	if (!curve)
 		return EXIT_FAILURE;
-	if (invocation->json) {
+	if (invocation->options[OPTION_JSON]) {
 		print_json(curve);
 		return EXIT_SUCCESS;
 	}

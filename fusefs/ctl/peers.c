@@ -1,58 +1,21 @@
 /* `peers`: the local peerd's report. */
 #include <inttypes.h>
 
-#include "common/channel.h"
+#include "common/frame.h"
 #include "common/text.h"
 #include "ctl/ctl.h"
-
-#define PATIENCE (10 * SECOND)
-#define REPORT_MOST_BYTES (16 * MIB)
 
 /* NULL after an error line. */
 static char *choose_socket(const struct invocation *invocation)
 {
 	AUTO_JSON json_t *reply = NULL;
 
-	if (invocation->socket)
-		return must_format("%s", invocation->socket);
+	if (invocation->options[OPTION_SOCKET])
+		return must_format("%s", invocation->options[OPTION_SOCKET]);
 	if (!invocation->mounts && !invocation->named_mount)
 		return must_format("%s", PEERD_SOCKET);
 	reply = call(invocation, json_pack("{ssss}", "command", "get", "key", "peerd_socket"));
 	return reply ? must_format("%s", json_string_at(reply, "peerd_socket")) : NULL;
-}
-
-static int receive_report(int socket, json_t **report)
-{
-	CLEANUP(inbox_free) struct inbox inbox = { .socket = socket };
-	nanoseconds deadline = monotonic_now() + PATIENCE;
-	AUTO_FREE char *text = NULL;
-	struct frame frame;
-	size_t length = 0;
-
-	do {
-		int error = channel_receive(&inbox, &frame, deadline);
-
-		if (error)
-			return error;
-		if (frame.header.type != FRAME_REPORT || length > REPORT_MOST_BYTES)
-			return -EPROTO;
-		text = must_realloc(text, length + frame.header.length);
-		memcpy(text + length, frame.body, frame.header.length);
-		length += frame.header.length;
-	} while (!(frame.header.flags & FLAG_FINAL));
-	*report = json_loadb(text, length, 0, NULL);
-	return json_is_object(*report) ? 0 : -EPROTO;
-}
-
-static int ask_for_report(const char *path, json_t **report)
-{
-	AUTO_CLOSE int socket = channel_open(path, frame_hello(ROLE_CONTROL, 0, ""));
-
-	if (socket < 0)
-		return socket;
-	return channel_send(socket, (struct frame_header){ .type = FRAME_REPORT }, NULL, 0,
-			    monotonic_now() + PATIENCE)
-		       ?: receive_report(socket, report);
 }
 
 static const char *advice(int error)
@@ -66,14 +29,7 @@ static const char *advice(int error)
 
 static struct size_text latency_at(const json_t *peer, const char *path)
 {
-	uint64_t microseconds = json_number_at(peer, path);
-	struct size_text result = { "-" };
-
-	if (microseconds >= 1000)
-		snprintf(result.text, sizeof(result.text), "%.1fms", (double)microseconds / 1000);
-	else if (microseconds)
-		snprintf(result.text, sizeof(result.text), "%" PRIu64 "us", microseconds);
-	return result;
+	return time_rounded((nanoseconds)json_number_at(peer, path) * MICROSECOND);
 }
 
 static void print_daemon(const json_t *report)
@@ -160,12 +116,12 @@ int run_peers(const struct invocation *invocation)
 
 	if (!path)
 		return EXIT_FAILURE;
-	error = ask_for_report(path, &report);
+	error = ask_peerd(path, &report);
 	if (error) {
 		log_error("%s: peerd does not answer: %s%s", path, strerror(-error), advice(error));
 		return EXIT_FAILURE;
 	}
-	if (invocation->json) {
+	if (invocation->options[OPTION_JSON]) {
 		print_json(report);
 	} else {
 		print_daemon(report);

@@ -6,33 +6,6 @@
 #include "common/text.h"
 #include "ctl/ctl.h"
 
-void print_heading(const char *text)
-{
-	bool bold = isatty(STDOUT_FILENO) && !getenv("NO_COLOR");
-
-	printf("%s%-8s%s", bold ? "\033[1m" : "", text, bold ? "\033[0m" : "");
-}
-
-void print_json(const json_t *value)
-{
-	json_dumpf(value, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(10));
-	putchar('\n');
-}
-
-static uint64_t total_read(const json_t *object)
-{
-	uint64_t total = 0;
-
-	for (int source = 0; source < SOURCE_COUNT; source++)
-		total += json_number_at(object, counter_name(source_counter(source)));
-	return total;
-}
-
-static double percent(uint64_t part, uint64_t whole)
-{
-	return whole ? 100.0 * (double)part / (double)whole : 0;
-}
-
 static void print_reads(const json_t *status)
 {
 	uint64_t total = total_read(status);
@@ -44,7 +17,7 @@ static void print_reads(const json_t *status)
 		uint64_t bytes = json_number_at(status, name);
 
 		if (bytes || source == SOURCE_CACHE || source == SOURCE_STORAGE)
-			printf("          %-8s %10s %5.1f%%\n", strchr(name, '.') + 1,
+			printf("          %-8s %10s %5.1f%%\n", source_name(source),
 			       size_rounded(bytes).text, percent(bytes, total));
 	}
 }
@@ -181,7 +154,7 @@ int run_status(const struct invocation *invocation)
 
 	if (!status)
 		return EXIT_FAILURE;
-	if (invocation->json) {
+	if (invocation->options[OPTION_JSON]) {
 		print_json(status);
 	} else {
 		print_summary(status);

@@ -1,6 +1,7 @@
 /* Requests that open files and move their bytes. */
 #include <fcntl.h>
 
+#include "common/latency.h"
 #include "fs/caller.h"
 #include "fs/intent.h"
 #include "fs/locks.h"
@@ -198,13 +199,16 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t
 	int sync = (info->flags & O_SYNC) == O_SYNC ? RWF_SYNC
 		   : info->flags & O_DSYNC	    ? RWF_DSYNC
 						    : 0;
-	int error = is_misaligned(info, offset, size) ? -EINVAL : drop_set_id(request, handle);
+	ssize_t result = is_misaligned(info, offset, size) ? -EINVAL : drop_set_id(request, handle);
 
 	(void)id;
 	handle_add_tenant(handle, visit.owner);
-	reply_written(request, error
-				       ?: image_write(handle->image, &handle->backing, &visit, data,
-						      size, offset, sync));
+	if (!result)
+		result = image_write(handle->image, &handle->backing, &visit, data, size, offset,
+				     sync);
+	if (result > 0)
+		visit_count_write(&visit, result);
+	reply_written(request, result);
 }
 
 static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_id, off_t from_offset,
@@ -248,11 +252,13 @@ static void on_lseek(fuse_req_t request, fuse_ino_t id, off_t offset, int whence
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *info)
 {
 	WITH_HANDLE(handle, request, info);
+	nanoseconds began = monotonic_now();
 	int error = image_fsync(handle->image, &handle->backing, data_only);
 
 	(void)id;
 	if (!error && request_is_repeated() && handle->witness >= 0)
 		error = checked(fdatasync(handle->witness));
+	latency_note(LATENCY_FLUSH, monotonic_now() - began);
 	reply_status(request, error);
 	if (error) {
 		image_note_debt(handle->image);

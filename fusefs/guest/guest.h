@@ -7,6 +7,7 @@
 #pragma once
 
 #include "cache/cache.h"
+#include "common/counters.h"
 
 /* The most blocks that one request hands over. */
 #define VISIT_MOST_BLOCKS 257
@@ -55,6 +56,7 @@ struct handed_block {
 struct visit {
 	struct guest_set *set;
 	struct guest *guest; /* NULL if the process is not known */
+	nanoseconds began;
 	owner_id owner;
 	bool tracked;
 	bool keeps; /* it will hold what it is handed, and the cache has no room to spare */
@@ -76,6 +78,10 @@ bool visit_will_keep(const struct visit *visit, const void *block);
 /* Notes a whole block that the guest has read or written, or that it has overwritten. */
 void visit_hand(struct visit *visit, const struct content *content, const void *block);
 void visit_replace(struct visit *visit, const struct content *content);
+
+/* Counts a request as it is about to be answered. */
+void visit_count_read(const struct visit *visit, const uint64_t bytes[SOURCE_COUNT]);
+void visit_count_write(const struct visit *visit, uint64_t bytes);
 
 /* Records the visit, and rescues what is due. Call it after the reply, with no lock held. */
 void visit_end(struct visit *visit);
@@ -117,9 +123,21 @@ struct guest_info {
 /* The processes that are guests, or may be; by process ID. The caller frees the array. */
 struct guest_info *guest_set_list(struct guest_set *set, size_t *count);
 
+/* What a process has asked of this worker. Times are in nanoseconds. */
+enum traffic {
+	TRAFFIC_READ_BYTES, /* plus an enum read_source */
+	TRAFFIC_READS = TRAFFIC_READ_BYTES + SOURCE_COUNT,
+	TRAFFIC_READ_TIME,
+	TRAFFIC_WRITE_BYTES,
+	TRAFFIC_WRITES,
+	TRAFFIC_WRITE_TIME,
+	TRAFFIC_FIGURES,
+};
+
 struct process_info {
 	pid_t pid;
 	owner_id owner;
+	uint64_t traffic[TRAFFIC_FIGURES];
 	char name[256];
 };
 

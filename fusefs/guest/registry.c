@@ -245,6 +245,8 @@ struct process_info *guest_set_list_processes(struct guest_set *set, size_t *cou
 
 		*info = (struct process_info){ .pid = guest->pid, .owner = guest->owner };
 		memcpy(info->name, name, strnlen(name, sizeof(info->name) - 1));
+		for (size_t i = 0; i < TRAFFIC_FIGURES; i++)
+			info->traffic[i] = guest->traffic[i];
 	}
 	qsort(list, *count, sizeof(*list), compare_pids);
 	return list;

@@ -49,6 +49,7 @@ struct guest {
 
 	atomic_uint references;
 	_Atomic nanoseconds ignored_until, shared_until;
+	_Atomic uint64_t traffic[TRAFFIC_FIGURES];
 	atomic_bool holds; /* it is holding, and the scans are keeping up */
 
 	pthread_mutex_t discovering; /* the next two; held across reads of /proc */

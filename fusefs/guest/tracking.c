@@ -16,6 +16,7 @@ void visit_begin(struct guest_set *set, pid_t thread, struct visit *visit)
 
 	visit->set = set;
 	visit->guest = guest;
+	visit->began = now;
 	visit->owner = guest ? guest->owner : NO_OWNER;
 	visit->tracked = guest && set->scan != SCAN_OFF && now >= guest->ignored_until;
 	visit->keeps = visit->tracked && guest->holds && now >= guest->shared_until &&

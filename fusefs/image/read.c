@@ -330,12 +330,10 @@ static void hand_out(const struct read *read, image_deliver_fn *deliver, void *c
 		by_source[block->source] += length;
 		at += length;
 	}
-	for (int source = 0; source < SOURCE_COUNT; source++) {
-		if (by_source[source]) {
-			counter_add(source_counter(source), by_source[source]);
+	for (int source = 0; source < SOURCE_COUNT; source++)
+		if (by_source[source])
 			bump(&read->image->read_bytes[source], by_source[source]);
-		}
-	}
+	visit_count_read(read->visit, by_source);
 	deliver(context, pieces, count);
 }
 

@@ -196,6 +196,18 @@ finish_read() {
 	cmp "$work/got" "$work/disk" || fail "the read gave wrong bytes"
 }
 
+# Starts a stand-in guest that reads 64 blocks of a new image and then idles, and sets $guest.
+start_idle_guest() { # HOST NAME
+	local orders
+	"$tools/guest" -create 64 "$images/$2" 1
+	mkfifo "$work/orders"
+	exec {orders}<>"$work/orders"
+	printf 'request 1\nread 0 64\n' >&"$orders"
+	"$tools/guest" -name "$2" "$work/host$1/mnt/$2" 1 <&"$orders" >/dev/null &
+	guest=$!
+	track "$guest"
+}
+
 milliseconds() {
 	echo $((${EPOCHREALTIME/[.,]/} / 1000))
 }

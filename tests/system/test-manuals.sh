@@ -22,3 +22,9 @@ from_sample=$(ctl get | grep -v ^config=)
 stop_mount
 start_mount
 assert_eq "$from_sample" "$(ctl get | grep -v ^config=)" "the sample's values against the defaults"
+
+assert_eq "$(section vmcachectl.8 'ANALYSIS FIELDS' | sed -n 's/^\.It Va //p' | tr -s ' ,' '\n' | sort)" \
+	"$(ctl analyze --json "$root/LICENSE" | gojq -r 'keys[]' | sort)" "analysis fields in vmcachectl(8)"
+version=$(status .version)
+grep -q "^vmcachefs ($version)" "$root/debian/changelog" || fail "debian/changelog lacks $version"
+grep -qx "PACKAGE_VERSION=\"$version\"" "$root/kmod-scrubber/dkms.conf" || fail "dkms.conf lacks $version"

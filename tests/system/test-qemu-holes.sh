@@ -30,6 +30,6 @@ check disk.raw "[[$((3 * MiB / 2)),$((MiB / 2))],[$((8 * MiB)),65536]]" $((MiB /
 before=$(status '.read_bytes | add')
 strace -ff -o "$work/trace" -e trace=lseek qemu-img convert -f raw -O raw "$mnt/disk.raw" "$work/copy"
 grep -q 'SEEK_DATA.*ENXIO' "$work"/trace.* || fail "SEEK_DATA in the last hole gave no ENXIO"
-assert_le $(($(status '.read_bytes | add') - before)) $MiB "bytes read to copy a sparse image"
+assert_le $(($(status '.read_bytes | add') - before)) "$MiB" "bytes read to copy a sparse image"
 assert_twins disk.raw "$work/copy" "the copy"
 stop_mount

@@ -1,0 +1,36 @@
+/* Counts each request's bytes and time, for the mount and for its process. */
+#include "common/latency.h"
+#include "guest/state.h"
+
+static void count(struct guest *guest, enum traffic figure, uint64_t amount)
+{
+	if (guest && amount)
+		bump(&guest->traffic[figure], amount);
+}
+
+void visit_count_read(const struct visit *visit, const uint64_t bytes[SOURCE_COUNT])
+{
+	nanoseconds time = monotonic_now() - visit->began;
+	enum read_source slowest = SOURCE_ZERO;
+
+	for (int source = 0; source < SOURCE_COUNT; source++) {
+		if (!bytes[source])
+			continue;
+		slowest = source;
+		counter_add(source_counter(source), bytes[source]);
+		count(visit->guest, TRAFFIC_READ_BYTES + source, bytes[source]);
+	}
+	latency_note(LATENCY_READ + slowest, time);
+	count(visit->guest, TRAFFIC_READS, 1);
+	count(visit->guest, TRAFFIC_READ_TIME, time);
+}
+
+void visit_count_write(const struct visit *visit, uint64_t bytes)
+{
+	nanoseconds time = monotonic_now() - visit->began;
+
+	latency_note(LATENCY_WRITE, time);
+	count(visit->guest, TRAFFIC_WRITE_BYTES, bytes);
+	count(visit->guest, TRAFFIC_WRITES, 1);
+	count(visit->guest, TRAFFIC_WRITE_TIME, time);
+}
