@@ -1,0 +1,94 @@
+# shellcheck shell=bash
+# shellcheck disable=SC2154 # run sets it
+# The second boot: a libvirt guest runs through snapshots and a package upgrade, and then all is purged.
+
+passes() {
+	! grep FAIL /var/log/libvirt/qemu/web.serial || exit 1
+	[ "$(wc -l </var/log/libvirt/qemu/web.serial)" -ge "$1" ]
+}
+
+# The guest checks all that it has written in each pass.
+assert_guest_goes_on() { # WHEN
+	wait_until 300 passes $(($(wc -l </var/log/libvirt/qemu/web.serial) + 2))
+	echo "the guest has checked its disks $1"
+}
+
+assert_ordered() { # EARLIER LATER
+	[[ " $(systemctl show -P After "$2") " == *" $1 "* ]] || fail "$2 is not after $1"
+}
+
+cmp "$mnt/data" /srv/data
+cmp /mnt/vm/data /srv/data
+for unit in vmcachefs@srv-images.service mnt-vm.mount; do
+	assert_ordered srv.mount $unit
+	assert_ordered $unit libvirtd.service
+done
+assert_eq "$(journalctl -b -q -p info..info -t vmcachefs -o cat | grep -c '^serving /srv')" 2 "mounts in the journal"
+assert_eq "$(status .peer.attached)" true "attached to peerd"
+assert_eq "$(stat -c %U "/proc/$(systemctl show -P MainPID vmcachefs-peerd)")" vmcachefs-peerd "peerd's user"
+vmcachectl index "$mnt"
+
+# The documented guest, emulated, with a second disk and tools/churn in place of a system.
+cp churn /var/lib/libvirt/boot/
+disk=$(sed -n '/<disk/,/<\/disk>/p' web.xml | sed 's/web.qcow2/second.qcow2/; s/vda/vdb/' | tr -d '\n')
+sed -e "s/'kvm'/'qemu'/; s/>1024</>32</" -e "s|</os>|<kernel>/var/lib/libvirt/boot/churn</kernel>&|" \
+	-e "s|</devices>|$disk<serial type='file'><source path='/var/log/libvirt/qemu/web.serial'/></serial>&|" web.xml |
+	sed -e "s|<target dev='vda'|<address type='pci' slot='4'/>&|" \
+		-e "s|<target dev='vdb'|<address type='pci' slot='5'/>&|" >/tmp/web.xml
+virsh -q define /tmp/web.xml
+virsh -q start web
+qemu=$(</run/libvirt/qemu/web.pid)
+assert_eq "$(stat -c %U "/proc/$qemu" /srv/images/web.qcow2 | xargs)" "libvirt-qemu libvirt-qemu" "owners"
+assert_eq "$(sed 's/.* //' "/proc/$qemu/attr/current")" "(enforce)" AppArmor
+assert_guest_goes_on "after its start"
+assert_eq "$(status '.guests[] | select(.name == "web").scanner')" module "its scanner"
+
+virsh -q snapshot-create-as web internal
+virsh -q snapshot-create-as web external --disk-only --atomic --no-metadata
+assert_guest_goes_on "on overlays"
+for disk in vda vdb; do
+	virsh -q blockcommit web $disk --active --pivot
+done
+
+systemctl start vmcachefs-metrics
+exec 3</mnt/vm/data
+apt_quietly install ./new/*.deb
+for point in "$mnt" /mnt/vm; do
+	assert_eq "$(stat -Lc %i "/proc/$(mnt=$point status .pid)/exe") $(mnt=$point status .supervisor.upgrades)" \
+		"$(stat -c %i /usr/bin/vmcachefs) 1" "program and upgrades of $point"
+done
+cmp - /srv/data <&3
+exec 3<&-
+assert_guest_goes_on "after the upgrade"
+kill -KILL "$(status .pid)"
+systemctl reload vmcachefs@srv-images
+assert_guest_goes_on "after a crash and a reload"
+assert_eq "$(curl -sS http://127.0.0.1:7448/metrics | grep -cE '^vmcachefs_(peerd_)?up\{.* 1$')" 3 "up in the metrics"
+vmcachectl doctor
+
+virsh -q destroy web
+vmcachectl -m "$mnt" sync
+assert_eq "$(stat -c %U /srv/images/web.qcow2) $(status .index.voided)" "root 0" "owner, and images voided"
+assert_eq "$(status '[.images[] | select(.path | test("qcow2$")).indexed_bytes >= 8388608] | tojson')" \
+	"[true,true]" "both disks have their digests"
+vmcachectl verify "$mnt"
+qemu-img check -q "$mnt/web.qcow2"
+
+# Stopping a mount leaves an open image working.
+exec 3<"$mnt/data"
+systemctl stop --no-block vmcachefs@srv-images
+wait_until 60 test ! -e "$mnt/data"
+cmp - /srv/data <&3
+exec 3<&-
+systemctl stop vmcachefs@srv-images mnt-vm.mount
+assert_eq "$(systemctl show -P Result vmcachefs@srv-images)" success "the unit's end"
+
+# So does purging the packages. Its index stays, and the other mount's goes.
+systemctl start vmcachefs@srv-images
+before=$(cd /srv && stat -c '%n %s %z' ./*/* && md5sum ./*/*)
+apt_quietly purge vmcachefs vmcachefs-peerd vmcachefs-dkms
+[ "$(cd /srv && stat -c '%n %s %z' ./*/* && md5sum ./*/*)" = "$before" ] || fail "purging has changed the images"
+cmp "$mnt/data" /srv/data
+assert_eq "$(systemctl show -P SendSIGKILL vmcachefs@srv-images)" no "SendSIGKILL without the package"
+assert_eq "$(find /etc /usr /var/lib/vmcachefs/* -xdev -name '*vmcache*' -o -name 'other-*' -o -name index.mdb |
+	sed 's/-[0-9a-f]*//')" /var/lib/vmcachefs/images/index.mdb "files left by the purge"
