@@ -6,6 +6,7 @@
 
 #define FIRST_RETRY (50 * MILLISECOND)
 #define LONGEST_RETRY SECOND
+#define LONGEST_RETRY_WITHOUT_PEERD (4 * SECOND) /* while there has never been one */
 #define SEND_PATIENCE (5 * SECOND)
 
 struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
@@ -137,7 +138,7 @@ static void run_attachments(void *argument)
 	struct peers *peers = argument;
 	bool explained = false;
 
-	for (nanoseconds pause = 0; rest(peers, pause);) {
+	for (nanoseconds pause = 0, longest; rest(peers, pause);) {
 		/* Most hosts have no peerd, and looking costs less than a socket. */
 		int error = checked(access(peers->path, F_OK)) == -ENOENT ? -ENOENT
 									  : stay_attached(peers);
@@ -145,7 +146,9 @@ static void run_attachments(void *argument)
 		if (error && !explained && rest(peers, 0))
 			explain(peers, error);
 		explained = true;
-		pause = error ? MIN(MAX(2 * pause, FIRST_RETRY), LONGEST_RETRY) : FIRST_RETRY;
+		longest = error == -ENOENT && !peers->lost ? LONGEST_RETRY_WITHOUT_PEERD
+							   : LONGEST_RETRY;
+		pause = error ? MIN(MAX(2 * pause, FIRST_RETRY), longest) : FIRST_RETRY;
 	}
 }
 

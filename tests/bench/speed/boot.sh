@@ -60,7 +60,7 @@ prepare() { # CONTENDER
 		ctl index "${drives[@]%,*}" >/dev/null
 		stop_mount
 		drop_pages "$state"/*.mdb
-		start_mount "cache_size=${BOOT_CACHE:-48M}${OPTIONS:+,$OPTIONS}"
+		start_mount "cache_size=${BOOT_CACHE:-20M}${OPTIONS:+,$OPTIONS}"
 	fi
 }
 
