@@ -8,7 +8,7 @@ def line($x1; $y1; $x2; $y2; $colour): "<path d='M\($x1) \($y1)L\($x2) \($y2)' s
 
 [figures($rows[0]) | select(verdict != "")] as $all
 | (56 + 22 * ($all | length)) as $bottom
-| "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 1080 \($bottom + 12)' font-family='sans-serif' font-size='13'>",
+| "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 1120 \($bottom + 12)' font-family='sans-serif' font-size='13'>",
 "<rect width='100%' height='100%' fill='white'/>",
 ("Times better than the target: the median, and the range of the rounds" | text(520; 20; "middle")),
 (range(-3; 4) | pow(2; .) | x as $x
