@@ -126,6 +126,7 @@ test:
 	$(MAKE) -s -j$(JOBS) all unit-tests tools fuzzers
 	$(MAKE) -s -j$(JOBS) SANITIZE=asan all unit-tests
 	$(MAKE) -s -j$(JOBS) SANITIZE=tsan all unit-tests
+	scripts/promtool >/dev/null
 	tests/run
 
 test-vm:
