@@ -41,6 +41,10 @@ static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
 	WITH_NODE(directory, request, parent);
 
+	/* NFS trusts the names that it has cached until it sees that their directory has changed.
+	 */
+	if (directory >= 0)
+		refresh_attributes(directory);
 	reply_entry(request, parent, directory, name, 0);
 }
 

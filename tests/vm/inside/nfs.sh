@@ -54,11 +54,19 @@ for name in disk closed; do
 	exec {held}<&-
 done
 
-echo "So is a file that has taken the image's name"
-random_file "$expected" 1
-cp "$expected" "$other/new"
-mv "$other/new" "$other/disk"
-assert_same "$mnt/disk" "$expected"
+echo "So is a file that has taken the image's name, whether or not the old one lives on"
+for keeper in "$there/old" ""; do
+	[ -z "$keeper" ] || ln "$there/disk" "$keeper"
+	random_file "$expected" 1
+	cp "$expected" "$other/new"
+	mv "$other/new" "$other/disk"
+	assert_same "$mnt/disk" "$expected"
+done
+
+echo "So is a name that was not there a moment ago"
+[ ! -e "$mnt/late" ] || fail "it is there too early"
+echo data >"$there/late"
+assert_eq "$(<"$mnt/late")" data "the new file"
 
 # The backing descriptors stay open, so NFS's own check at open cannot help.
 echo "A change is seen at a lock request, and without one within a second"
