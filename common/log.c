@@ -2,6 +2,7 @@
 
 #include <stdarg.h>
 #include <stdio.h>
+#include <string.h>
 #include <syslog.h>
 
 #include "common/service.h"
@@ -30,10 +31,9 @@ void log_line(enum log_level level, const char *format, ...)
 	if (level > threshold)
 		return;
 	va_start(arguments, format);
-	if (vasprintf(&raw, format, arguments) < 0)
-		raw = NULL;
+	raw = must_vformat(format, arguments);
 	va_end(arguments);
-	line = text_printable(raw ?: format);
+	line = text_printable(raw);
 	if (use_syslog)
 		syslog(priorities[level], "%s", line);
 	else if (service_logs_to_journal())
@@ -51,12 +51,11 @@ int problem_set(struct problem *problem, int error, const char *format, ...)
 	int length;
 
 	va_start(arguments, format);
-	length = vasprintf(&text, format, arguments);
+	text = must_vformat(format, arguments);
 	va_end(arguments);
-	if (length < 0)
-		text = NULL;
+	length = (int)strlen(text);
 	if (length < (int)sizeof(problem->text))
-		snprintf(problem->text, sizeof(problem->text), "%s", text ?: format);
+		snprintf(problem->text, sizeof(problem->text), "%s", text);
 	else
 		snprintf(problem->text, sizeof(problem->text), "%.*s[...]%.*s", half, text, half,
 			 text + length - half);

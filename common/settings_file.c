@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "common/settings.h"
+#include "common/text.h"
 
 enum {
 	LONGEST_LINE = 8192
@@ -76,8 +77,8 @@ static char *read_line(char *line, int size, void *context)
 static int apply(struct loader *loader, const char *name, const char *text)
 {
 	const struct setting *setting = settings_find(loader->table, name, &loader->cause);
-	AUTO_FREE char *value = must_format("%s", text);
-	size_t length = strlen(value);
+	AUTO_FREE char *value = text_trimmed(text);
+	size_t length = strlen(text);
 	uint64_t bit;
 
 	if (!setting)
@@ -88,12 +89,8 @@ static int apply(struct loader *loader, const char *name, const char *text)
 	loader->seen |= bit;
 	if (!strcmp(setting->name, "config"))
 		return problem_set(&loader->cause, -EINVAL, "config can only be given with -o");
-	if (*value == '"' || *value == '\'') {
-		if (length < 2 || value[length - 1] != *value)
-			return problem_set(&loader->cause, -EINVAL, "%s: no closing quote", name);
-		value[length - 1] = '\0';
-		memmove(value, value + 1, length - 1);
-	}
+	if ((*text == '"' || *text == '\'') && (length < 2 || text[length - 1] != *text))
+		return problem_set(&loader->cause, -EINVAL, "%s: no closing quote", name);
 	if (setting->type == SETTING_PATH && *value && *value != '/')
 		return problem_set(&loader->cause, -EINVAL, "%s=%s: use an absolute path", name,
 				   value);

@@ -55,16 +55,22 @@ void *must_realloc(void *memory, size_t size)
 	return or_abort(realloc(memory, size ? size : 1));
 }
 
+char *must_vformat(const char *format, va_list arguments)
+{
+	char *text;
+
+	return or_abort(vasprintf(&text, format, arguments) < 0 ? NULL : text);
+}
+
 char *must_format(const char *format, ...)
 {
 	va_list arguments;
 	char *text;
 
 	va_start(arguments, format);
-	if (vasprintf(&text, format, arguments) < 0)
-		text = NULL;
+	text = must_vformat(format, arguments);
 	va_end(arguments);
-	return or_abort(text);
+	return text;
 }
 
 int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument)

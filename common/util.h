@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <pthread.h>
+#include <stdarg.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stddef.h>
@@ -109,6 +110,8 @@ bool wait_until(pthread_cond_t *condition, pthread_mutex_t *mutex, nanoseconds d
 /* For small bookkeeping, whose failure leaves no sound way to go on. Memory comes zeroed. */
 void *must_alloc(size_t size) __attribute__((returns_nonnull));
 void *must_realloc(void *memory, size_t size) __attribute__((returns_nonnull));
+char *must_vformat(const char *format, va_list arguments) PRINTF_LIKE(1, 0)
+	__attribute__((returns_nonnull));
 char *must_format(const char *format, ...) PRINTF_LIKE(1, 2) __attribute__((returns_nonnull));
 
 /* Starts a named thread with every signal blocked. With no `thread` it is detached. */

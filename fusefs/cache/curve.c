@@ -21,7 +21,8 @@
 /* A sample that is not read again in so many periods is dropped. */
 #define KEPT_PERIODS 8
 
-/* Each takes about 50 ns, so this is half a percent of a core. */
+/* One that misses the processor's caches takes about 200 ns, so this is half a percent of a core.
+ */
 #define MOST_SAMPLES_PER_SECOND 25000
 
 struct sample {

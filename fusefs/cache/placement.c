@@ -205,11 +205,16 @@ static slot_id find_of_image(const struct shard *shard, uint16_t image)
 	     i++) {
 		for (slot_id id = shard->buckets[(start + i) % shard->bucket_count]; id;
 		     id = arena_slot(shard->arena, id)->chain) {
+			unsigned int reads;
+
 			if (arena_slot(shard->arena, id)->image != image)
 				continue;
 			found++;
-			if (reads_of(shard, id) < least)
-				least = reads_of(shard, best = id);
+			reads = reads_of(shard, id);
+			if (reads < least) {
+				least = reads;
+				best = id;
+			}
 		}
 	}
 	return best;

@@ -10,7 +10,7 @@
 #define BRIEF_PATIENCE (4 * SECOND)
 
 /* Avoids looking at the mount itself, which root may not do to a user's, and a dead one fails. */
-const struct mount_entry *find_named(const struct mount_entry *mounts, const char *named)
+static const struct mount_entry *find_named(const struct mount_entry *mounts, const char *named)
 {
 	AUTO_FREE char *whole = realpath(named, NULL), *parent = NULL, *joined = NULL;
 	AUTO_FREE char *for_parent = must_format("%s", named), *for_name = must_format("%s", named);

@@ -38,9 +38,6 @@ bool size_option(const struct invocation *invocation, enum command_option option
 const struct mount_entry *choose_mount(const struct mount_entry *mounts, const char *named,
 				       const char *path);
 
-/* The mount on this path, or NULL. */
-const struct mount_entry *find_named(const struct mount_entry *mounts, const char *named);
-
 /* From NULL on: the mount that is named, or else each that this user controls, once. */
 const struct mount_entry *next_mount(const struct invocation *invocation,
 				     const struct mount_entry *last);

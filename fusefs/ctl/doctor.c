@@ -13,8 +13,7 @@ void report(struct checkup *checkup, const char *check, enum verdict verdict, co
 	va_list arguments;
 
 	va_start(arguments, format);
-	if (vasprintf(&detail, format, arguments) < 0)
-		abort();
+	detail = must_vformat(format, arguments);
 	va_end(arguments);
 	checkup->failed |= verdict == VERDICT_FAILURE;
 	json_array_append_new(checkup->findings,

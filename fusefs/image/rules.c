@@ -27,7 +27,7 @@ static int parse_weight(const char *text, unsigned int *weight, struct problem *
 {
 	unsigned long number = strtoul(text, NULL, 10);
 
-	if (text[strspn(text, "0123456789")] || number < 1 || number > MOST_WEIGHT)
+	if (!text_is_number(text, MOST_WEIGHT) || number < 1)
 		return problem_set(problem, -EINVAL, "use a whole weight from 1 to %d",
 				   MOST_WEIGHT);
 	*weight = number;
