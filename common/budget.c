@@ -1,5 +1,7 @@
 #include "common/budget.h"
 
+#include "common/blocking.h"
+
 #define STALL_TIME (100 * MILLISECOND)
 
 /* After this many in a row the storage is not merely slow, and hits are queued behind the rest. */
@@ -37,6 +39,8 @@ struct lease budget_take(struct budget *budget, size_t bytes, bool wait)
 {
 	if (bytes <= BUDGET_FREE_BYTES)
 		return (struct lease){ 0 };
+	if (wait)
+		about_to_block();
 	WITH_LOCK(&budget->lock);
 
 	if (wait)

@@ -1,10 +1,15 @@
 #include "common/channel.h"
 
 #include <poll.h>
+#include <sched.h>
 
+#include "common/descriptors.h"
 #include "common/message.h"
 
 #define INBOX_BYTES (sizeof(struct frame_header) + FRAME_MOST_BYTES)
+
+/* A round trip in a rack, with both hosts' work. */
+#define POLL_TIME (250 * MICROSECOND)
 
 static int await(int socket, short event, nanoseconds deadline)
 {
@@ -20,7 +25,17 @@ void channel_widen(int socket)
 	setsockopt(socket, SOL_SOCKET, SO_SNDBUF, &(int){ MIB }, sizeof(int));
 }
 
-int channel_open(const char *path, struct hello hello)
+/* A new socket takes this much at once. */
+static int greet(int socket, struct hello hello, const int *fds, size_t count)
+{
+	struct frame_header header = { .length = sizeof(hello), .type = FRAME_HELLO };
+	struct iovec pieces[] = { { &header, sizeof(header) }, { &hello, sizeof(hello) } };
+	struct msghdr message = { .msg_iov = pieces, .msg_iovlen = ARRAY_SIZE(pieces) };
+
+	return descriptors_send(socket, message, fds, count) < 0 ? -errno : 0;
+}
+
+int channel_open_with(const char *path, struct hello hello, const int *fds, size_t count)
 {
 	AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 	struct sockaddr_un address;
@@ -30,10 +45,7 @@ int channel_open(const char *path, struct hello hello)
 		error = checked(connect(fd, (struct sockaddr *)&address, sizeof(address)));
 	if (!error)
 		channel_widen(fd);
-	if (!error)
-		error = channel_send(fd, (struct frame_header){ .type = FRAME_HELLO },
-				     &(struct iovec){ &hello, sizeof(hello) }, 1, 0);
-	return error ?: take_fd(&fd);
+	return error ?: greet(fd, hello, fds, count) ?: take_fd(&fd);
 }
 
 int channel_send(int socket, struct frame_header header, const struct iovec *body, size_t pieces,
@@ -66,6 +78,18 @@ int channel_send(int socket, struct frame_header header, const struct iovec *bod
 	return 0;
 }
 
+/* Returns at once while it is worth polling. */
+static int await_input(struct inbox *inbox, nanoseconds deadline)
+{
+	if (inbox->spin && spin_again(inbox->spin, POLL_TIME)) {
+		/* The kernel likes to wake peerd on the core of whoever wrote to it. */
+		sched_yield();
+		return 0;
+	}
+	inbox->spin = NULL;
+	return await(inbox->socket, POLLIN, deadline);
+}
+
 static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 {
 	uint8_t *bytes = inbox->buffer.bytes;
@@ -78,7 +102,7 @@ static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 	while (inbox->end - inbox->start < wanted) {
 		/* Reading far ahead would only have to be moved. */
 		size_t limit = MIN(INBOX_BYTES, inbox->start + wanted + 2 * BLOCK_BYTES);
-		int error = await(inbox->socket, POLLIN, deadline);
+		int error = await_input(inbox, deadline);
 		ssize_t got =
 			error ? 0 : read(inbox->socket, bytes + inbox->end, limit - inbox->end);
 
@@ -86,6 +110,8 @@ static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 			return error ?: -ECONNRESET;
 		inbox->end += MAX(got, 0);
 	}
+	if (inbox->spin)
+		spin_succeed(inbox->spin);
 	return 0;
 }
 

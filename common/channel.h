@@ -5,11 +5,18 @@
 
 #include "common/buffer.h"
 #include "common/frame.h"
+#include "common/spin.h"
 
 #define NO_DEADLINE INT64_MAX
 
-/* Connects and greets without waiting. Returns the socket or a negative errno. */
-int channel_open(const char *path, struct hello hello);
+/* Connects and greets without waiting, with copies of `fds`. Returns the socket or a negative
+ * errno. */
+int channel_open_with(const char *path, struct hello hello, const int *fds, size_t count);
+
+static inline int channel_open(const char *path, struct hello hello)
+{
+	return channel_open_with(path, hello, NULL, 0);
+}
 
 /* Fills in the header's length. After any error, of either function, the socket is useless. */
 int channel_send(int socket, struct frame_header header, const struct iovec *body, size_t pieces,
@@ -18,6 +25,7 @@ int channel_send(int socket, struct frame_header header, const struct iovec *bod
 /* All zeros but for the socket is an empty one. */
 struct inbox {
 	int socket;
+	struct spin *spin; /* if it is set, an answer that is quick is polled for */
 	struct buffer buffer;
 	size_t start, end;
 };

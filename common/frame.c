@@ -25,6 +25,7 @@ static const struct shape {
 	[FRAME_LEND] = { 0, sizeof(struct lent_block), FRAME_MOST_BLOCKS },
 	[FRAME_BLAME] = { 0, 1, 0 },
 	[FRAME_REPORT] = { 0, 1, FRAME_MOST_BYTES },
+	[FRAME_PEEKED] = { 0, sizeof(struct digest), FRAME_MOST_PEEKED },
 };
 
 const char *frame_check_header(const struct frame_header *header)

@@ -12,6 +12,8 @@ _Static_assert(__BYTE_ORDER == __LITTLE_ENDIAN, "these structures are the wire's
 
 #define FRAME_MOST_BYTES (260 * KIB) /* after the header */
 #define FRAME_MOST_BLOCKS 64
+#define FRAME_FEW_BLOCKS 4 /* up to here, a fetch is more waking of threads than work */
+#define FRAME_MOST_PEEKED 256
 #define FRAME_RANGE_BLOCKS 256 /* whose digests are asked for at a time */
 #define POOL_NAME_BYTES 64
 #define SUMMARY_MOST_WORDS ((uint64_t)1 << 24)
@@ -35,6 +37,7 @@ enum frame_type {
 	FRAME_LEND,
 	FRAME_BLAME,
 	FRAME_REPORT,
+	FRAME_PEEKED,
 	FRAME_TYPES,
 };
 

@@ -35,9 +35,9 @@ static uint64_t measure_excess(const struct footprint *footprint, struct cache *
 	if (pread(footprint->status, text, sizeof(text) - 1, 0) < 0)
 		return 0;
 	other = field(text, "RssAnon:") + field(text, "VmPTE:") -
-		(int64_t)(usage.bytes - usage.arena_bytes) +
+		(int64_t)(usage.bytes - usage.memfd_bytes) +
 		MAX(field(text, "RssShmem:") -
-			    (int64_t)MAX(usage.arena_bytes, cache_usage(cache).arena_bytes),
+			    (int64_t)MAX(usage.memfd_bytes, cache_usage(cache).memfd_bytes),
 		    0);
 	return other > ALLOWANCE ? roundup(other - ALLOWANCE, MIB) : 0;
 }

@@ -9,6 +9,7 @@
 #include <sys/prctl.h>
 #include <sys/signalfd.h>
 
+#include "cache/memfd.h"
 #include "common/daemon.h"
 #include "common/memory.h"
 #include "control/control.h"
@@ -35,6 +36,7 @@ struct worker {
 	struct control_target parts;
 	int state_lock, signals;
 	dev_t device;
+	bool has_old_cache;
 	struct governor *governor;
 	struct fs *fs;
 	struct control *control;
@@ -102,10 +104,18 @@ static int open_cache(struct worker *worker)
 
 	if (error)
 		return error;
-	if (old && !passing)
-		cache_adopt(worker->parts.cache, old->fd);
+	worker->has_old_cache = old && !passing && cache_adopt(worker->parts.cache, old->fd);
 	vault_put(RECORD_ARENA, 0, NULL, 0, cache_memory(worker->parts.cache));
 	return 0;
+}
+
+/* A peerd that is frozen would keep it in memory. */
+static void discard_old_cache(const struct worker *worker)
+{
+	const struct link_message *old = vault_get(RECORD_ARENA);
+
+	if (old && old->fd >= 0 && !worker->has_old_cache)
+		memfd_discard(old->fd);
 }
 
 static int open_parts(struct worker *worker, struct problem *problem)
@@ -259,6 +269,7 @@ int worker_main(void)
 	if (read_settings(&worker, vault_get(RECORD_SETTINGS), &problem) ||
 	    open_parts(&worker, &problem) || start_serving(&worker, &problem))
 		_exit(refuse(&problem));
+	discard_old_cache(&worker);
 	vault_settle();
 	daemon_leave(worker.start.detached);
 	link_say(WORKER_LINK, LINK_SERVING);

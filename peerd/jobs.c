@@ -214,25 +214,45 @@ static void dispatch(struct job *job, uint64_t items)
 	}
 }
 
+/* A block that needs nobody to be asked: lent to us, or read from a mount's cache into `room`. */
+static const void *find_at_once(struct job *job, const struct pool *pool, size_t i, void *room,
+				uint64_t *kept)
+{
+	struct wanted_block wanted = { .digest = &job->items[i].digest, .destination = room };
+	const void *lent = lent_find(job->peerd, pool, wanted.digest);
+	struct session *mount = lent || !room ? NULL : choose_mount(job, pool, &job->items[i]);
+
+	if (mount)
+		mount_peek(mount, &wanted);
+	*kept |= (uint64_t)wanted.kept << i;
+	return wanted.found ? room : lent;
+}
+
 static void start_blocks(struct job *job, const struct question *question)
 {
 	const struct pool *pool =
 		job->type == FRAME_FETCH ? pool_find(job->peerd, job->pool) : NULL;
+	const bool few = item_count(question->items) <= FRAME_FEW_BLOCKS;
 	struct answer answer = { 0 };
 	struct iovec body[FRAME_MOST_BLOCKS + 1] = { { &answer, sizeof(answer) } };
 	const struct digest *digest = question->digests;
+	uint8_t rooms[FRAME_FEW_BLOCKS][BLOCK_BYTES];
+	uint64_t kept = 0;
 	size_t pieces = 1;
 
 	for (uint64_t left = question->items; left; digest++) {
 		size_t i = item_take(&left);
-		const void *lent = pool ? lent_find(job->peerd, pool, digest) : NULL;
+		const void *block;
 
 		job->items[i].digest = *digest;
-		if (lent) {
+		block = pool ? find_at_once(job, pool, i, few ? rooms[pieces - 1] : NULL, &kept)
+			     : NULL;
+		if (block) {
 			answer.found |= (uint64_t)1 << i;
-			body[pieces++] = (struct iovec){ (void *)lent, BLOCK_BYTES };
+			body[pieces++] = (struct iovec){ (void *)block, BLOCK_BYTES };
 		}
 	}
+	answer.kept = kept;
 	dispatch(job, question->items & ~answer.found);
 	job->peerd->served_bytes += job->for_peer * (pieces - 1) * BLOCK_BYTES;
 	if (answer.found)

@@ -19,7 +19,8 @@ struct link {
 	const struct link_handler *handler;
 	void *owner;
 	struct event *readable, *writable, *resuming, *ending;
-	bool secured, over;
+	bool secured, over, has_read;
+	int fds[MOST_DESCRIPTORS];
 	char *cause;
 
 	struct evbuffer *output; /* for the socket, so already encrypted */
@@ -206,6 +207,26 @@ X509 *link_certificate(const struct link *link)
 	return link->tls && link->secured ? SSL_get0_peer_certificate(link->tls) : NULL;
 }
 
+void link_take_descriptors(struct link *link, int fds[MOST_DESCRIPTORS])
+{
+	for (size_t i = 0; i < MOST_DESCRIPTORS; i++)
+		fds[i] = take_fd(&link->fds[i]);
+}
+
+/* read() costs less, and drops any further descriptors. */
+static ssize_t read_plain(struct link *link, void *place, size_t room)
+{
+	struct msghdr message = { .msg_iov = &(struct iovec){ place, room }, .msg_iovlen = 1 };
+	ssize_t got = link->has_read ? read(link->socket, place, room)
+				     : descriptors_receive(link->socket, &message, link->fds,
+							   MOST_DESCRIPTORS);
+
+	link->has_read |= got > 0;
+	if (got <= 0)
+		fail_by_errno(link);
+	return got;
+}
+
 /* Returns whether `wanted` bytes are there. */
 static bool fill(struct link *link, size_t wanted)
 {
@@ -222,9 +243,7 @@ static bool fill(struct link *link, size_t wanted)
 
 		errno = 0;
 		got = link->tls ? (ssize_t)tls_result(link, SSL_read(link->tls, place, (int)room))
-				: read(link->socket, place, room);
-		if (got <= 0 && !link->tls)
-			fail_by_errno(link);
+				: read_plain(link, place, room);
 		if (got <= 0)
 			return false;
 		link->end += got;
@@ -311,6 +330,7 @@ static void on_ending(int socket, short what, void *argument)
 	SSL_free(link->tls);
 	evbuffer_free(link->output);
 	buffer_put(&link->input);
+	descriptors_close(link->fds, MOST_DESCRIPTORS);
 	close(link->socket);
 	free(link->cause);
 }
@@ -332,6 +352,7 @@ struct link *link_open(struct event_base *base, int socket, SSL *tls,
 		.secured = !tls,
 		.output = evbuffer_new(),
 	};
+	memset(link->fds, -1, sizeof(link->fds));
 	event_add(link->readable, NULL);
 	if (tls) {
 		SSL_set_bio(tls, BIO_new_socket(socket, BIO_NOCLOSE), open_sink(link));

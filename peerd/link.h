@@ -8,6 +8,7 @@
 #include <openssl/ssl.h>
 #include <sys/uio.h>
 
+#include "common/descriptors.h"
 #include "common/frame.h"
 #include "common/log.h"
 
@@ -42,6 +43,10 @@ static inline void link_send(struct link *link, struct frame_header header, cons
 
 /* Bytes that the other end has not taken yet. */
 size_t link_backlog(const struct link *link);
+
+/* Gives the caller the descriptors that came with a Unix socket's first bytes; -1 for those
+ * missing. */
+void link_take_descriptors(struct link *link, int fds[MOST_DESCRIPTORS]);
 
 /* NULL without TLS, or before the handshake. */
 X509 *link_certificate(const struct link *link);

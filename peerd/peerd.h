@@ -9,6 +9,7 @@
 #include "peerd/config.h"
 #include "peerd/guard.h"
 #include "peerd/link.h"
+#include "peerd/peek.h"
 #include "peerd/tls.h"
 
 #define TICK (250 * MILLISECOND)
@@ -93,6 +94,11 @@ struct session {
 	bool stalled;
 	struct state state;
 
+	/* Of a mount whose cache we can read: the blocks that it has not been told of yet. */
+	struct peek *peek;
+	struct digest *peeked;
+	size_t peeked_count;
+
 	/* Of a dialed peer. */
 	struct member *member;
 	nanoseconds pinged_at; /* 0 unless a PONG is owed */
@@ -121,7 +127,7 @@ struct peerd {
 	struct pool pools[MOST_POOLS];
 
 	uint64_t peer_summary_bytes;
-	uint64_t served_bytes, summary_sent_bytes, summary_received_bytes;
+	uint64_t served_bytes, peeked_bytes, summary_sent_bytes, summary_received_bytes;
 };
 
 #define FOR_EACH_POOL(each, peerd) \
@@ -200,6 +206,9 @@ uint64_t summary_room(struct peerd *peerd);
 
 void mount_attach(struct session *session);
 void mount_detach(struct session *session);
+
+/* Like peek_block(), for any mount. */
+void mount_peek(struct session *mount, struct wanted_block *wanted);
 void on_holdings(struct session *session, const struct frame *frame);
 
 /* Tells each mount what has changed, and now and then that we are alive. */

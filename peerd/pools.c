@@ -75,6 +75,17 @@ bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id h
 	return false;
 }
 
+static void open_cache(struct session *mount)
+{
+	int fds[MOST_DESCRIPTORS];
+
+	_Static_assert(CACHE_FILES == MOST_DESCRIPTORS, "each is taken over");
+	link_take_descriptors(mount->wire, fds);
+	mount->peek = peek_open(fds);
+	if (mount->peek)
+		mount->peeked = must_alloc(FRAME_MOST_PEEKED * sizeof(*mount->peeked));
+}
+
 void mount_attach(struct session *session)
 {
 	struct peerd *peerd = session->peerd;
@@ -84,7 +95,9 @@ void mount_attach(struct session *session)
 			peerd->holders[holder] = session;
 			session->holder = holder;
 			session->pool->mounts++;
-			log_info("a mount has attached to the pool %s", session->pool->name);
+			open_cache(session);
+			log_info("a mount has attached to the pool %s%s", session->pool->name,
+				 session->peek ? "" : "; its cache cannot be read directly");
 			return;
 		}
 	}
@@ -97,7 +110,30 @@ void mount_detach(struct session *session)
 		return;
 	session->peerd->holders[session->holder] = NULL;
 	session->pool->mounts--;
+	peek_close(session->peek);
+	free(session->peeked);
 	census_remove_holder(&session->pool->census, session->holder);
+}
+
+/* A mount that does not listen misses only some counts. */
+static void report_peeked(struct session *mount)
+{
+	if (mount->peeked_count && link_backlog(mount->wire) < EASY_BACKLOG)
+		link_send(mount->wire, (struct frame_header){ .type = FRAME_PEEKED }, mount->peeked,
+			  mount->peeked_count * sizeof(*mount->peeked));
+	mount->peeked_count = 0;
+}
+
+void mount_peek(struct session *mount, struct wanted_block *wanted)
+{
+	if (mount->peek)
+		peek_block(mount->peek, wanted);
+	if (!wanted->found)
+		return;
+	mount->peerd->peeked_bytes += BLOCK_BYTES;
+	mount->peeked[mount->peeked_count++] = *wanted->digest;
+	if (mount->peeked_count == FRAME_MOST_PEEKED)
+		report_peeked(mount);
 }
 
 void on_holdings(struct session *session, const struct frame *frame)
@@ -144,6 +180,7 @@ void mounts_inform(struct peerd *peerd)
 
 		if (!mount || link_backlog(mount->wire))
 			continue;
+		report_peeked(mount);
 		state = state_for(peerd, mount->pool);
 		if (now - mount->beat_at < HEARTBEAT &&
 		    !memcmp(&state, &mount->state, sizeof(state)))

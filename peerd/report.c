@@ -50,6 +50,7 @@ static json_t *describe(struct peerd *peerd)
 	json_put_number(report, "pid", getpid());
 	json_put(report, "listen", json_text(peerd->config.listen));
 	json_put_number(report, "served_bytes", peerd->served_bytes);
+	json_put_number(report, "peeked_bytes", peerd->peeked_bytes);
 	json_put_number(report, "certificate_expires", peerd->credentials.expiry);
 	json_put_number(report, "summaries.own_bytes", pools_bytes(peerd));
 	json_put_number(report, "summaries.peer_bytes", peerd->peer_summary_bytes);

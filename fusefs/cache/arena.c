@@ -3,38 +3,17 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 
-#define ARENA_MAGIC "vmcachefs arena"
-#define EXTENT_BYTES (256 * KIB)
+#include "cache/memfd.h"
+
 #define PAGE_BYTES ((size_t)4096)
 
 enum {
-	ARENA_VERSION = 1,
-	HEADER_BYTES = 64,
-	POSITION_BITS = 10,
+	HEADER_BYTES = sizeof(struct slot),
 	CLASSES = BLOCK_BYTES / SLOT_GRAIN,
 	SMALL_EXTENTS = 16384, /* numbers for those that a small limit made short */
 	DOOM_SEARCH = 16,
 };
 
-/* Extent 0 holds only this. */
-struct arena_header {
-	char magic[16];
-	uint32_t version, extent_bytes, header_bytes, extent_count;
-	uint32_t sealed_extents; /* if it is sealed, all from this number on are vacant; else 0 */
-};
-
-/* Takes the place of an extent's first slot header, so positions count from 1. */
-struct extent {
-	uint32_t bytes;	     /* up to EXTENT_BYTES */
-	uint32_t data_start; /* from the start of the extent */
-	uint32_t slot_bytes, capacity, used;
-	slot_id free_slots;
-	uint32_t previous, next; /* among the extents of this size that have a free slot */
-	bool doomed;
-};
-
-_Static_assert(sizeof(struct slot) == HEADER_BYTES, "slot headers are part of the format");
-_Static_assert(sizeof(struct extent) <= HEADER_BYTES, "an extent's header is one slot header");
 _Static_assert(EXTENT_BYTES / (SMALLEST_SLOT + HEADER_BYTES) < 1 << POSITION_BITS, "positions fit");
 
 struct size_class {
@@ -64,22 +43,14 @@ static struct extent *extent_at(const struct arena *arena, uint32_t number)
 	return (struct extent *)(arena->base + number * EXTENT_BYTES);
 }
 
-static uint32_t position_of(slot_id id)
-{
-	return id & ((1 << POSITION_BITS) - 1);
-}
-
 struct slot *arena_slot(const struct arena *arena, slot_id id)
 {
-	return (struct slot *)extent_at(arena, id >> POSITION_BITS) + position_of(id);
+	return (struct slot *)(arena->base + slot_offset(id));
 }
 
 void *arena_bytes(const struct arena *arena, slot_id id)
 {
-	struct extent *extent = extent_at(arena, id >> POSITION_BITS);
-
-	return (uint8_t *)extent + extent->data_start +
-	       (size_t)(position_of(id) - 1) * extent->slot_bytes;
+	return arena->base + bytes_offset(id, extent_at(arena, id >> POSITION_BITS));
 }
 
 void arena_prefetch_extent(const struct arena *arena, slot_id id)
@@ -90,13 +61,11 @@ void arena_prefetch_extent(const struct arena *arena, slot_id id)
 /* Takes over `fd` unless it returns NULL. */
 static struct arena *map_arena(int *fd, uint32_t count)
 {
-	void *base = mmap(NULL, count * EXTENT_BYTES, PROT_READ | PROT_WRITE,
-			  MAP_SHARED | MAP_NORESERVE, *fd, 0);
+	void *base = memfd_map(*fd, count * EXTENT_BYTES);
 	struct arena *arena;
 
-	if (base == MAP_FAILED)
+	if (!base)
 		return NULL;
-	madvise(base, count * EXTENT_BYTES, MADV_DONTDUMP);
 	arena = must_alloc(sizeof(*arena));
 	arena->fd = take_fd(fd);
 	arena->base = base;
@@ -117,10 +86,11 @@ int arena_create(uint64_t largest_limit, struct arena **result)
 {
 	uint32_t count = MIN(largest_limit / EXTENT_BYTES * 9 / 8 + SMALL_EXTENTS,
 			     (1U << (32 - POSITION_BITS)) - 1);
-	AUTO_CLOSE int fd = memfd_create("vmcachefs-arena", MFD_CLOEXEC);
+	AUTO_CLOSE int fd = memfd_open("vmcachefs-arena", count * EXTENT_BYTES);
 
-	if (fd < 0 || ftruncate(fd, (off_t)(count * EXTENT_BYTES)) < 0 ||
-	    !(*result = map_arena(&fd, count)))
+	if (fd < 0)
+		return fd;
+	if (!(*result = map_arena(&fd, count)))
 		return -errno;
 	*(struct arena_header *)(*result)->base = header_for(count);
 	return 0;
@@ -133,7 +103,11 @@ int arena_fd(const struct arena *arena)
 
 void arena_destroy(struct arena *arena)
 {
+	bool sealed = ((struct arena_header *)arena->base)->sealed_extents;
+
 	munmap(arena->base, arena->extent_count * EXTENT_BYTES);
+	if (!sealed)
+		memfd_discard(arena->fd);
 	close(arena->fd);
 	free(arena->in_use);
 	free(arena);

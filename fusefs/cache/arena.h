@@ -10,33 +10,11 @@
  */
 #pragma once
 
-#include "common/digest.h"
-
-/* An extent's number and a position in it. No slot is 0. */
-typedef uint32_t slot_id;
-
-/* Who is charged for a slot. */
-typedef uint16_t owner_id;
-#define NO_OWNER ((owner_id)0)
+#include "common/cache_layout.h"
 
 /* Slot sizes are the multiples of this, from SMALLEST_SLOT to BLOCK_BYTES. */
 #define SLOT_GRAIN ((size_t)64)
 #define SMALLEST_SLOT ((size_t)256)
-
-struct slot {
-	struct digest digest;
-	uint64_t sharers;     /* a bit for each image that has used the block */
-	slot_id chain;	      /* in a hash bucket, or in the extent's free list */
-	slot_id older, newer; /* in a recency list */
-	uint16_t pins;
-	uint16_t image;	 /* whose limit it counts against */
-	uint16_t length; /* 0 while the slot is free */
-	owner_id owner;
-	uint8_t list;
-	uint8_t flags;
-	uint8_t mark; /* see feed.h */
-	uint8_t home; /* the arena's, and constant while the slot is allocated */
-};
 
 struct arena;
 
@@ -47,6 +25,8 @@ static inline size_t slot_bytes_for(size_t length)
 
 /* Reserves address space for `largest_limit` bytes. The limit starts at 0. */
 int arena_create(uint64_t largest_limit, struct arena **result);
+
+/* Unless it is sealed, its memory is freed even if another process has the descriptor. */
 void arena_destroy(struct arena *arena);
 
 int arena_fd(const struct arena *arena);

@@ -60,14 +60,8 @@ bool cache_read(struct cache *cache, const struct digest *digest, struct cache_u
 	return find_and_pin(cache, digest, user, pin, true);
 }
 
-void cache_prefetch(struct cache *cache, const struct content *contents, size_t count)
+static void prefetch_hashes(struct cache *cache, const uint64_t *hashes, size_t count)
 {
-	uint64_t hashes[PREFETCH_BLOCKS];
-
-	for (size_t i = 0; i < count; i++)
-		hashes[i] = contents[i].kind == CONTENT_DATA
-				    ? digest_hash(&contents[i].digest, cache->seed)
-				    : 0;
 	for (int depth = 0; depth < SHARD_PREFETCH_DEPTH; depth++) {
 		for (size_t i = 0; i < count; i++) {
 			struct shard *shard = shard_of(cache, hashes[i]);
@@ -78,6 +72,26 @@ void cache_prefetch(struct cache *cache, const struct content *contents, size_t 
 			}
 		}
 	}
+}
+
+void cache_prefetch(struct cache *cache, const struct content *contents, size_t count)
+{
+	uint64_t hashes[PREFETCH_BLOCKS];
+
+	for (size_t i = 0; i < count; i++)
+		hashes[i] = contents[i].kind == CONTENT_DATA
+				    ? digest_hash(&contents[i].digest, cache->seed)
+				    : 0;
+	prefetch_hashes(cache, hashes, count);
+}
+
+void cache_prefetch_digests(struct cache *cache, const struct digest *digests, size_t count)
+{
+	uint64_t hashes[PREFETCH_BLOCKS];
+
+	for (size_t i = 0; i < count; i++)
+		hashes[i] = digest_hash(&digests[i], cache->seed);
+	prefetch_hashes(cache, hashes, count);
 }
 
 bool cache_read_again(struct cache *cache, const struct digest *digest, struct cache_user user,

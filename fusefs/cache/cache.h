@@ -58,7 +58,7 @@ struct cache_usage {
 	uint64_t size;	/* as set */
 	uint64_t limit; /* less while memory is short */
 	uint64_t bytes; /* blocks, headers, tables, sketches and charges */
-	uint64_t charged, arena_bytes;
+	uint64_t charged, memfd_bytes;
 	uint64_t blocks; /* distinct blocks held */
 	uint64_t packed_blocks, slot_bytes;
 	uint64_t saved_bytes; /* what a cache for each image would need on top, at least */
@@ -75,7 +75,7 @@ int cache_memory(const struct cache *cache);
 void cache_seal(struct cache *cache);
 
 /* Takes over the blocks of a sealed cache, if it is one. Call it before anything else. */
-void cache_adopt(struct cache *cache, int fd);
+bool cache_adopt(struct cache *cache, int fd);
 
 /* Starts the thread that calls cache_tend(), until cache_destroy(). */
 int cache_start_keeper(struct cache *cache);
@@ -91,6 +91,7 @@ struct shares *cache_shares(struct cache *cache);
  */
 #define PREFETCH_BLOCKS 32
 void cache_prefetch(struct cache *cache, const struct content *contents, size_t count);
+void cache_prefetch_digests(struct cache *cache, const struct digest *digests, size_t count);
 
 /* Counts one read of the block, and pins it if it is here. */
 bool cache_read(struct cache *cache, const struct digest *digest, struct cache_user user,

@@ -41,13 +41,13 @@ static void adopt_slot(void *context, slot_id id)
 	sketch_raise(&shard->sketch, hash, reads);
 }
 
-void cache_adopt(struct cache *cache, int fd)
+bool cache_adopt(struct cache *cache, int fd)
 {
 	struct arena *arena = arena_adopt(fd);
 	size_t blocks;
 
 	if (!arena)
-		return;
+		return false;
 	arena_destroy(cache->arena);
 	cache->arena = arena;
 	blocks = roundup(arena_count(arena) / cache->shard_count * 17 / 16, SKETCH_GRAIN);
@@ -58,4 +58,5 @@ void cache_adopt(struct cache *cache, int fd)
 	}
 	arena_each(arena, adopt_slot, cache);
 	cache_resize(cache, cache->size);
+	return true;
 }

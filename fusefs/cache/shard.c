@@ -7,7 +7,7 @@ static struct slot *slot_of(const struct shard *shard, slot_id id)
 
 static slot_id *bucket_of(const struct shard *shard, uint64_t hash)
 {
-	return &shard->buckets[(hash >> 32) * shard->bucket_count >> 32];
+	return &shard->buckets[bucket_number(hash, shard->bucket_count)];
 }
 
 static void chain(struct shard *shard, slot_id id, uint64_t hash)
@@ -23,9 +23,8 @@ static void rebuild(struct shard *shard, size_t blocks)
 {
 	struct sketch old = shard->sketch;
 
-	free(shard->buckets);
 	shard->bucket_count = blocks + 1;
-	shard->buckets = must_alloc(shard->bucket_count * sizeof(slot_id));
+	shard->buckets = tables_renew(shard->tables, shard->home - 1, shard->bucket_count);
 	shard->sketch = (struct sketch){ 0 };
 	sketch_reset(&shard->sketch, blocks);
 	for (int list = LIST_SPARE; list < LIST_COUNT; list++) {
@@ -46,22 +45,26 @@ static size_t room_to_grow(const struct shard *shard)
 
 void shard_resize(struct shard *shard, size_t blocks)
 {
-	shard->most_blocks = blocks;
+	shard->most_blocks = MIN(blocks, tables_most_buckets(shard->tables) - 1);
 	if (!shard->buckets || shard->bucket_count > room_to_grow(shard) + 1 ||
-	    shard->bucket_count <= MIN(shard->blocks + 1, blocks))
+	    shard->bucket_count <= MIN(shard->blocks + 1, shard->most_blocks))
 		rebuild(shard, room_to_grow(shard));
 }
 
 void shard_reserve(struct shard *shard, size_t blocks)
 {
-	shard->most_blocks = blocks;
-	rebuild(shard, blocks);
+	shard->most_blocks = MIN(blocks, tables_most_buckets(shard->tables) - 1);
+	rebuild(shard, shard->most_blocks);
 }
 
-uint64_t shard_table_bytes(const struct shard *shard)
+uint64_t shard_bucket_bytes(const struct shard *shard)
 {
-	return (shard->bucket_count - 1) * sizeof(slot_id) +
-	       shard->sketch.word_count * sizeof(uint64_t);
+	return (shard->bucket_count - 1) * sizeof(slot_id);
+}
+
+uint64_t shard_sketch_bytes(const struct shard *shard)
+{
+	return shard->sketch.word_count * sizeof(uint64_t);
 }
 
 slot_id shard_find(const struct shard *shard, const struct digest *digest, uint64_t hash)

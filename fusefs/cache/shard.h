@@ -5,35 +5,16 @@
 #include "cache/feed.h"
 #include "cache/shares.h"
 #include "cache/sketch.h"
-
-enum slot_list {
-	LIST_NONE,  /* out of the table, and freed by its last unpin */
-	LIST_SPARE, /* kept only because there is room; the first to go */
-	LIST_MAIN,  /* competes by frequency */
-	LIST_COUNT,
-};
-
-enum slot_flag {
-	SLOT_RESCUED = 1,  /* a guest is about to evict it, so that guest's copy does not count */
-	SLOT_STREAMED = 2, /* only a long sequential read has used it, so it is not worth lending */
-
-	/* See sharing.h. */
-	SLOT_PROPOSED = 4,
-	SLOT_YIELDED = 8,
-	SLOT_PROMISED = 16,
-
-	SLOT_SHARED = 32, /* another process than the one that brought it has read it */
-	SLOT_TRIED = 64,  /* it is compressed, or has proved not to be worth it */
-	SLOT_HOT = 128,	  /* it was spared that because it is read often */
-};
+#include "cache/tables.h"
 
 struct shard {
 	_Alignas(64) pthread_mutex_t lock;
-	struct arena *arena; /* constant, like the next four */
+	struct arena *arena; /* constant, like the next five */
+	struct tables *tables;
 	struct feed *feed;
 	struct shares *shares;
 	uint64_t seed;
-	uint8_t home; /* of its slots */
+	uint8_t home; /* of its slots: its number, plus 1 */
 
 	slot_id *buckets;
 	size_t bucket_count, most_blocks;
@@ -60,7 +41,8 @@ void shard_resize(struct shard *shard, size_t blocks);
 
 /* The same, and grows them now. */
 void shard_reserve(struct shard *shard, size_t blocks);
-uint64_t shard_table_bytes(const struct shard *shard);
+uint64_t shard_bucket_bytes(const struct shard *shard);
+uint64_t shard_sketch_bytes(const struct shard *shard);
 
 slot_id shard_find(const struct shard *shard, const struct digest *digest, uint64_t hash);
 slot_id shard_find_key(const struct shard *shard, block_key key, uint64_t hash);

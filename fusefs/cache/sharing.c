@@ -1,7 +1,9 @@
 #include "cache/sharing.h"
 
+#include "cache/memfd.h"
 #include "cache/state.h"
 #include "common/counters.h"
+#include "common/descriptors.h"
 
 /* They hold about as many blocks. */
 #define STEP_BUCKETS 192
@@ -9,6 +11,18 @@
 struct feed *cache_feed(struct cache *cache)
 {
 	return cache->feed;
+}
+
+int cache_open_files(struct cache *cache, int fds[CACHE_FILES])
+{
+	int error;
+
+	fds[CACHE_ARENA] = memfd_for_reading(arena_fd(cache->arena));
+	fds[CACHE_TABLES] = memfd_for_reading(cache->tables.fd);
+	error = MIN(MIN(fds[CACHE_ARENA], fds[CACHE_TABLES]), 0);
+	if (error)
+		descriptors_close(fds, CACHE_FILES);
+	return error;
 }
 
 /* The cursor is a shard and a hash in it, which still holds if the table is rebuilt meanwhile. */
@@ -51,7 +65,7 @@ bool cache_promise(struct cache *cache, const struct digest *digest, struct cach
 		return false;
 	if (pin && pin_slot(cache, shard, id, pin))
 		sketch_add(&shard->sketch, hash);
-	if (slot->list != LIST_MAIN || slot->flags & (SLOT_YIELDED | SLOT_PROPOSED))
+	if (!may_be_promised(slot))
 		return false;
 	slot->flags |= SLOT_PROMISED;
 	shard_touch(shard, id, LIST_MAIN);

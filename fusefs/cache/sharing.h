@@ -4,6 +4,9 @@
  * Two hosts that both have a block agree which of them keeps it: one promises, and the other yields
  * and evicts it first. A copy that has been yielded, or is being asked about, is never promised;
  * and one that has been promised is never yielded. So they cannot each leave it to the other.
+ *
+ * peerd also promises blocks that it reads for itself, and the cache hears of that later. If it has
+ * yielded the block by then, that was to a third host, whose own promise is recorded at once.
  */
 #pragma once
 
@@ -17,6 +20,9 @@ typedef uint64_t cache_cursor;
 #define CACHE_MOST_PROPOSED 256
 
 struct feed *cache_feed(struct cache *cache);
+
+/* Opens the cache's memory for another process to read. On failure none is open. */
+int cache_open_files(struct cache *cache, int fds[CACHE_FILES]);
 
 /* Notes some more of the blocks in the feed. */
 void cache_publish(struct cache *cache, cache_cursor *cursor);

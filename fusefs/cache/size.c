@@ -16,8 +16,15 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 	if (!cache)
 		return -ENOMEM;
 	*cache = (struct cache){ .shard_count = 4, .seed = random_seed(), .ceiling = UINT64_MAX };
-	error = arena_create(largest_size, &cache->arena);
+	while (cache->shard_count < MOST_SHARDS &&
+	       size / BYTES_PER_BLOCK / cache->shard_count >= 2 * (uint64_t)SHARD_BLOCKS)
+		cache->shard_count *= 2;
+	error = arena_create(largest_size, &cache->arena)
+			?: tables_create(&cache->tables, cache->shard_count,
+					 largest_size / SMALLEST_SLOT, cache->seed);
 	if (error) {
+		if (cache->arena)
+			arena_destroy(cache->arena);
 		free(cache);
 		return error;
 	}
@@ -25,12 +32,10 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 	pthread_mutex_init(&cache->keeper.lock, NULL);
 	cache->feed = feed_create();
 	cache->shares = shares_create();
-	while (cache->shard_count < MOST_SHARDS &&
-	       size / BYTES_PER_BLOCK / cache->shard_count >= 2 * (uint64_t)SHARD_BLOCKS)
-		cache->shard_count *= 2;
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		pthread_mutex_init(&cache->shards[i].lock, NULL);
 		cache->shards[i].arena = cache->arena;
+		cache->shards[i].tables = &cache->tables;
 		cache->shards[i].feed = cache->feed;
 		cache->shards[i].shares = cache->shares;
 		cache->shards[i].seed = cache->seed;
@@ -45,10 +50,9 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 void cache_destroy(struct cache *cache)
 {
 	keeper_stop(cache);
-	for (size_t i = 0; i < cache->shard_count; i++) {
-		free(cache->shards[i].buckets);
+	for (size_t i = 0; i < cache->shard_count; i++)
 		sketch_reset(&cache->shards[i].sketch, 0);
-	}
+	tables_destroy(&cache->tables);
 	arena_destroy(cache->arena);
 	feed_destroy(cache->feed);
 	shares_destroy(cache->shares);
@@ -227,17 +231,19 @@ struct cache_usage cache_usage(struct cache *cache)
 				     .limit = cache->limit,
 				     .charged = cache->charged };
 
-	usage.arena_bytes = arena_used(cache->arena);
-	usage.bytes = usage.charged + shares_billed_bytes(cache->shares) + usage.arena_bytes;
+	usage.memfd_bytes = arena_used(cache->arena);
+	usage.bytes = usage.charged + shares_billed_bytes(cache->shares);
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		struct shard *shard = &cache->shards[i];
 		WITH_LOCK(&shard->lock);
 
-		usage.bytes += shard_table_bytes(shard);
+		usage.memfd_bytes += shard_bucket_bytes(shard);
+		usage.bytes += shard_sketch_bytes(shard);
 		usage.blocks += shard->blocks;
 		usage.packed_blocks += shard->packed_blocks;
 		usage.slot_bytes += shard->slot_bytes;
 		usage.saved_bytes += shard->shared_uses * BLOCK_BYTES;
 	}
+	usage.bytes += usage.memfd_bytes;
 	return usage;
 }

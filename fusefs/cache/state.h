@@ -3,13 +3,12 @@
 
 #include "cache/placement.h"
 
-#define MOST_SHARDS 64
-
 struct cache {
 	struct shard shards[MOST_SHARDS];
 	uint32_t shard_count; /* a power of two */
 	uint64_t seed;
 	struct arena *arena;
+	struct tables tables;
 	struct feed *feed;
 	struct shares *shares;
 	struct placement placement;
@@ -33,7 +32,7 @@ struct cache {
 
 static inline struct shard *shard_of(struct cache *cache, uint64_t hash)
 {
-	return &cache->shards[hash & (cache->shard_count - 1)];
+	return &cache->shards[shard_number(hash, cache->shard_count)];
 }
 
 /* Hold the shard's lock for these two. */

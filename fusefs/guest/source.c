@@ -2,6 +2,7 @@
  * Guests' RAM as a source of blocks. The copying is left to a thread of the guest's own, which the
  * reader can walk away from if that guest's memory is locked.
  */
+#include "common/blocking.h"
 #include "common/buffer.h"
 #include "guest/state.h"
 
@@ -106,6 +107,7 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 		}
 	}
 	copy->buffer = buffer_get(copy->count * BLOCK_BYTES);
+	about_to_block();
 	if (!have_copied(guest, copy))
 		return;
 	for (size_t i = 0; i < copy->count; i++) {

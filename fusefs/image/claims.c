@@ -1,5 +1,7 @@
 #include "image/claims.h"
 
+#include "common/blocking.h"
+
 enum {
 	STRIPES = 32
 };
@@ -58,6 +60,8 @@ void claim_release(struct claim *claim, const void *block)
 bool claim_wait(struct claim *claim, nanoseconds deadline)
 {
 	struct stripe *stripe = stripe_of(claim->digest);
+
+	about_to_block();
 	WITH_LOCK(&stripe->lock);
 
 	while (claim->waiting && wait_until(&stripe->released, &stripe->lock, deadline))

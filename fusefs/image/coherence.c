@@ -167,6 +167,7 @@ bool coherence_may_learn(struct image *image)
 {
 	if (image->settled)
 		return true;
+	about_to_block();
 	WITH_LOCK(&image->stamp_lock);
 
 	if (image->adopted && !image->bypass && monotonic_now() >= image->quiet_at &&

@@ -3,7 +3,6 @@
  * blocks that it can: zeros, the cache, another request's fetch, a guest's RAM, a peer, and
  * storage.
  */
-#include "common/blocking.h"
 #include "common/budget.h"
 #include "common/buffer.h"
 #include "image/claims.h"
@@ -280,10 +279,8 @@ static int get_buffer(struct read *read)
 {
 	size_t bytes = read->count * BLOCK_BYTES;
 
-	if (read->missing > read->packed) {
-		about_to_block();
+	if (read->missing > read->packed)
 		read->lease = budget_take(&buffer_budget, bytes, true);
-	}
 	read->buffer = buffer_get(bytes);
 	if (!read->buffer.bytes)
 		return -ENOMEM;
@@ -297,7 +294,6 @@ static int fetch_missing(struct read *read)
 {
 	int error;
 
-	about_to_block();
 	read->may_learn = read->use_index && coherence_may_learn(read->image);
 	claim_wanted(read);
 	take_from_guests_and_peers(read);

@@ -18,6 +18,7 @@ struct conversation {
 	struct inbox inbox;
 	nanoseconds deadline;
 	int error;
+	bool polls;
 };
 
 bool peers_may_answer(struct peers *peers)
@@ -47,7 +48,6 @@ static struct conversation converse(struct peers *peers, size_t blocks)
 	nanoseconds latency = MAX(peers->peer_latency, peers->storage_latency);
 	int socket = -EBUSY;
 
-	about_to_block();
 	pthread_mutex_lock(&peers->lock);
 	if (peers->idle_count)
 		socket = peers->idle[--peers->idle_count];
@@ -58,7 +58,16 @@ static struct conversation converse(struct peers *peers, size_t blocks)
 	return (struct conversation){ peers,
 				      { .socket = socket },
 				      monotonic_now() + peer_patience(latency, blocks) + GRACE,
-				      MIN(socket, 0) };
+				      MIN(socket, 0),
+				      false };
+}
+
+/* Being woken is much of the wait for a few blocks. */
+static void poll_for_answers(struct conversation *conversation)
+{
+	conversation->polls = !atomic_exchange(&conversation->peers->polling, true);
+	if (conversation->polls)
+		conversation->inbox.spin = &conversation->peers->spin;
 }
 
 static void hang_up(struct conversation *conversation)
@@ -67,6 +76,8 @@ static void hang_up(struct conversation *conversation)
 	struct peers *peers = conversation->peers;
 
 	peers->askers--;
+	if (conversation->polls)
+		peers->polling = false;
 	inbox_free(&conversation->inbox);
 	/* Its next heartbeat says when to ask again. */
 	if (conversation->error == -ETIMEDOUT)
@@ -87,6 +98,8 @@ static void say(struct conversation *conversation, struct frame_header header,
 
 static bool hear(struct conversation *conversation, enum frame_type type, struct frame *frame)
 {
+	/* Only now, so that it is done while the question travels. */
+	about_to_block();
 	if (!conversation->error)
 		conversation->error =
 			channel_receive(&conversation->inbox, frame, conversation->deadline)
@@ -157,6 +170,8 @@ void ask_about_blocks(struct peers *peers, enum frame_type type, struct wanted_b
 	CLEANUP(hang_up)
 	struct conversation conversation = converse(peers, MIN(count, BATCH_BLOCKS));
 
+	if (type == FRAME_FETCH && count <= FRAME_FEW_BLOCKS)
+		poll_for_answers(&conversation);
 	for (size_t first = 0; first < count; first += BATCH_BLOCKS)
 		open += ask_batch(&conversation, type, blocks, first, count);
 	while (open && hear(&conversation, FRAME_ANSWER, &frame)) {

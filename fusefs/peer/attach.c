@@ -1,6 +1,7 @@
 /* Keeps the mount attached to peerd, whichever of them starts or ends first. */
 #include <sys/socket.h>
 
+#include "common/descriptors.h"
 #include "common/log.h"
 #include "peer/state.h"
 
@@ -73,11 +74,22 @@ static bool set_socket(struct peers *peers, int socket)
 	return !peers->stopping;
 }
 
+/* Without the cache's files, peerd asks us for every block. */
+static int open_attachment(struct peers *peers)
+{
+	int fds[CACHE_FILES];
+	size_t count = cache_open_files(peers->cache, fds) ? 0 : CACHE_FILES;
+	int socket = channel_open_with(
+		peers->path, frame_hello(ROLE_MOUNT, peers->instance, peers->pool), fds, count);
+
+	descriptors_close(fds, count);
+	return socket;
+}
+
 /* Returns 0 if peerd had accepted us. */
 static int stay_attached(struct peers *peers)
 {
-	AUTO_CLOSE int socket =
-		channel_open(peers->path, frame_hello(ROLE_MOUNT, peers->instance, peers->pool));
+	AUTO_CLOSE int socket = open_attachment(peers);
 	struct attachment attachment = { .peers = peers,
 					 .socket = socket,
 					 .sending = PTHREAD_MUTEX_INITIALIZER };

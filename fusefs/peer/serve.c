@@ -35,6 +35,13 @@ static void take_from_guests(struct peers *peers, const struct question *questio
 			blocks[places[i]] = wanted[i].destination;
 }
 
+/* Call it before looking for each of the digests. */
+static void look_ahead(struct peers *peers, const struct digest *digests, size_t i, size_t count)
+{
+	if (i % PREFETCH_BLOCKS == 0)
+		cache_prefetch_digests(peers->cache, digests + i, MIN(PREFETCH_BLOCKS, count - i));
+}
+
 static void serve_blocks(struct attachment *attachment, const struct frame *frame)
 {
 	const struct question *question = frame->body;
@@ -49,6 +56,7 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 	size_t pieces = 1, i = 0;
 
 	for (uint64_t left = question->items; left; i++) {
+		look_ahead(peers, question->digests, i, item_count(question->items));
 		answer.kept |= (uint64_t)cache_promise(peers->cache, &question->digests[i],
 						       fetch ? &pins[i] : NULL)
 			       << item_take(&left);
@@ -72,6 +80,20 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 	while (i--)
 		if (pins[i].bytes)
 			cache_unpin(peers->cache, &pins[i]);
+}
+
+/* Counts what peerd has read for itself as if it had asked. */
+static void note_peeked(struct peers *peers, const struct frame *frame)
+{
+	const struct digest *digests = frame->body;
+	size_t count = frame->header.length / sizeof(*digests);
+
+	for (size_t i = 0; i < count; i++) {
+		look_ahead(peers, digests, i, count);
+		cache_count_read(peers->cache, &digests[i], (struct cache_user){ 0 });
+		cache_promise(peers->cache, &digests[i], NULL);
+	}
+	counter_add(COUNTER_PEER_SERVED, count * BLOCK_BYTES);
 }
 
 struct lookup {
@@ -123,4 +145,6 @@ void serve_question(struct attachment *attachment, const struct frame *frame)
 		serve_blocks(attachment, frame);
 	else if (frame->header.type == FRAME_ASK_DIGESTS)
 		serve_digests(attachment, frame);
+	else if (frame->header.type == FRAME_PEEKED)
+		note_peeked(attachment->peers, frame);
 }

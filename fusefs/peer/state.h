@@ -22,6 +22,8 @@ struct peers {
 	_Atomic uint32_t flags; /* enum state_flag; STATE_ASK is also cleared when peerd is late */
 	_Atomic nanoseconds peer_latency, storage_latency;
 	atomic_uint askers;
+	atomic_bool polling; /* one asker at a time may, and has `spin` meanwhile */
+	struct spin spin;
 
 	pthread_mutex_t lock;
 	pthread_cond_t wake;

@@ -75,6 +75,8 @@ static const void *end_of(const struct frame *frame)
 	case FRAME_LEND:
 		assert(frame->header.length <= FRAME_MOST_BLOCKS * sizeof(struct lent_block));
 		return end_of_items(frame->body, end, sizeof(struct lent_block));
+	case FRAME_PEEKED:
+		return end_of_items(frame->body, end, sizeof(struct digest));
 	case FRAME_REPORT:
 		return end;
 	default:

@@ -26,6 +26,7 @@ summary_delta 4:1 8:2
 lend 8:1 4096:1
 blame
 report 2:0x7d7b
+peeked 32:1 32:2
 END
 # Enough to make the stream reader move what it has to the front of its buffer.
 for _ in {1..70}; do

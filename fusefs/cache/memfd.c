@@ -1,0 +1,36 @@
+#include "cache/memfd.h"
+
+#include <fcntl.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "common/log.h"
+
+int memfd_open(const char *name, uint64_t bytes)
+{
+	AUTO_CLOSE int fd = memfd_create(name, MFD_CLOEXEC);
+
+	return fd < 0 || ftruncate(fd, (off_t)bytes) < 0 ? -errno : take_fd(&fd);
+}
+
+void *memfd_map(int fd, uint64_t bytes)
+{
+	void *base = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_NORESERVE, fd, 0);
+
+	if (base == MAP_FAILED)
+		return NULL;
+	madvise(base, bytes, MADV_DONTDUMP);
+	return base;
+}
+
+/* With the mode that a memfd starts with, its holder could open it anew through /proc, to write. */
+int memfd_for_reading(int fd)
+{
+	return checked(fchmod(fd, S_IRUSR)) ?: reopen(fd, O_RDONLY | O_NOATIME);
+}
+
+void memfd_discard(int fd)
+{
+	if (ftruncate(fd, 0) < 0)
+		log_warning("cannot free a cache's memory: %s", strerror(errno));
+}

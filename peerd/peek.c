@@ -1,0 +1,138 @@
+#include "peerd/peek.h"
+
+#include <fcntl.h>
+#include <lz4.h>
+
+#include "common/descriptors.h"
+
+/* Chains average one slot, and one that changes under us may be a loop. */
+#define LONGEST_CHAIN 12
+
+struct peek {
+	int fds[CACHE_FILES];
+	struct tables_header tables; /* read again after a miss */
+};
+
+static bool read_at(const struct peek *peek, enum cache_file file, uint64_t offset, void *bytes,
+		    size_t length)
+{
+	return pread(peek->fds[file], bytes, length, (off_t)offset) == (ssize_t)length;
+}
+
+static bool read_tables(struct peek *peek)
+{
+	struct tables_header header;
+
+	if (!read_at(peek, CACHE_TABLES, 0, &header, sizeof(header)) ||
+	    memcmp(header.magic, TABLES_MAGIC, sizeof(header.magic)) != 0 ||
+	    header.version != TABLES_VERSION || !header.shard_count ||
+	    header.shard_count > MOST_SHARDS)
+		return false;
+	peek->tables = header;
+	return true;
+}
+
+static bool knows_arena(const struct peek *peek)
+{
+	struct arena_header header;
+
+	return read_at(peek, CACHE_ARENA, 0, &header, sizeof(header)) &&
+	       !memcmp(header.magic, ARENA_MAGIC, sizeof(header.magic)) &&
+	       header.version == ARENA_VERSION;
+}
+
+/* Only memory has seals. Reading any other file could hold up the loop. */
+static bool is_memory(int fd)
+{
+	return fcntl(fd, F_GET_SEALS) >= 0;
+}
+
+struct peek *peek_open(int fds[CACHE_FILES])
+{
+	struct peek *peek = must_alloc(sizeof(*peek));
+	bool usable = true;
+
+	for (size_t i = 0; i < CACHE_FILES; i++) {
+		peek->fds[i] = take_fd(&fds[i]);
+		usable &= is_memory(peek->fds[i]);
+	}
+	if (usable && knows_arena(peek) && read_tables(peek))
+		return peek;
+	peek_close(peek);
+	return NULL;
+}
+
+void peek_close(struct peek *peek)
+{
+	if (peek)
+		descriptors_close(peek->fds, CACHE_FILES);
+	free(peek);
+}
+
+static uint64_t bucket_offset(const struct tables_header *tables, const struct digest *digest)
+{
+	uint64_t hash = digest_hash(digest, tables->seed);
+	size_t shard = shard_number(hash, tables->shard_count);
+
+	return table_offset(tables, shard) +
+	       bucket_number(hash, tables->bucket_counts[shard]) * sizeof(slot_id);
+}
+
+/* For a whole block the two headers are in one page, and copying that costs less than a call. */
+static bool read_headers(const struct peek *peek, slot_id id, struct extent *extent,
+			 struct slot *slot)
+{
+	uint8_t page[BLOCK_BYTES];
+	size_t distance = slot_offset(id) - extent_offset(id);
+
+	if (distance >= sizeof(page))
+		return read_at(peek, CACHE_ARENA, slot_offset(id), slot, sizeof(*slot)) &&
+		       read_at(peek, CACHE_ARENA, extent_offset(id), extent, sizeof(*extent));
+	if (!read_at(peek, CACHE_ARENA, extent_offset(id), page, distance + sizeof(*slot)))
+		return false;
+	memcpy(extent, page, sizeof(*extent));
+	memcpy(slot, page + distance, sizeof(*slot));
+	return true;
+}
+
+static void take_bytes(const struct peek *peek, uint64_t offset, const struct slot *slot,
+		       struct wanted_block *wanted)
+{
+	char stored[BLOCK_BYTES], expanded[BLOCK_BYTES];
+	const bool packed = slot->length < BLOCK_BYTES;
+
+	if (slot->length > BLOCK_BYTES || !read_at(peek, CACHE_ARENA, offset, stored, slot->length))
+		return;
+	if (packed &&
+	    LZ4_decompress_safe(stored, expanded, slot->length, BLOCK_BYTES) != BLOCK_BYTES)
+		return;
+	if (wanted_accept(wanted, packed ? expanded : stored))
+		wanted->kept = may_be_promised(slot);
+}
+
+static void search(const struct peek *peek, uint64_t bucket, struct wanted_block *wanted)
+{
+	struct extent extent;
+	struct slot slot;
+	slot_id id;
+
+	if (!read_at(peek, CACHE_TABLES, bucket, &id, sizeof(id)))
+		return;
+	for (int left = LONGEST_CHAIN; id && left && read_headers(peek, id, &extent, &slot);
+	     left--, id = slot.chain) {
+		if (digest_equal(&slot.digest, wanted->digest)) {
+			take_bytes(peek, bytes_offset(id, &extent), &slot, wanted);
+			return;
+		}
+	}
+}
+
+void peek_block(struct peek *peek, struct wanted_block *wanted)
+{
+	uint64_t bucket = bucket_offset(&peek->tables, wanted->digest);
+
+	search(peek, bucket, wanted);
+	if (!wanted->found && read_tables(peek) &&
+	    bucket_offset(&peek->tables, wanted->digest) != bucket)
+		search(peek, bucket_offset(&peek->tables, wanted->digest), wanted);
+}

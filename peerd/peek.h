@@ -1,0 +1,19 @@
+/*
+ * Reads blocks straight from a mount's cache, which saves waking the mount and being woken by it.
+ *
+ * No lock is shared, so whatever is read may be stale, torn, or made up. It only says where to
+ * look: the bytes count once they have the digest. Nothing is mapped, since touching a hole would
+ * allocate it, and a file that shrinks would kill us.
+ */
+#pragma once
+
+#include "common/cache_layout.h"
+
+struct peek;
+
+/* Takes over the descriptors. Returns NULL unless they are memory, with a layout that we know. */
+struct peek *peek_open(int fds[CACHE_FILES]);
+void peek_close(struct peek *peek);
+
+/* Sets `found` and `kept` if the block is there. It can miss one that is being moved. */
+void peek_block(struct peek *peek, struct wanted_block *wanted);
