@@ -24,11 +24,14 @@ runtime_tsan := -static-libtsan
 
 # Expanded late, because run and test install the libraries first, and only once.
 LIBRARY_CFLAGS = $(eval LIBRARY_CFLAGS := $(shell pkg-config --cflags $(LIBRARIES)))$(LIBRARY_CFLAGS)
+# Optional, only for x86-64, and without a pkg-config file.
+IPSEC_MB = $(eval IPSEC_MB := $(shell $(CC) $(CPPFLAGS) -fsyntax-only -include intel-ipsec-mb.h \
+	-x c /dev/null 2>/dev/null && echo -lIPSec_MB))$(IPSEC_MB)
 PROJECT_CPPFLAGS = -I. -Ifusefs -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
-	$(patsubst -I%,-isystem %,$(LIBRARY_CFLAGS))
+	$(if $(IPSEC_MB),-DHAVE_IPSEC_MB) $(patsubst -I%,-isystem %,$(LIBRARY_CFLAGS))
 PROJECT_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Wshadow -Wmissing-prototypes -Wvla \
 	$(if $(WERROR),-Werror) $(sanitize_$(SANITIZE))
-PROJECT_LIBS = -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES)) -lm
+PROJECT_LIBS = -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES)) $(IPSEC_MB) -lm
 LINK = $(CC) $(PROJECT_CFLAGS) $(runtime_$(SANITIZE)) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(PROJECT_LIBS)
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(1)))

@@ -1,15 +1,11 @@
 #include "common/channel.h"
 
 #include <poll.h>
-#include <sched.h>
 
 #include "common/descriptors.h"
 #include "common/message.h"
 
 #define INBOX_BYTES (sizeof(struct frame_header) + FRAME_MOST_BYTES)
-
-/* A round trip in a rack, with both hosts' work. */
-#define POLL_TIME (250 * MICROSECOND)
 
 static int await(int socket, short event, nanoseconds deadline)
 {
@@ -78,18 +74,6 @@ int channel_send(int socket, struct frame_header header, const struct iovec *bod
 	return 0;
 }
 
-/* Returns at once while it is worth polling. */
-static int await_input(struct inbox *inbox, nanoseconds deadline)
-{
-	if (inbox->spin && spin_again(inbox->spin, POLL_TIME)) {
-		/* The kernel likes to wake peerd on the core of whoever wrote to it. */
-		sched_yield();
-		return 0;
-	}
-	inbox->spin = NULL;
-	return await(inbox->socket, POLLIN, deadline);
-}
-
 static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 {
 	uint8_t *bytes = inbox->buffer.bytes;
@@ -102,7 +86,7 @@ static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 	while (inbox->end - inbox->start < wanted) {
 		/* Reading far ahead would only have to be moved. */
 		size_t limit = MIN(INBOX_BYTES, inbox->start + wanted + 2 * BLOCK_BYTES);
-		int error = await_input(inbox, deadline);
+		int error = await(inbox->socket, POLLIN, deadline);
 		ssize_t got =
 			error ? 0 : read(inbox->socket, bytes + inbox->end, limit - inbox->end);
 
@@ -110,8 +94,6 @@ static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 			return error ?: -ECONNRESET;
 		inbox->end += MAX(got, 0);
 	}
-	if (inbox->spin)
-		spin_succeed(inbox->spin);
 	return 0;
 }
 
@@ -122,7 +104,14 @@ int channel_receive(struct inbox *inbox, struct frame *frame, nanoseconds deadli
 
 	if (!inbox->buffer.bytes)
 		inbox->buffer = buffer_get(INBOX_BYTES);
-	error = inbox->buffer.bytes ? fill(inbox, header_bytes, deadline) : -ENOMEM;
+	if (!inbox->buffer.bytes)
+		return -ENOMEM;
+	if (inbox->mailbox) {
+		inbox->start = 0;
+		inbox->end = mailbox_await(inbox->mailbox, inbox->buffer.bytes);
+		inbox->mailbox = NULL;
+	}
+	error = fill(inbox, header_bytes, deadline);
 	if (error)
 		return error;
 	memcpy(&frame->header, inbox->buffer.bytes + inbox->start, header_bytes);

@@ -5,7 +5,7 @@
 
 #include "common/buffer.h"
 #include "common/frame.h"
-#include "common/spin.h"
+#include "common/mailbox.h"
 
 #define NO_DEADLINE INT64_MAX
 
@@ -25,7 +25,7 @@ int channel_send(int socket, struct frame_header header, const struct iovec *bod
 /* All zeros but for the socket is an empty one. */
 struct inbox {
 	int socket;
-	struct spin *spin; /* if it is set, an answer that is quick is polled for */
+	struct mailbox *mailbox; /* set it after mailbox_ask(), for the next frame */
 	struct buffer buffer;
 	size_t start, end;
 };

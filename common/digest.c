@@ -22,16 +22,22 @@ uint64_t key_hash(uint64_t key, uint64_t seed)
 	return XXH3_64bits_withSeed(&key, sizeof(key), seed);
 }
 
+bool wanted_accept_hashed(struct wanted_block *wanted, const void *block,
+			  const struct digest *digest)
+{
+	if (!digest_equal(digest, wanted->digest))
+		return false;
+	memcpy(wanted->destination, block, BLOCK_BYTES);
+	wanted->found = true;
+	return true;
+}
+
 bool wanted_accept(struct wanted_block *wanted, const void *block)
 {
 	struct digest digest;
 
 	digest_compute(block, &digest);
-	if (!digest_equal(&digest, wanted->digest))
-		return false;
-	memcpy(wanted->destination, block, BLOCK_BYTES);
-	wanted->found = true;
-	return true;
+	return wanted_accept_hashed(wanted, block, &digest);
 }
 
 struct content content_of(const void *block)

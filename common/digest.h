@@ -67,6 +67,10 @@ struct wanted_block {
 /* Takes these bytes, which nobody else can change, if they have the digest. */
 bool wanted_accept(struct wanted_block *wanted, const void *block);
 
+/* The same, where the caller has computed `digest` from these very bytes. */
+bool wanted_accept_hashed(struct wanted_block *wanted, const void *block,
+			  const struct digest *digest);
+
 enum content_kind {
 	CONTENT_UNKNOWN,
 	CONTENT_ZERO,

@@ -49,7 +49,7 @@ static const char *check_hello(const struct hello *hello, size_t length)
 		return "another protocol";
 	if (hello->version != PROTOCOL_VERSION)
 		return "an unknown version of the protocol";
-	if (length != sizeof(*hello) || hello->role < ROLE_PEER || hello->role > ROLE_CONTROL ||
+	if (length != sizeof(*hello) || hello->role < ROLE_PEER || hello->role > ROLE_EXPRESS ||
 	    !memchr(hello->pool, 0, sizeof(hello->pool)))
 		return "a malformed greeting";
 	return NULL;

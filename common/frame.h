@@ -61,6 +61,7 @@ enum role {
 	ROLE_MOUNT, /* a mount's lasting connection, on which it is asked */
 	ROLE_ASKER, /* one on which it asks */
 	ROLE_CONTROL,
+	ROLE_EXPRESS, /* an asker with a mailbox */
 };
 
 struct WIRE hello {
@@ -78,6 +79,7 @@ enum state_flag {
 	STATE_ASK = 1,	   /* somebody else is in the pool */
 	STATE_PUBLISH = 2, /* somebody may ask */
 	STATE_LEND = 4,
+	STATE_EXPRESS = 8, /* that role is known */
 };
 
 struct WIRE state {

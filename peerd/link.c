@@ -5,6 +5,7 @@
 #include <stdarg.h>
 
 #include "common/buffer.h"
+#include "common/mailbox.h"
 
 #define MOST_BACKLOG (64 * MIB)
 #define INPUT_BYTES (sizeof(struct frame_header) + FRAME_MOST_BYTES + READ_AHEAD)
@@ -22,6 +23,8 @@ struct link {
 	bool secured, over, has_read;
 	int fds[MOST_DESCRIPTORS];
 	char *cause;
+	struct mailbox *mailbox;
+	struct event *bell;
 
 	struct evbuffer *output; /* for the socket, so already encrypted */
 	struct buffer input;	 /* only while a frame is incomplete */
@@ -193,6 +196,8 @@ void link_send_pieces(struct link *link, struct frame_header header, const struc
 		all[i + 1] = body[i];
 		header.length += body[i].iov_len;
 	}
+	if (link->mailbox && mailbox_deliver(link->mailbox, all, pieces + 1))
+		return;
 	(link->tls ? send_encrypted : send_plain)(link, all, pieces + 1);
 	flush(link);
 }
@@ -278,12 +283,16 @@ static bool holds_input(const struct link *link)
 	return link->start < link->end || (link->tls && SSL_has_pending(link->tls));
 }
 
-static void receive(struct link *link)
+static void receive(struct link *link, bool rung)
 {
 	if (!link->input.bytes)
 		link->input = buffer_get(INPUT_BYTES);
 	if (!link->input.bytes)
 		link_fail(link, "out of memory");
+	else if (rung && link->end)
+		link_fail(link, "it rang in the middle of a frame");
+	else if (rung)
+		link->end = mailbox_collect(link->mailbox, link->input.bytes);
 	for (int frames = 1; !link->over && receive_frame(link) && holds_input(link); frames++) {
 		if (frames == FRAMES_PER_TURN) {
 			event_add(link->resuming, &(struct timeval){ 0 });
@@ -312,9 +321,27 @@ static void on_ready(int socket, short what, void *argument)
 		link->handler->secured(link->owner);
 	}
 	flush(link);
-	receive(link);
+	receive(link, false);
 	/* OpenSSL answers some messages by itself. */
 	flush(link);
+}
+
+static void on_bell(int bell, short what, void *argument)
+{
+	(void)bell, (void)what;
+	receive(argument, true);
+}
+
+void link_open_mailbox(struct link *link)
+{
+	_Static_assert(MAILBOX_FILES == MOST_DESCRIPTORS, "each is taken over");
+	link->mailbox = mailbox_adopt(link->fds);
+	if (link->mailbox)
+		link->bell = event_new(event_get_base(link->readable),
+				       mailbox_files(link->mailbox)[MAILBOX_BELL],
+				       EV_READ | EV_ET | EV_PERSIST, on_bell, link);
+	if (!link->bell || event_add(link->bell, NULL))
+		link_fail(link, "its mailbox is missing or unusable");
 }
 
 static void on_ending(int socket, short what, void *argument)
@@ -327,6 +354,9 @@ static void on_ending(int socket, short what, void *argument)
 	event_free(link->writable);
 	event_free(link->resuming);
 	event_free(link->ending);
+	if (link->bell)
+		event_free(link->bell);
+	mailbox_close(link->mailbox);
 	SSL_free(link->tls);
 	evbuffer_free(link->output);
 	buffer_put(&link->input);

@@ -48,5 +48,8 @@ size_t link_backlog(const struct link *link);
  * missing. */
 void link_take_descriptors(struct link *link, int fds[MOST_DESCRIPTORS]);
 
+/* Takes them as a mailbox instead, whose frames then count as the link's own. */
+void link_open_mailbox(struct link *link);
+
 /* NULL without TLS, or before the handshake. */
 X509 *link_certificate(const struct link *link);

@@ -155,7 +155,8 @@ void on_holdings(struct session *session, const struct frame *frame)
 
 static struct state state_for(struct peerd *peerd, const struct pool *pool)
 {
-	struct state state = { .peer_latency_us = peerd->config.peer_latency / MICROSECOND };
+	struct state state = { .flags = STATE_EXPRESS,
+			       .peer_latency_us = peerd->config.peer_latency / MICROSECOND };
 	const struct member *member;
 
 	if (pool->mounts > 1)

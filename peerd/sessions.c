@@ -48,9 +48,9 @@ static void on_secured(void *owner)
 
 static void on_local_hello(struct session *session, const struct hello *hello)
 {
-	session->kind = hello->role == ROLE_MOUNT   ? SESSION_MOUNT
-			: hello->role == ROLE_ASKER ? SESSION_ASKER
-						    : SESSION_CONTROL;
+	session->kind = hello->role == ROLE_MOUNT     ? SESSION_MOUNT
+			: hello->role == ROLE_CONTROL ? SESSION_CONTROL
+						      : SESSION_ASKER;
 	if (session->kind == SESSION_CONTROL)
 		return;
 	session->pool = pool_get(session->peerd, pool_id(hello->pool));
@@ -61,6 +61,8 @@ static void on_local_hello(struct session *session, const struct hello *hello)
 	memcpy(session->pool->name, hello->pool, sizeof(hello->pool));
 	if (session->kind == SESSION_MOUNT)
 		mount_attach(session);
+	else if (hello->role == ROLE_EXPRESS)
+		link_open_mailbox(session->wire);
 }
 
 static void on_hello(struct session *session, const struct frame *frame)

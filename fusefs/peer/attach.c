@@ -20,7 +20,7 @@ struct peers *peers_open(const char *socket, const char *pool, struct cache *cac
 	peers->instance = random_seed();
 	peers->cache = cache;
 	peers->guests = guests;
-	peers->socket = -1;
+	peers->socket = peers->express = -1;
 	pthread_mutex_init(&peers->lock, NULL);
 	return peers;
 }
@@ -28,6 +28,7 @@ struct peers *peers_open(const char *socket, const char *pool, struct cache *cac
 void peers_close(struct peers *peers)
 {
 	close_idle_askers(peers);
+	mailbox_close(peers->mailbox);
 	free(peers->path);
 	free(peers->pool);
 	free(peers);

@@ -22,8 +22,6 @@ struct peers {
 	_Atomic uint32_t flags; /* enum state_flag; STATE_ASK is also cleared when peerd is late */
 	_Atomic nanoseconds peer_latency, storage_latency;
 	atomic_uint askers;
-	atomic_bool polling; /* one asker at a time may, and has `spin` meanwhile */
-	struct spin spin;
 
 	pthread_mutex_t lock;
 	pthread_cond_t wake;
@@ -31,6 +29,11 @@ struct peers {
 	int socket; /* the attachment's, or -1 */
 	int idle[MOST_IDLE_ASKERS];
 	size_t idle_count;
+
+	/* The one connection with a mailbox, or -1. Whoever has taken it needs no lock for that. */
+	int express;
+	bool express_taken;
+	struct mailbox *mailbox;
 };
 
 /* The connection on which this mount is asked. */
@@ -58,4 +61,6 @@ void run_chores(void *argument);
 /* With FRAME_KEEP only `kept` is set, and nothing needs a destination. */
 void ask_about_blocks(struct peers *peers, enum frame_type type, struct wanted_block *blocks,
 		      size_t count);
+
+/* conversation.c */
 void close_idle_askers(struct peers *peers);

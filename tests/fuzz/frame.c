@@ -42,7 +42,7 @@ static const void *end_of(const struct frame *frame)
 	switch (frame->header.type) {
 	case FRAME_HELLO:
 		assert(hello->version == PROTOCOL_VERSION && strlen(hello->pool) < POOL_NAME_BYTES);
-		assert(hello->role >= ROLE_PEER && hello->role <= ROLE_CONTROL);
+		assert(hello->role >= ROLE_PEER && hello->role <= ROLE_EXPRESS);
 		return hello + 1;
 	case FRAME_PING:
 	case FRAME_BLAME:
