@@ -161,10 +161,10 @@ wait_obtainable() { # HOST NAME [POOL]
 }
 
 # Empties the host's cache, and has it read the image with no help from storage.
-assert_served_by_peers() { # HOST NAME WHAT
+assert_served_by_peers() { # HOST NAME WHAT [REQUEST_SIZE]
 	on "$1" ctl drop >/dev/null
 	wait_obtainable "$1" "$2"
-	assert_device_reads 0 0 "$3" read_image "$1" "$2"
+	assert_device_reads 0 0 "$3" read_image "$1" "$2" "${4:-}"
 }
 
 # Hosts 1 to HOSTS, which all know the digests of the image "disk". Only the first has its blocks.
@@ -189,8 +189,8 @@ begin_read() {
 	dd bs=256K count=$half iflag=count_bytes,fullblock status=none <&"$reading" >"$work/got"
 }
 
-finish_read() {
-	dd bs=64K status=none <&"$reading" >>"$work/got" || fail "the read failed"
+finish_read() { # [REQUEST_SIZE]
+	dd bs="${1:-64K}" status=none <&"$reading" >>"$work/got" || fail "the read failed"
 	exec {reading}<&-
 	reading=
 	cmp "$work/got" "$work/disk" || fail "the read gave wrong bytes"

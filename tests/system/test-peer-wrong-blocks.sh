@@ -28,3 +28,10 @@ assert_eq "$(log_lines 2 'peer 127.0.1.1:7000 sent a wrong block')" 1 "log lines
 kill -USR2 $holder
 wait_until 30 sees 2 1 up
 assert_served_by_peers 2 disk "once it is honest again"
+
+# Single blocks come by another way, and are hashed by other code.
+begin_read
+kill -USR1 $holder
+assert_device_reads $((2 * MiB)) $((2 * MiB)) "while it lies about single blocks" finish_read 4K
+sees 2 1 shunned || fail "the peer is not shunned again"
+assert_ge "$(on 2 status .peer.wrong_blocks)" $((wrong + 1)) "wrong blocks"

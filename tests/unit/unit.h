@@ -26,6 +26,19 @@ static inline struct test_block test_block(uint64_t number)
 	return block;
 }
 
+/* It compresses to a little over `noise` bytes. */
+static inline struct test_block noisy_block(uint64_t number, size_t noise)
+{
+	struct test_block block = { .words = { number, noise } };
+
+	for (size_t i = 2; i < noise / 8; i++)
+		block.words[i] = (block.words[i - 1] ^ block.words[i - 1] >> 29 ^ number) *
+					 0x9e3779b97f4a7c15 +
+				 1;
+	block.content = content_of(block.words);
+	return block;
+}
+
 static inline int remove_entry(const char *path, const struct stat *status, int kind,
 			       struct FTW *place)
 {
