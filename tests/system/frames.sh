@@ -32,6 +32,7 @@ frame() { # TYPE [BYTES:NUMBER]...
 	fields "${@:2}"
 }
 
-hello() { # ROLE [VERSION]: for the pool named "p"
-	frame hello 4:0x66636d76 "2:${2:-1}" "2:${roles[$1]}" 8:1234 64:0x70
+# For the pool named "p", or the one whose name is the bytes of the number $pool_name.
+hello() { # ROLE [VERSION]
+	frame hello 4:0x66636d76 "2:${2:-1}" "2:${roles[$1]}" 8:1234 "64:${pool_name:-0x70}"
 }

@@ -161,10 +161,10 @@ wait_obtainable() { # HOST NAME [POOL]
 }
 
 # Empties the host's cache, and has it read the image with no help from storage.
-assert_served_by_peers() { # HOST NAME WHAT [REQUEST_SIZE]
+assert_served_by_peers() { # HOST NAME WHAT
 	on "$1" ctl drop >/dev/null
 	wait_obtainable "$1" "$2"
-	assert_device_reads 0 0 "$3" read_image "$1" "$2" "${4:-}"
+	assert_device_reads 0 0 "$3" read_image "$1" "$2"
 }
 
 # Hosts 1 to HOSTS, which all know the digests of the image "disk". Only the first has its blocks.
@@ -206,6 +206,16 @@ start_idle_guest() { # HOST NAME
 	"$tools/guest" -name "$2" "$work/host$1/mnt/$2" 1 <&"$orders" >/dev/null &
 	guest=$!
 	track "$guest"
+}
+
+is_frozen() { # PID
+	! grep -q '^State:.[^T]' "/proc/$1/task/"*/status
+}
+
+# One thread takes the signal, and until it runs the others go on.
+freeze() { # PID
+	kill -STOP "$1"
+	wait_until 30 is_frozen "$1"
 }
 
 milliseconds() {

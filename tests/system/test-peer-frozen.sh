@@ -12,7 +12,7 @@ for victim in "${peerd_of[1]}" "$worker" "${peerd_of[2]}"; do
 	peer_latency=5ms reload 1
 	peer_latency=5ms reload 2
 	late=$(peer_row 2 1 .late)
-	kill -STOP "$victim"
+	freeze "$victim"
 	assert_device_reads $((2 * MiB)) $((2 * MiB)) "while it is frozen" finish_read
 	if [ "$victim" = "${peerd_of[1]}" ]; then
 		wait_until 30 peer_row 2 1 ".late > $late" >/dev/null

@@ -7,11 +7,13 @@
 
 size=$((2 * MiB))
 
-assert_peeked() { # WHAT [REQUEST_SIZE]
+assert_peeked() { # WHAT [REQUEST_SIZE [BYTES]]
 	local before
+	on 2 ctl drop >/dev/null
+	wait_obtainable 2 disk
 	before=$(report 1 .peeked_bytes)
-	assert_served_by_peers 2 disk "$1" "${2:-4K}"
-	assert_eq "$(report 1 ".peeked_bytes - $before")" $size "$1: bytes that peerd read itself"
+	assert_device_reads 0 0 "$1" read_image 2 disk "${2:-4K}"
+	assert_eq "$(report 1 ".peeked_bytes - $before")" "${3:-$size}" "$1: bytes that peerd read itself"
 }
 
 has_mailboxes() { # HOST COUNT
@@ -27,17 +29,15 @@ asks_again() {
 }
 
 start_with_first_warm 2 2
-served=$(on 1 status .peer.served_bytes)
-assert_device_reads 0 0 "single blocks" read_image 2 disk 4K
-assert_eq "$(report 1 .peeked_bytes)" $size "bytes that peerd read itself"
-wait_until 30 on 1 status_is ".peer.served_bytes == $served + $size"
+assert_peeked "single blocks"
+wait_until 30 on 1 status_is ".peer.served_bytes == $(report 1 .served_bytes)"
 has_mailboxes 2 1 || fail "the asker has no mailbox, or several"
 assert_peeked "four blocks at a time" 16K
 assert_peeked "parts of blocks" 5000
 
 on 2 ctl drop >/dev/null
 on 1 find_worker
-kill -STOP "$worker"
+freeze "$worker"
 assert_device_reads 0 0 "with the peer's mount frozen" read_image 2 disk 4K
 kill -CONT "$worker"
 
@@ -57,7 +57,7 @@ done
 for host in 1 2; do
 	begin_read
 	peer_latency=5ms reload 2
-	kill -STOP "${peerd_of[$host]}"
+	freeze "${peerd_of[$host]}"
 	assert_device_reads $((size / 2)) $((size / 2)) "with peerd $host frozen" finish_read 4K
 	kill -CONT "${peerd_of[$host]}"
 	reload 2
@@ -68,7 +68,7 @@ done
 wait_until 30 has_mailboxes 2 1
 
 # Its descriptors do not keep a dead worker's cache in memory.
-kill -STOP "${peerd_of[1]}"
+freeze "${peerd_of[1]}"
 arena=$(find "/proc/${peerd_of[1]}/fd" -lname '*vmcachefs-arena*')
 assert_ge "$(stat -L -c %b "$arena")" $((size / 512)) "sectors of the living cache"
 on 1 kill_worker
@@ -86,9 +86,7 @@ for ((block = 1; block < size / 4096; block += 2)); do
 done >"$work/others"
 "$tools/peer_holder" "$work/host1/socket" file "$work/others" &
 track $!
-before=$(report 1 .peeked_bytes)
-assert_served_by_peers 2 disk "from two holders" 16K
-assert_eq "$(report 1 ".peeked_bytes - $before")" $((size / 2)) "bytes from the first of them"
+assert_peeked "from two holders" 16K $((size / 2))
 
 on 2 stop_mount
 wait_until 30 has_mailboxes 2 0
