@@ -7,7 +7,7 @@
 #include <sys/mman.h>
 #include <sys/vfs.h>
 
-#include "common/descriptors.h"
+#include "common/closer.h"
 #include "common/spin.h"
 
 /* A round trip in a rack, with both hosts' work. */
@@ -34,7 +34,7 @@ void mailbox_close(struct mailbox *mailbox)
 		return;
 	if (mailbox->shared != MAP_FAILED)
 		munmap(mailbox->shared, sizeof(struct shared));
-	descriptors_close(mailbox->fds, MAILBOX_FILES);
+	closer_take(mailbox->fds, MAILBOX_FILES);
 	free(mailbox);
 }
 
@@ -128,8 +128,11 @@ size_t mailbox_await(struct mailbox *mailbox, void *frame)
 {
 	struct shared *shared = mailbox->shared;
 
-	/* The kernel likes to wake peerd on the core of whoever rang. */
-	while (shared->answer_bytes == AWAITED && spin_again(&mailbox->spin, POLL_TIME))
+	/*
+	 * The kernel likes to wake peerd on the core of whoever rang. The clock comes first, so
+	 * that losing a whole time slice to another thread counts as polling in vain.
+	 */
+	while (spin_again(&mailbox->spin, POLL_TIME) && shared->answer_bytes == AWAITED)
 		sched_yield();
 	spin_succeed(&mailbox->spin);
 	return take(&shared->answer_bytes, shared->answer, sizeof(shared->answer), frame);

@@ -5,6 +5,7 @@
 #include <stdarg.h>
 
 #include "common/buffer.h"
+#include "common/closer.h"
 #include "common/mailbox.h"
 
 #define MOST_BACKLOG (64 * MIB)
@@ -360,7 +361,7 @@ static void on_ending(int socket, short what, void *argument)
 	SSL_free(link->tls);
 	evbuffer_free(link->output);
 	buffer_put(&link->input);
-	descriptors_close(link->fds, MOST_DESCRIPTORS);
+	closer_take(link->fds, MOST_DESCRIPTORS);
 	close(link->socket);
 	free(link->cause);
 }

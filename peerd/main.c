@@ -2,6 +2,7 @@
 #include <malloc.h>
 #include <signal.h>
 
+#include "common/closer.h"
 #include "common/daemon.h"
 #include "peerd/peerd.h"
 
@@ -104,7 +105,7 @@ static int serve(struct peerd *peerd, int *ready, struct problem *problem)
 		event_add(events[i], i ? NULL : &tick);
 	lent_start(peerd);
 	error = listeners_start(peerd, problem);
-	if (!error && (error = daemon_drop_capabilities(0) ?: resolver_start(peerd)))
+	if (!error && (error = daemon_drop_capabilities(0) ?: closer_start() ?: resolver_start(peerd)))
 		problem_set(problem, 0, "cannot start: %s", strerror(-error));
 	if (!error) {
 		daemon_ready(ready);
@@ -117,10 +118,26 @@ static int serve(struct peerd *peerd, int *ready, struct problem *problem)
 	resolver_stop(peerd);
 	listeners_stop(peerd);
 	close_sessions(peerd);
+	closer_stop();
 	members_free(peerd);
 	lent_stop(peerd);
 	pools_free(peerd);
 	return error;
+}
+
+/* A mailbox's bell is never read, so a loop that cannot wait for edges would spin. */
+static struct event_base *new_loop(void)
+{
+	struct event_config *config = event_config_new();
+	struct event_base *base;
+
+	if (!config)
+		return NULL;
+	event_config_set_flag(config, EVENT_BASE_FLAG_IGNORE_ENV);
+	event_config_require_features(config, EV_FEATURE_ET);
+	base = event_base_new_with_config(config);
+	event_config_free(config);
+	return base;
 }
 
 static int run(struct peerd *peerd, struct problem *problem)
@@ -139,7 +156,7 @@ static int run(struct peerd *peerd, struct problem *problem)
 	mallopt(M_TRIM_THRESHOLD, 8 * MIB);
 	peerd->instance = random_seed();
 	TAILQ_INIT(&peerd->sessions);
-	peerd->base = event_base_new();
+	peerd->base = new_loop();
 	if (!peerd->base)
 		return problem_set(problem, -ENOMEM, "cannot start the event loop");
 	error = serve(peerd, &ready, problem);

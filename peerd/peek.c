@@ -2,15 +2,22 @@
 
 #include <fcntl.h>
 #include <lz4.h>
+#include <sys/resource.h>
 
-#include "common/descriptors.h"
+#include "common/closer.h"
 
 /* Chains average one slot, and one that changes under us may be a loop. */
 #define LONGEST_CHAIN 12
 
+/* After waiting for swap, a cache is left to its mount for this many times as long. */
+#define REST_FACTOR 100
+#define LONGEST_REST (10 * SECOND)
+#define QUICK (50 * MICROSECOND) /* no worse than asking the mount */
+
 struct peek {
 	int fds[CACHE_FILES];
 	struct tables_header tables; /* read again after a miss */
+	nanoseconds resumes_at;
 };
 
 static bool read_at(const struct peek *peek, enum cache_file file, uint64_t offset, void *bytes,
@@ -65,7 +72,7 @@ struct peek *peek_open(int fds[CACHE_FILES])
 void peek_close(struct peek *peek)
 {
 	if (peek)
-		descriptors_close(peek->fds, CACHE_FILES);
+		closer_take(peek->fds, CACHE_FILES);
 	free(peek);
 }
 
@@ -127,12 +134,28 @@ static void search(const struct peek *peek, uint64_t bucket, struct wanted_block
 	}
 }
 
+static long sectors_read(void)
+{
+	struct rusage usage;
+
+	return getrusage(RUSAGE_THREAD, &usage) ? 0 : usage.ru_inblock;
+}
+
 void peek_block(struct peek *peek, struct wanted_block *wanted)
 {
-	uint64_t bucket = bucket_offset(&peek->tables, wanted->digest);
+	const uint64_t bucket = bucket_offset(&peek->tables, wanted->digest);
+	const nanoseconds began = monotonic_now();
+	nanoseconds took;
+	long sectors;
 
+	if (began < peek->resumes_at)
+		return;
+	sectors = sectors_read();
 	search(peek, bucket, wanted);
 	if (!wanted->found && read_tables(peek) &&
 	    bucket_offset(&peek->tables, wanted->digest) != bucket)
 		search(peek, bucket_offset(&peek->tables, wanted->digest), wanted);
+	took = monotonic_now() - began;
+	if (took > QUICK && sectors_read() != sectors)
+		peek->resumes_at = began + took + MIN(took * REST_FACTOR, LONGEST_REST);
 }

@@ -15,5 +15,8 @@ struct peek;
 struct peek *peek_open(int fds[CACHE_FILES]);
 void peek_close(struct peek *peek);
 
-/* Sets `found` and `kept` if the block is there. It can miss one that is being moved. */
+/*
+ * Sets `found` and `kept` if the block is there. It can miss one that is being moved. It misses all
+ * for a while after it has waited for swap, since every pool and peer waited too.
+ */
 void peek_block(struct peek *peek, struct wanted_block *wanted);

@@ -3,7 +3,6 @@
 #include <fcntl.h>
 #include <sys/uio.h>
 
-#include "common/blocking.h"
 #include "common/counters.h"
 #include "image/ring.h"
 
@@ -87,8 +86,6 @@ int backing_read(const struct backing *backing, struct backing_run *runs, size_t
 {
 	int error = 0;
 
-	if (count)
-		about_to_block();
 	for (size_t i = 0; i < count; i++)
 		runs[i].got = 0;
 	if (count > 1 && backing->direct >= 0)

@@ -3,6 +3,7 @@
  * blocks that it can: zeros, the cache, another request's fetch, a guest's RAM, a peer, and
  * storage.
  */
+#include "common/blocking.h"
 #include "common/budget.h"
 #include "common/buffer.h"
 #include "image/claims.h"
@@ -247,8 +248,8 @@ static int accept_run(struct read *read, const struct backing_run *run)
 static int take_from_storage(struct read *read)
 {
 	struct backing_run runs[MAP_MOST_BLOCKS / 2 + 1];
-	nanoseconds began = monotonic_now();
 	size_t count = 0, blocks = 0;
+	nanoseconds began;
 	int error;
 
 	for (size_t i = 0; i < read->count; i++) {
@@ -257,8 +258,12 @@ static int take_from_storage(struct read *read)
 			blocks++;
 		}
 	}
+	if (!count)
+		return 0;
+	about_to_block();
+	began = monotonic_now();
 	error = backing_read(read->backing, runs, count);
-	if (count && !error)
+	if (!error)
 		peers_note_storage(read->image->set->peers, monotonic_now() - began, blocks);
 	for (size_t i = 0; i < count && !error; i++) {
 		uint64_t reached = runs[i].offset + runs[i].got;

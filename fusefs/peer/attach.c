@@ -80,11 +80,11 @@ static int open_attachment(struct peers *peers)
 {
 	int fds[CACHE_FILES];
 	size_t count = cache_open_files(peers->cache, fds) ? 0 : CACHE_FILES;
-	int socket = channel_open_with(
-		peers->path, frame_hello(ROLE_MOUNT, peers->instance, peers->pool), fds, count);
+	struct hello hello = frame_hello(ROLE_MOUNT, peers->instance, peers->pool);
+	int socket = channel_open_with(peers->path, hello, fds, count);
 
 	descriptors_close(fds, count);
-	return socket;
+	return socket == -ETOOMANYREFS ? channel_open(peers->path, hello) : socket;
 }
 
 /* Returns 0 if peerd had accepted us. */

@@ -8,11 +8,15 @@
 /* On top of peerd's own patience, for a peerd that does not run. */
 #define GRACE (100 * MILLISECOND)
 
+/* Sockets alone are used for this long after a mailbox could not be set up. */
+#define EXPRESS_REST (10 * SECOND)
+
 void close_idle_askers(struct peers *peers)
 {
 	WITH_LOCK(&peers->lock);
 
 	descriptors_close(&peers->express, 1);
+	peers->express_resumes_at = 0;
 	while (peers->idle_count)
 		close(peers->idle[--peers->idle_count]);
 }
@@ -23,7 +27,8 @@ static int take_idle(struct conversation *conversation, bool brief)
 	struct peers *peers = conversation->peers;
 	WITH_LOCK(&peers->lock);
 
-	if (brief && peers->flags & STATE_EXPRESS && !peers->express_taken) {
+	if (brief && peers->flags & STATE_EXPRESS && !peers->express_taken &&
+	    (peers->express >= 0 || monotonic_now() >= peers->express_resumes_at)) {
 		conversation->express = peers->express_taken = true;
 		return take_fd(&peers->express);
 	}
@@ -51,7 +56,8 @@ struct conversation converse(struct peers *peers, size_t blocks, bool brief)
 	struct conversation conversation = { .peers = peers };
 	int socket = take_idle(&conversation, brief);
 
-	if (++peers->askers <= MOST_ASKERS && socket < 0)
+	conversation.dialed = ++peers->askers <= MOST_ASKERS && socket < 0;
+	if (conversation.dialed)
 		socket = dial(peers, conversation.express);
 	conversation.inbox.socket = socket;
 	conversation.deadline = monotonic_now() + peer_patience(latency, blocks) + GRACE;
@@ -72,7 +78,12 @@ void hang_up(struct conversation *conversation)
 	WITH_LOCK(&peers->lock);
 
 	peers->express_taken &= !conversation->express;
-	if (conversation->error || !peers->attached)
+	if (!peers->attached)
+		return;
+	if (conversation->express && conversation->dialed && conversation->error &&
+	    conversation->error != -ETIMEDOUT)
+		peers->express_resumes_at = monotonic_now() + EXPRESS_REST;
+	if (conversation->error)
 		return;
 	if (conversation->express)
 		peers->express = take_fd(&socket);

@@ -9,7 +9,7 @@ struct conversation {
 	struct inbox inbox;
 	nanoseconds deadline;
 	int error;
-	bool express;
+	bool express, dialed;
 };
 
 /* `blocks` is the most that one question is about. With `brief`, there is one FETCH of a few. */

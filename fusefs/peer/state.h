@@ -33,6 +33,7 @@ struct peers {
 	/* The one connection with a mailbox, or -1. Whoever has taken it needs no lock for that. */
 	int express;
 	bool express_taken;
+	nanoseconds express_resumes_at; /* after one could not be set up */
 	struct mailbox *mailbox;
 };
 

@@ -1,36 +1,17 @@
 #include "supervisor/records.h"
 
-#include <fcntl.h>
 #include <string.h>
+
+#include "common/closer.h"
 
 struct kept {
 	struct table_link link;
 	struct link_message *message;
 };
 
-/* The last close of a deleted image, of a cache, or of anything on stalled storage takes long. */
-static void *close_descriptors(void *argument)
-{
-	const struct records *records = argument;
-
-	for (int fd; read(records->closing[0], &fd, sizeof(fd)) == sizeof(fd);)
-		close(fd);
-	return NULL;
-}
-
-int records_open(struct records *records)
-{
-	*records = (struct records){ 0 };
-	return checked(pipe2(records->closing, O_CLOEXEC))
-		       ?: thread_start(&records->closer, "closer", close_descriptors, records);
-}
-
 static void discard(struct records *records, struct kept *kept)
 {
-	int fd = take_fd(&kept->message->fd);
-
-	if (fd >= 0 && write(records->closing[1], &fd, sizeof(fd)) < 0)
-		close(fd);
+	closer_take(&kept->message->fd, 1);
 	table_remove(&records->table, &kept->link);
 	free(kept->message);
 	free(kept);
@@ -44,9 +25,6 @@ void records_close(struct records *records)
 		discard(records, container_of(link, struct kept, link));
 	}
 	table_clear(&records->table);
-	close(records->closing[1]);
-	pthread_join(records->closer, NULL);
-	close(records->closing[0]);
 }
 
 static struct kept *find(const struct records *records, uint32_t kind, uint64_t key)

@@ -5,13 +5,11 @@
 #include "common/table.h"
 #include "supervisor/link.h"
 
+/* All zeros is an empty one. */
 struct records {
 	struct table table;
-	int closing[2]; /* a pipe of descriptors for the closer */
-	pthread_t closer;
 };
 
-int records_open(struct records *records);
 void records_close(struct records *records);
 
 /* Takes over a LINK_PUT or LINK_DELETE. */

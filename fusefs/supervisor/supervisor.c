@@ -6,6 +6,7 @@
 #include <sys/signalfd.h>
 #include <sys/wait.h>
 
+#include "common/closer.h"
 #include "common/daemon.h"
 #include "common/message.h"
 #include "common/text.h"
@@ -209,7 +210,7 @@ int supervise(struct arguments *arguments, int ready, struct problem *problem)
 	int error;
 
 	supervisor.signals = daemon_signals();
-	error = MIN(supervisor.signals, 0) ?: records_open(&supervisor.records);
+	error = MIN(supervisor.signals, 0) ?: closer_start();
 	if (error)
 		return problem_set(problem, error, "cannot start: %s", strerror(-error));
 	error = prepare(&supervisor, arguments, problem) ?: begin(&supervisor, problem);
@@ -223,6 +224,7 @@ int supervise(struct arguments *arguments, int ready, struct problem *problem)
 	control_socket_remove(&supervisor.control);
 	kernel_mount_close(&supervisor.mount);
 	records_close(&supervisor.records);
+	closer_stop();
 	close_pointee(&supervisor.program);
 	close(supervisor.signals);
 	free(supervisor.installed);

@@ -28,7 +28,18 @@ asks_again() {
 	on 2 status_is ".read_bytes.peer > $before"
 }
 
+open_files() { # HOST PATTERN
+	find "/proc/${peerd_of[$1]}/fd" -lname "*$2*"
+}
+
+has_no_cache_open() { # HOST
+	[ -z "$(open_files "$1" memfd:)" ]
+}
+
+# With poll(), a mailbox's bell would wake peerd for ever.
+export EVENT_NOEPOLL=1
 start_with_first_warm 2 2
+[ -n "$(open_files 2 eventpoll)" ] || fail "peerd does not use epoll"
 assert_peeked "single blocks"
 wait_until 30 on 1 status_is ".peer.served_bytes == $(report 1 .served_bytes)"
 has_mailboxes 2 1 || fail "the asker has no mailbox, or several"
@@ -69,7 +80,7 @@ wait_until 30 has_mailboxes 2 1
 
 # Its descriptors do not keep a dead worker's cache in memory.
 freeze "${peerd_of[1]}"
-arena=$(find "/proc/${peerd_of[1]}/fd" -lname '*vmcachefs-arena*')
+arena=$(open_files 1 vmcachefs-arena)
 assert_ge "$(stat -L -c %b "$arena")" $((size / 512)) "sectors of the living cache"
 on 1 kill_worker
 assert_eq "$(stat -L -c %b "$arena")" 0 "sectors of the dead one"
@@ -90,3 +101,19 @@ assert_peeked "from two holders" 16K $((size / 2))
 
 on 2 stop_mount
 wait_until 30 has_mailboxes 2 0
+
+# A peerd with room for a connection and none for a mailbox. Only the first read is the worse for it.
+mount_host 2
+wait_attached 2
+assert_served_by_peers 2 disk "large reads"
+on 2 ctl drop >/dev/null
+for ((free = 0; ; free++)); do
+	[ -L "/proc/${peerd_of[2]}/fd/$free" ] || break
+done
+prlimit --pid "${peerd_of[2]}" --nofile=$((free + 1)):
+assert_device_reads 0 $((size / 8)) "without a mailbox" read_image 2 disk 4K
+prlimit --pid "${peerd_of[2]}" --nofile=1024:
+has_logged 2 "mailbox is missing" || fail "the mailbox was set up after all"
+
+on 1 crash_mount
+wait_until 30 has_no_cache_open 1

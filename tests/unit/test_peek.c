@@ -1,9 +1,11 @@
 /* peerd's reading of a real cache, through the descriptors that a mount would give it. */
 #include <fcntl.h>
+#include <netinet/in.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
 
 #include "cache/sharing.h"
+#include "common/closer.h"
 #include "common/descriptors.h"
 #include "peerd/peek.h"
 #include "tests/unit/cache_reader.h"
@@ -233,6 +235,43 @@ static void a_cache_that_has_ended_takes_no_memory(void **state)
 	descriptors_close(fds, CACHE_FILES);
 }
 
+/* Its last close waits for `seconds`, or until `*other_end` is closed. */
+static int lingering_socket(int seconds, int *other_end)
+{
+	struct sockaddr_in address = { .sin_family = AF_INET,
+				       .sin_addr.s_addr = htonl(INADDR_LOOPBACK) };
+	AUTO_CLOSE int listener = socket(AF_INET, SOCK_STREAM, 0);
+	int fd = socket(AF_INET, SOCK_STREAM, 0);
+	const struct linger linger = { 1, seconds };
+	static const char bytes[64 * KIB];
+
+	assert_int_equal(bind(listener, (struct sockaddr *)&address, sizeof(address)), 0);
+	assert_int_equal(listen(listener, 1), 0);
+	getsockname(listener, (struct sockaddr *)&address, &(socklen_t){ sizeof(address) });
+	assert_int_equal(connect(fd, (struct sockaddr *)&address, sizeof(address)), 0);
+	*other_end = accept(listener, NULL, NULL);
+	while (send(fd, bytes, sizeof(bytes), MSG_DONTWAIT) > 0)
+		;
+	assert_int_equal(setsockopt(fd, SOL_SOCKET, SO_LINGER, &linger, sizeof(linger)), 0);
+	return fd;
+}
+
+/* As the last close of a large cache would be. */
+static void a_slow_close_holds_nobody_up(void **state)
+{
+	const int seconds = 20;
+	int other_end, fd = lingering_socket(seconds, &other_end);
+	nanoseconds began = monotonic_now();
+
+	(void)state;
+	assert_int_equal(closer_start(), 0);
+	assert_null(peek_open((int[CACHE_FILES]){ fd, -1 }));
+	close(other_end);
+	closer_stop();
+	assert_true(monotonic_now() - began < (seconds - 1) * SECOND);
+	assert_int_equal(fcntl(fd, F_GETFD), -1);
+}
+
 #define peek_test(test) cmocka_unit_test_setup_teardown(test, open_both, close_both)
 
 int main(void)
@@ -246,6 +285,7 @@ int main(void)
 		peek_test(other_files_and_other_versions_are_refused),
 		peek_test(another_user_can_read_and_not_write),
 		peek_test(a_cache_that_has_ended_takes_no_memory),
+		cmocka_unit_test(a_slow_close_holds_nobody_up),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
