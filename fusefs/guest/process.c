@@ -124,7 +124,8 @@ static void add_region(struct ram *ram, struct region region)
 	ram->bytes += region.end - region.start;
 }
 
-static int hash_layout(int process, struct ram *ram)
+/* To a small guest, a mapping of an eighth of its RAM is large too. */
+static int hash_layout(int process, uint64_t known_bytes, struct ram *ram)
 {
 	CLEANUP(close_stream) FILE *maps = open_stream(process, "maps");
 	AUTO_FREE char *line = NULL;
@@ -138,7 +139,8 @@ static int hash_layout(int process, struct ram *ram)
 			continue;
 		ram->layout =
 			key_hash(mapping.region.start, key_hash(mapping.region.end, ram->layout));
-		if (mapping.large)
+		if (mapping.large ||
+		    (known_bytes && mapping.region.end - mapping.region.start >= known_bytes / 8))
 			ram->large_layout =
 				key_hash(mapping.region.start,
 					 key_hash(mapping.region.end, ram->large_layout));
@@ -186,7 +188,7 @@ int process_find_ram(int process, struct ram *ram)
 {
 	struct ram now = { .found_at = monotonic_now() };
 	nanoseconds age = now.found_at - ram->found_at, started;
-	int error = hash_layout(process, &now);
+	int error = hash_layout(process, ram->bytes, &now);
 
 	if (error || (now.large_layout == ram->large_layout && age < RECHECK_INTERVAL &&
 		      (now.layout == ram->layout || age < 200 * ram->cost)))
