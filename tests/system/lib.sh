@@ -88,7 +88,8 @@ start_mount() { # [OPTIONS]
 # Unmounts, and fails unless the daemon exits cleanly, which includes the sanitizers' verdict.
 stop_mount() {
 	local pid=${daemon_of[$mnt]}
-	umount "$mnt"
+	# A subshell that has inherited an open image may not have ended yet.
+	wait_until 10 umount "$mnt"
 	unset 'daemon_of[$mnt]'
 	wait "$pid" || fail "vmcachefs exited with status $?"
 }

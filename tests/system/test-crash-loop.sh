@@ -47,5 +47,5 @@ wait_until 5 status_is '.degraded[].state == "unsupervised"'
 assert_fails "supervisor has gone" ctl upgrade
 cmp <(slice /dev/fd/3 0 $MiB) "$work/new"
 exec 3<&-
-umount "$mnt"
+wait_until 10 umount "$mnt"
 wait_until 30 has_exited "$worker"

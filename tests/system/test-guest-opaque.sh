@@ -10,4 +10,6 @@ tell reader loop 2560 $((3 * 2560))
 wait_until 30 guest_is reader '.state == "opaque"'
 measure reader loop 2560 $((2 * 2560))
 assert_le "$storage_reads" 680 "storage reads for 1000 misses"
-assert_eq "$(guest_status reader '.held_bytes + .rescues_made')" 0 "bytes held and rescues"
+assert_eq "$(guest_status reader .rescues_made)" 0 rescues
+# A scan can come upon a request's blocks before the reader has wiped them.
+assert_le "$(guest_status reader .held_bytes)" $((4 * 16 * BLOCK)) "bytes held"
