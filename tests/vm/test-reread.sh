@@ -3,7 +3,9 @@
 # with rescue than with frequency.
 . "$(dirname "$0")/lib.sh"
 
-memory=128 file=136 passes=6
+memory=148 file=136 passes=6
+# With its DMA zone, so small a guest evicts 15 MiB of young pages at random moments.
+no_dma_zone="memmap=15M\$1M"
 kernel=$("$vm/kernel")
 "$vm/initramfs" "$kernel" "$vm/guest/reread.sh" "$work/initramfs"
 mkdir "$work/tree"
@@ -15,9 +17,11 @@ drop_pages "$images/disk"
 
 declare -A storage_reads
 for policy in frequency rescue; do
-	start_mount "cache_size=$((memory / 2))M,scan_cpu=25,policy=$policy"
+	# A smaller scan_cpu would make the result depend on how fast this machine emulates.
+	start_mount "cache_size=64M,scan_cpu=100,policy=$policy"
 	before=$(device_read_bytes)
-	boot -m $memory -a passes=$passes -d "$mnt/disk" "$kernel" "$work/initramfs" "$work/console"
+	boot -m $memory -a "passes=$passes $no_dma_zone" -d "$mnt/disk" \
+		"$kernel" "$work/initramfs" "$work/console"
 	# The first pass can only come from storage.
 	from_storage=$(($(device_read_bytes) - before - file * MiB))
 	missed=$(($(sed -n 's/^sectors read: \([0-9]*\).*/\1/p' "$work/console") * 512 - file * MiB))
