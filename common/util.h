@@ -19,6 +19,24 @@
 #define container_of(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
 #define PRINTF_LIKE(text, first) __attribute__((format(printf, text, first)))
 
+/*
+ * The C library's evaluate the winner twice, so an atomic or a clock can change after it has been
+ * compared, and pass the bound. Of constants, these still make a constant.
+ */
+#undef MIN
+#undef MAX
+#define MIN(a, b) PICK(a, <, b, __COUNTER__)
+#define MAX(a, b) PICK(a, >, b, __COUNTER__)
+#define PICK(a, beats, b, serial) PICK_NUMBERED(a, beats, b, serial)
+#define PICK_NUMBERED(a, beats, b, n)                                                          \
+	__builtin_choose_expr(IS_CONSTANT((a)beats(b)), (a)beats(b) ? (a) : (b), ({            \
+				      __typeof__(1 ? (a) : (b)) left##n = (a), right##n = (b); \
+				      left##n beats right##n ? left##n : right##n;             \
+			      }))
+
+/* Only a constant zero makes a null pointer, which takes the type of the other branch. */
+#define IS_CONSTANT(x) _Generic(1 ? (void *)(0L * (x)) : (int *)0, int * : 1, default : 0)
+
 #define KIB ((uint64_t)1 << 10)
 #define MIB ((uint64_t)1 << 20)
 #define GIB ((uint64_t)1 << 30)

@@ -124,8 +124,11 @@ static struct range pick_range(struct worker *worker)
 	off_t length = roundup(1 + below(worker, limit), grain);
 	off_t start = below(worker, place < 3 ? 8 * BLOCK : SPAN);
 
-	if (place == 0)
-		start = MAX(0, MIN(size_of(references[file]), SPAN) - start + BLOCK);
+	if (place == 0) {
+		off_t size = size_of(references[file]);
+
+		start = MAX(0, MIN(size, SPAN) - start + BLOCK);
+	}
 	start -= start % grain;
 	return (struct range){ file, start, start + length };
 }
