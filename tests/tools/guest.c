@@ -35,11 +35,11 @@
 #include <math.h>
 #include <pthread.h>
 #include <signal.h>
-#include <sys/param.h>
 #include <sys/prctl.h>
 #include <sys/uio.h>
 #include <time.h>
 
+#include "common/util.h"
 #include "guest_ram.h"
 
 #define LARGEST_REQUEST 64

@@ -19,10 +19,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/param.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 #include <unistd.h>
+
+#include "common/util.h"
 
 #define BLOCK ((off_t)4096)
 #define SPAN (1024 * BLOCK)
@@ -124,11 +125,8 @@ static struct range pick_range(struct worker *worker)
 	off_t length = roundup(1 + below(worker, limit), grain);
 	off_t start = below(worker, place < 3 ? 8 * BLOCK : SPAN);
 
-	if (place == 0) {
-		off_t size = size_of(references[file]);
-
-		start = MAX(0, MIN(size, SPAN) - start + BLOCK);
-	}
+	if (place == 0)
+		start = MAX(0, MIN(size_of(references[file]), SPAN) - start + BLOCK);
 	start -= start % grain;
 	return (struct range){ file, start, start + length };
 }
@@ -257,7 +255,7 @@ static bool allocate(struct worker *worker)
 		worker, worker->kind == PUNCH ? MAX(0, MIN(length, size - range.start)) : length);
 }
 
-static bool reopen(struct worker *worker, int file)
+static bool open_again(struct worker *worker, int file)
 {
 	off_t size;
 
@@ -293,7 +291,7 @@ static bool perform(struct worker *worker)
 		return !ftruncate(descriptor, range.start) &&
 		       !ftruncate(references[range.file], range.start);
 	case REOPEN:
-		return reopen(worker, range.file);
+		return open_again(worker, range.file);
 	case SYNC:
 		return !fdatasync(descriptor);
 	default:
@@ -383,7 +381,7 @@ int main(int argc, char **argv)
 		for (struct worker *worker = workers; worker < workers + threads; worker++) {
 			worker->kind = REOPEN;
 			worker->target.file = file;
-			if (references[file] < 0 || !reopen(worker, file))
+			if (references[file] < 0 || !open_again(worker, file))
 				err(1, "opening %c", 'a' + file);
 		}
 	}
