@@ -124,8 +124,7 @@ static void add_region(struct ram *ram, struct region region)
 	ram->bytes += region.end - region.start;
 }
 
-/* To a small guest, a mapping of an eighth of its RAM is large too. */
-static int hash_layout(int process, uint64_t known_bytes, struct ram *ram)
+static int hash_layout(int process, uint64_t large_bytes, struct ram *ram)
 {
 	CLEANUP(close_stream) FILE *maps = open_stream(process, "maps");
 	AUTO_FREE char *line = NULL;
@@ -139,8 +138,7 @@ static int hash_layout(int process, uint64_t known_bytes, struct ram *ram)
 			continue;
 		ram->layout =
 			key_hash(mapping.region.start, key_hash(mapping.region.end, ram->layout));
-		if (mapping.large ||
-		    (known_bytes && mapping.region.end - mapping.region.start >= known_bytes / 8))
+		if (mapping.region.end - mapping.region.start >= large_bytes)
 			ram->large_layout =
 				key_hash(mapping.region.start,
 					 key_hash(mapping.region.end, ram->large_layout));
@@ -188,7 +186,8 @@ int process_find_ram(int process, struct ram *ram)
 {
 	struct ram now = { .found_at = monotonic_now() };
 	nanoseconds age = now.found_at - ram->found_at, started;
-	int error = hash_layout(process, ram->bytes, &now);
+	/* To a small guest, a mapping of an eighth of its RAM is large too. */
+	int error = hash_layout(process, MIN(ram->bytes / 8 ?: LARGE_MAPPING, LARGE_MAPPING), &now);
 
 	if (error || (now.large_layout == ram->large_layout && age < RECHECK_INTERVAL &&
 		      (now.layout == ram->layout || age < 200 * ram->cost)))
