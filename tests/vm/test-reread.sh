@@ -3,7 +3,7 @@
 # with rescue than with frequency.
 . "$(dirname "$0")/lib.sh"
 
-memory=148 file=136 passes=6
+memory=145 file=136 passes=6
 # With its DMA zone, so small a guest evicts 15 MiB of young pages at random moments.
 no_dma_zone="memmap=15M\$1M"
 kernel=$("$vm/kernel")
