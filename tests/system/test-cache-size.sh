@@ -20,19 +20,36 @@ assert_bounded() { # MEBIBYTES
 	assert_le $((resident * KiB)) $((limit + 32 * MiB)) "anonymous and shared memory"
 }
 
-# Large requests, many at a time, are what makes buffers grow.
-fill() {
-	fio --name=fill --filename="$mnt/disk" --readonly --rw=read --bs=1m --direct=1 \
-		--ioengine=libaio --iodepth=64 --output=/dev/null "$@"
+overhead() {
+	status '.cache | (.bytes - .data_bytes) / .blocks | ceil'
 }
 
-fill
+fill() { # REQUESTS_IN_FLIGHT
+	fio --name=fill --filename="$mnt/disk" --readonly --rw=read --bs=1m --direct=1 \
+		--ioengine=libaio --iodepth="$1" --output=/dev/null
+}
+
+# With one request at a time, all of cache_size is there for the cache.
+fill 1
 assert_bounded 48
 blocks=$(status .cache.blocks)
 assert_ge $((blocks * 4096)) $((45 * MiB)) "cached data"
-overhead=$(status '.cache | (.bytes - .data_bytes) / .blocks | ceil')
-echo "$overhead bytes of overhead for each block"
-assert_le "$overhead" 96 "overhead for each block"
+echo "$(overhead) bytes of overhead for each block"
+assert_le "$(overhead)" 96 "overhead for each block"
+
+ctl set cache_size=4M
+ctl set cache_size=80M
+fill 1
+assert_bounded 80
+assert_ge "$(status .cache.data_bytes)" $((75 * MiB)) "cached data after growing"
+
+# Large requests, many at a time, make buffers and threads grow. How far is up to the scheduler, and
+# the cache pays for it: about 10 MiB at worst on a busy machine.
+remount cache_size=48M
+fill 64
+assert_bounded 48
+assert_ge "$(status .cache.data_bytes)" $((34 * MiB)) "cached data after a burst"
+assert_le "$(overhead)" 96 "overhead for each block after a burst"
 
 ctl set cache_size=4M
 assert_bounded 4
@@ -48,6 +65,6 @@ done
 wait $reader
 
 ctl set cache_size=80M
-fill
+fill 64
 assert_bounded 80
-assert_ge "$(status .cache.data_bytes)" $((75 * MiB)) "cached data after growing"
+assert_ge "$(status .cache.data_bytes)" $((64 * MiB)) "cached data after growing in a burst"
