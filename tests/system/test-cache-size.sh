@@ -20,8 +20,11 @@ assert_bounded() { # MEBIBYTES
 	assert_le $((resident * KiB)) $((limit + 32 * MiB)) "anonymous and shared memory"
 }
 
-overhead() {
-	status '.cache | (.bytes - .data_bytes) / .blocks | ceil'
+assert_small_overhead() { # WHEN
+	local overhead
+	overhead=$(status '.cache | (.bytes - .data_bytes) / .blocks | ceil')
+	echo "$overhead bytes of overhead for each block $1"
+	assert_le "$overhead" 96 "overhead for each block $1"
 }
 
 fill() { # REQUESTS_IN_FLIGHT
@@ -34,8 +37,7 @@ fill 1
 assert_bounded 48
 blocks=$(status .cache.blocks)
 assert_ge $((blocks * 4096)) $((45 * MiB)) "cached data"
-echo "$(overhead) bytes of overhead for each block"
-assert_le "$(overhead)" 96 "overhead for each block"
+assert_small_overhead "without a burst"
 
 ctl set cache_size=4M
 ctl set cache_size=80M
@@ -49,7 +51,7 @@ remount cache_size=48M
 fill 64
 assert_bounded 48
 assert_ge "$(status .cache.data_bytes)" $((34 * MiB)) "cached data after a burst"
-assert_le "$(overhead)" 96 "overhead for each block after a burst"
+assert_small_overhead "after a burst"
 
 ctl set cache_size=4M
 assert_bounded 4
