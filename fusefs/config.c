@@ -29,7 +29,7 @@ const struct setting config_table[] = {
 	  CHOICES("rescue", "frequency", "lru"), .help = "which blocks a full cache keeps" },
 	{ SETTING(guest_scan, SETTING_CHOICE), .live = true, .initial = "auto",
 	  CHOICES("auto", "module", "user", "off"), .help = "how to look into guests' RAM" },
-	{ SETTING(scan_cpu, SETTING_PERCENT), .live = true, .initial = "5",
+	{ SETTING(scan_cpu, SETTING_PERCENT), .live = true, .initial = "10",
 	  .help = "share of one core for the scans of all guests together" },
 	{ SETTING(index_rate, SETTING_SIZE), .live = true, .initial = "0",
 	  .help = "bytes a second that index, verify and warm may read; 0 is no limit" },

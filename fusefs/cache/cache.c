@@ -135,6 +135,15 @@ void cache_prefetch_digests(struct cache *cache, const struct digest *digests, s
 	prefetch_hashes(cache, hashes, count);
 }
 
+void cache_prefetch_keys(struct cache *cache, const block_key *keys, size_t count)
+{
+	uint64_t hashes[PREFETCH_BLOCKS];
+
+	for (size_t i = 0; i < count; i++)
+		hashes[i] = key_hash(keys[i], cache->seed);
+	prefetch_hashes(cache, hashes, count);
+}
+
 bool cache_read_again(struct cache *cache, const struct digest *digest, struct cache_user user,
 		      struct cache_pin *pin)
 {

@@ -91,6 +91,7 @@ struct shares *cache_shares(struct cache *cache);
  */
 #define PREFETCH_BLOCKS 32
 void cache_prefetch_digests(struct cache *cache, const struct digest *digests, size_t count);
+void cache_prefetch_keys(struct cache *cache, const block_key *keys, size_t count);
 
 /*
  * Pins those data blocks of a run that are here, and gives the others a pin without bytes. A miss

@@ -103,6 +103,17 @@ static int command_drop(struct call *call)
 	return 0;
 }
 
+static int command_scan(struct call *call)
+{
+	int error =
+		guest_set_scan(call->target->guests,
+			       json_is_true(json_at(call->request, "only_due")), call->stopping);
+
+	return error ? problem_set(&call->problem, error,
+				   "a guest's memory does not answer, so its scan has not ended")
+		     : 0;
+}
+
 static int command_sync(struct call *call)
 {
 	int error = image_set_sync(call->target->images);
@@ -132,6 +143,7 @@ int command_run(struct call *call)
 		{ "verify", command_verify }, { "drop", command_drop },
 		{ "sync", command_sync },     { "warm", command_warm },
 		{ "curve", command_curve },   { "upgrade", command_upgrade },
+		{ "scan", command_scan },
 	};
 	const char *name = json_string_at(call->request, "command");
 

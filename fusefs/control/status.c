@@ -60,19 +60,42 @@ static json_t *list_images(struct image_set *images)
 	return rows;
 }
 
+static const struct {
+	const char *name;
+	const char *cause, *remedy; /* where the cache cannot be exclusive with the guest */
+} guest_states[] = {
+	[GUEST_NEW] = { .name = "new" },
+	[GUEST_HOLDING] = { .name = "holding" },
+	[GUEST_UNREADABLE] = { "unreadable", "its RAM cannot be read",
+			       "mount as root, with CAP_SYS_PTRACE and in the guests' PID "
+			       "namespace" },
+	[GUEST_OPAQUE] = { "opaque", "what it reads is not found in its RAM",
+			   "it may use O_DIRECT or encryption, which no setting mends; "
+			   "vmcachectl analyze checks its image" },
+	[GUEST_OUTRUNNING] = { "outrunning", "it reads faster than it can be scanned",
+			       "raise scan_cpu, or load the module" },
+	[GUEST_SEARCHING] = { "searching", "its blocks are too few and scattered to be found yet",
+			      "wait until it has read more, or load the module" },
+	[GUEST_ERRATIC] = { "erratic", "it evicts blocks at no age that can be foreseen",
+			    "load the module, and boot the guest with init_on_alloc=0" },
+	[GUEST_OVERSIZED] = { "oversized", "it holds more blocks than the cache has room to track",
+			      "raise cache_size" },
+};
+
 static json_t *describe_guest(const struct guest_info *guest)
 {
-	static const char *const states[] = {
-		[GUEST_UNREADABLE] = "unreadable", [GUEST_NEW] = "new",
-		[GUEST_HOLDING] = "holding",	   [GUEST_OPAQUE] = "opaque",
-		[GUEST_OUTRUNNING] = "outrunning",
-	};
+	const char *cause = guest_states[guest->state].cause;
+	const char *remedy = guest_states[guest->state].remedy;
 	const struct guest_figures *figures = &guest->figures;
 	json_t *row = json_object();
 
+	if (guest->lacks_module)
+		remedy = "modprobe vmcache_scrubber, or set guest_scan=auto";
 	json_put_number(row, "pid", guest->pid);
 	json_put(row, "name", json_text(guest->name));
-	json_put(row, "state", json_string(states[guest->state]));
+	json_put(row, "state", json_string(guest_states[guest->state].name));
+	json_put(row, "cause", json_string(cause ? cause : ""));
+	json_put(row, "remedy", json_string(remedy ? remedy : ""));
 	json_put(row, "scanner", json_string(guest->scanner));
 	json_put_number(row, "ram_bytes", figures->ram_bytes);
 	json_put_number(row, "held_bytes", figures->held_bytes);
@@ -83,6 +106,8 @@ static json_t *describe_guest(const struct guest_info *guest)
 	json_put_number(row, "rescues_missed", figures->rescues_missed);
 	json_put_number(row, "scans", figures->scans);
 	json_put_number(row, "scan_cpu_us", figures->scan_cpu / MICROSECOND);
+	json_put_number(row, "searched_bytes", figures->searched_bytes);
+	json_put_number(row, "rescue_cpu_us", figures->rescue_cpu / MICROSECOND);
 	return row;
 }
 

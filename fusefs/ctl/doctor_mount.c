@@ -104,26 +104,20 @@ static void check_state(struct checkup *checkup, const char *directory, const js
 }
 
 /* Returns whether it is scanned with success. */
-static bool check_guest(struct checkup *checkup, const json_t *guest, const char *scan)
+static bool check_guest(struct checkup *checkup, const json_t *guest)
 {
-	const char *state = json_string_at(guest, "state"), *name = json_string_at(guest, "name");
+	const char *state = json_string_at(guest, "state"), *cause = json_string_at(guest, "cause");
+	/* These are the ones that a setting of the host's mends. */
+	bool mendable = !strcmp(state, "unreadable") || !strcmp(state, "outrunning") ||
+			!strcmp(state, "oversized");
 
-	if (!strcmp(state, "unreadable"))
-		report(checkup, "guests", VERDICT_WARNING,
-		       strcmp(scan, "module") != 0
-			       ? "mount as root, with CAP_SYS_PTRACE and in the guests' PID "
-				 "namespace"
-			       : "modprobe vmcache_scrubber, or set guest_scan=auto",
-		       "the RAM of %s cannot be read", name);
-	else if (!strcmp(state, "outrunning"))
-		report(checkup, "guests", VERDICT_WARNING, "raise scan_cpu, or load the module",
-		       "%s evicts faster than it is scanned", name);
-	else if (!strcmp(state, "opaque"))
-		report(checkup, "guests", VERDICT_NOTE,
-		       "it may use O_DIRECT or encryption; vmcachectl analyze checks its image",
-		       "what %s reads is not found in its RAM", name);
-	else
+	if (!strcmp(state, "holding") || !strcmp(state, "new"))
 		return true;
+	/* A worker of the first release gives the state alone. */
+	report(checkup, "guests", mendable ? VERDICT_WARNING : VERDICT_NOTE,
+	       *cause ? json_string_at(guest, "remedy") : "run vmcachectl upgrade to learn more",
+	       "the cache is not exclusive with %s: %s", json_string_at(guest, "name"),
+	       *cause ? cause : state);
 	return false;
 }
 
@@ -134,7 +128,7 @@ static void check_guests(struct checkup *checkup, const struct mount_entry *moun
 	size_t i, scanned = 0;
 
 	json_array_foreach(guests, i, guest)
-		scanned += check_guest(checkup, guest, scan);
+		scanned += check_guest(checkup, guest);
 	if (!strcmp(scan, "off"))
 		report(checkup, "guests", VERDICT_NOTE, "set guest_scan=auto",
 		       "scans are off, so blocks are cached that guests hold too");

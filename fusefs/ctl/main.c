@@ -75,6 +75,12 @@ static int run_drop(const struct invocation *invocation)
 	return reply ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
+static int run_scan(const struct invocation *invocation)
+{
+	return send_plain(invocation, json_pack("{sssb}", "command", "scan", "only_due",
+						invocation->options[OPTION_DUE] != NULL));
+}
+
 static int run_sync(const struct invocation *invocation)
 {
 	return send_plain(invocation, new_request("sync"));
@@ -128,6 +134,7 @@ static const struct command {
 	{ "curve", "[--json] [GUEST]", "misses by cache size, and what size to choose", run_curve,
 	  0, 1 },
 	{ "drop", "", "empty the cache; the index stays", run_drop, 0, 0 },
+	{ "scan", "[--due]", "scan now the guests that have done I/O", run_scan, 0, 0 },
 	{ "sync", "", "write the index out now", run_sync, 0, 0 },
 	{ "metrics", "[--listen ADDR:PORT]", "every mount and peerd, for Prometheus", run_metrics,
 	  0, 0 },
@@ -156,6 +163,7 @@ static int print_help(void)
 static const struct option options[] = {
 	[OPTION_ALL] = { "all", no_argument, NULL, 0 },
 	[OPTION_COUNT] = { "count", required_argument, NULL, 0 },
+	[OPTION_DUE] = { "due", no_argument, NULL, 0 },
 	[OPTION_INTERVAL] = { "interval", required_argument, NULL, 0 },
 	[OPTION_JSON] = { "json", no_argument, NULL, 0 },
 	[OPTION_LENGTH] = { "length", required_argument, NULL, 0 },

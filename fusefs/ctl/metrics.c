@@ -51,6 +51,8 @@ static const struct metric of_mount[] = {
 	{ "rescues_made", "rescues_made_total", "Blocks offered to the cache in time" },
 	{ "rescues_missed", "rescues_missed_total", "Blocks that had gone before" },
 	{ "scan_cpu_us", "scan_seconds_total", "Processor time of its scans" },
+	{ "searched_bytes", "searched_bytes_total", "Its RAM that was searched for blocks" },
+	{ "rescue_cpu_us", "rescue_seconds_total", "Processor time of copying rescued blocks" },
 	{ 0 },
 }, of_peerd[] = {
 	{ "served_bytes", "served_bytes_total", "Sent to peers that asked" },

@@ -129,6 +129,9 @@ static void print_guests(const json_t *guests)
 		       json_number_at(guest, "rescues_made"),
 		       json_number_at(guest, "rescues_missed"),
 		       (double)json_number_at(guest, "scan_cpu_us") / 1e6, name);
+		if (*json_string_at(guest, "cause"))
+			printf("%7s not exclusive: %s; %s\n", "", json_string_at(guest, "cause"),
+			       json_string_at(guest, "remedy"));
 	}
 }
 

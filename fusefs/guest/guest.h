@@ -47,6 +47,13 @@ void guest_set_configure(struct guest_set *set, struct guest_options options);
 /* Call after shrinking the cache, so that the tracking fits it. */
 void guest_set_fit(struct guest_set *set);
 
+/*
+ * Runs the scans and rescues that guests are owed, at once and outside scan_cpu, and waits for
+ * them. With `only_due` it leaves the scans that wait for a guest to pause. Returns -ETIMEDOUT if
+ * a guest's memory does not answer, and -ECANCELED once `*stopping` is set.
+ */
+int guest_set_scan(struct guest_set *set, bool only_due, const atomic_bool *stopping);
+
 struct handed_block {
 	block_key key;
 	uint32_t fingerprint;
@@ -103,18 +110,23 @@ enum guest_state {
 	GUEST_HOLDING,
 	GUEST_OPAQUE,	  /* what it reads is not found in its RAM */
 	GUEST_OUTRUNNING, /* it evicts faster than it can be scanned */
+	GUEST_SEARCHING,  /* too few of its blocks are found yet, but they may be there */
+	GUEST_ERRATIC,	  /* it evicts too many blocks before their rescue, or long after */
+	GUEST_OVERSIZED,  /* its blocks are trimmed from the tracking before it evicts them */
 };
 
 struct guest_figures {
 	uint64_t ram_bytes, held_bytes, twice_bytes, merged_bytes; /* as of the last scan */
 	uint64_t rescues_made, rescues_missed, scans;
-	nanoseconds scan_cpu;
+	uint64_t searched_bytes; /* of RAM, inspected to find blocks whose page was not known */
+	nanoseconds scan_cpu, rescue_cpu;
 };
 
 struct guest_info {
 	pid_t pid;
 	char name[256];
 	enum guest_state state;
+	bool lacks_module; /* it is unreadable, and guest_scan allows the module alone */
 	const char *scanner;
 	uint64_t tracked_pages, eviction_age_bytes;
 	struct guest_figures figures;

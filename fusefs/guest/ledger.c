@@ -78,19 +78,47 @@ static void redistribute(struct ledger *ledger, uint32_t bucket)
 	}
 }
 
+static bool matches(const struct entry *entry, enum table table, enum filing filing, uint64_t value)
+{
+	return (table == BY_KEY || entry->filing == filing) && value_in(entry, table) == value;
+}
+
 static entry_id find(const struct ledger *ledger, enum table table, enum filing filing,
 		     uint64_t value)
 {
 	entry_id id = ledger->count ? *bucket_for(ledger, table, value) : 0;
 
-	while (id) {
-		const struct entry *entry = ledger_entry(ledger, id);
-
-		if ((table == BY_KEY || entry->filing == filing) && value_in(entry, table) == value)
-			break;
-		id = entry->next[table];
-	}
+	while (id && !matches(ledger_entry(ledger, id), table, filing, value))
+		id = ledger_entry(ledger, id)->next[table];
 	return id;
+}
+
+/* All chains are walked a step at a time, so that their cache misses overlap. */
+static void find_each(const struct ledger *ledger, enum table table, enum filing filing,
+		      const uint64_t *values, entry_id *ids, size_t count)
+{
+	bool walking = ledger->count;
+
+	for (size_t i = 0; walking && i < count; i++)
+		__builtin_prefetch(bucket_for(ledger, table, values[i]));
+	for (size_t i = 0; i < count; i++)
+		ids[i] = ledger->count ? *bucket_for(ledger, table, values[i]) : 0;
+	while (walking) {
+		walking = false;
+		for (size_t i = 0; i < count; i++) {
+			if (!ids[i])
+				continue;
+			__builtin_prefetch(ledger_entry(ledger, ids[i]));
+			__builtin_prefetch(&ledger_entry(ledger, ids[i])->newer);
+		}
+		for (size_t i = 0; i < count; i++) {
+			if (ids[i] &&
+			    !matches(ledger_entry(ledger, ids[i]), table, filing, values[i])) {
+				ids[i] = ledger_entry(ledger, ids[i])->next[table];
+				walking |= ids[i];
+			}
+		}
+	}
 }
 
 entry_id ledger_find_key(const struct ledger *ledger, block_key key)
@@ -98,26 +126,16 @@ entry_id ledger_find_key(const struct ledger *ledger, block_key key)
 	return find(ledger, BY_KEY, FILED_BEHIND, key);
 }
 
-/* All chains are walked a step at a time, so that their cache misses overlap. */
 void ledger_find_keys(const struct ledger *ledger, const block_key *keys, entry_id *ids,
 		      size_t count)
 {
-	bool walking = ledger->count;
+	find_each(ledger, BY_KEY, FILED_BEHIND, keys, ids, count);
+}
 
-	for (size_t i = 0; i < count; i++)
-		ids[i] = ledger->count ? *bucket_for(ledger, BY_KEY, keys[i]) : 0;
-	while (walking) {
-		walking = false;
-		for (size_t i = 0; i < count; i++)
-			if (ids[i])
-				__builtin_prefetch(ledger_entry(ledger, ids[i]));
-		for (size_t i = 0; i < count; i++) {
-			if (ids[i] && ledger_entry(ledger, ids[i])->key != keys[i]) {
-				ids[i] = ledger_entry(ledger, ids[i])->next[BY_KEY];
-				walking |= ids[i];
-			}
-		}
-	}
+void ledger_find_filed(const struct ledger *ledger, enum filing filing, const uint64_t *values,
+		       entry_id *ids, size_t count)
+{
+	find_each(ledger, BY_FILING, filing, values, ids, count);
 }
 
 entry_id ledger_find_page(const struct ledger *ledger, page_no page)

@@ -27,10 +27,11 @@ enum filing {
 
 struct entry {
 	block_key key;
-	uint64_t page : 45;	/* 0 while unknown */
+	uint64_t page : 44;	/* 0 while unknown */
+	uint64_t merged : 1;	/* by KSM, when its page was last inspected */
 	uint64_t filing : 2;	/* enum filing */
-	uint64_t pass : 8;	/* the last scan that it needs nothing more from */
-	uint64_t strikes : 2;	/* scans in a row that did not find it */
+	uint64_t pass : 8;	/* the last sweep of RAM that began before it was handed */
+	uint64_t strikes : 2;	/* 0 while it is expected in RAM; else counts the scans since */
 	uint64_t ambiguous : 1; /* its fingerprint is not enough to find it by */
 	uint64_t settled : 1;	/* it has been rescued, or is past that */
 	uint64_t refuted : 1;	/* a copy of its page had other bytes */
@@ -56,10 +57,14 @@ struct ledger {
 struct entry *ledger_entry(const struct ledger *ledger, entry_id id);
 
 entry_id ledger_find_key(const struct ledger *ledger, block_key key);
-void ledger_find_keys(const struct ledger *ledger, const block_key *keys, entry_id *ids,
-		      size_t count);
 entry_id ledger_find_page(const struct ledger *ledger, page_no page);
 entry_id ledger_find_fingerprint(const struct ledger *ledger, uint32_t fingerprint);
+
+/* The same for many keys, pages or fingerprints, in a fraction of the time for each. */
+void ledger_find_keys(const struct ledger *ledger, const block_key *keys, entry_id *ids,
+		      size_t count);
+void ledger_find_filed(const struct ledger *ledger, enum filing filing, const uint64_t *values,
+		       entry_id *ids, size_t count);
 
 /* Adds a key that is not there, as the newest and with no page. Returns 0 if memory is refused. */
 entry_id ledger_add(struct ledger *ledger, block_key key, uint32_t fingerprint);

@@ -124,6 +124,38 @@ static void add_region(struct ram *ram, struct region region)
 	ram->bytes += region.end - region.start;
 }
 
+uint64_t ram_index_of(const struct ram *ram, uint64_t address)
+{
+	uint64_t before = 0;
+
+	for (const struct region *at = ram->regions; at < ram->regions + ram->count; at++) {
+		if (address >= at->start && address < at->end)
+			return (before + address - at->start) / BLOCK_BYTES;
+		before += at->end - at->start;
+	}
+	return NOT_IN_RAM;
+}
+
+uint64_t ram_address_at(const struct ram *ram, uint64_t index)
+{
+	const struct region *at = ram->regions;
+	uint64_t offset = index * BLOCK_BYTES;
+
+	for (; offset >= at->end - at->start; at++)
+		offset -= at->end - at->start;
+	return at->start + offset;
+}
+
+void ram_copy(struct ram *to, const struct ram *from)
+{
+	free(to->regions);
+	*to = *from;
+	to->regions = NULL;
+	to->count = to->bytes = 0;
+	for (size_t i = 0; i < from->count; i++)
+		add_region(to, from->regions[i]);
+}
+
 static int hash_layout(int process, uint64_t large_bytes, struct ram *ram)
 {
 	CLEANUP(close_stream) FILE *maps = open_stream(process, "maps");
@@ -189,7 +221,8 @@ int process_find_ram(int process, struct ram *ram)
 	/* To a small guest, a mapping of an eighth of its RAM is large too. */
 	int error = hash_layout(process, MIN(ram->bytes / 8 ?: LARGE_MAPPING, LARGE_MAPPING), &now);
 
-	if (error || (now.large_layout == ram->large_layout && age < RECHECK_INTERVAL &&
+	if (error || (now.large_layout == ram->large_layout &&
+		      age < MAX(RECHECK_INTERVAL, 4000 * ram->cost) &&
 		      (now.layout == ram->layout || age < 200 * ram->cost)))
 		return error;
 	started = clock_now(CLOCK_THREAD_CPUTIME_ID);

@@ -28,5 +28,13 @@ struct ram {
 	nanoseconds found_at, cost;
 };
 
+/* The pages of all regions are numbered from 0, in the order of their addresses. */
+#define NOT_IN_RAM UINT64_MAX
+uint64_t ram_index_of(const struct ram *ram, uint64_t address);
+uint64_t ram_address_at(const struct ram *ram, uint64_t index);
+
+/* Replaces `to`, which then has regions of its own. */
+void ram_copy(struct ram *to, const struct ram *from);
+
 /* Finds the mergeable mappings, or else the large ones that could be a guest's RAM. */
 int process_find_ram(int process, struct ram *ram);

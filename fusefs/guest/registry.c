@@ -81,6 +81,17 @@ size_t guests_with_keys(struct guest_set *set, const block_key *keys, size_t cou
 	return total;
 }
 
+struct guest **guest_set_members(struct guest_set *set, size_t *count)
+{
+	WITH_READ_LOCK(&set->lock);
+	struct guest **guests = must_alloc(set->guests.count * sizeof(struct guest *));
+
+	*count = 0;
+	FOR_EACH_GUEST(guest, set)
+		guests[(*count)++] = guest_get(guest);
+	return guests;
+}
+
 /* Hold set->lock exclusively. */
 static struct guest *add_guest(struct guest_set *set, pid_t pid)
 {
@@ -260,6 +271,8 @@ struct guest_info *guest_set_list(struct guest_set *set, size_t *count)
 		*info = (struct guest_info){
 			.pid = guest->pid,
 			.state = guest->state,
+			.lacks_module =
+				guest->state == GUEST_UNREADABLE && set->scan == SCAN_MODULE,
 			.scanner = !guest->view				 ? "none"
 				   : guest->view->kind == SCANNER_MODULE ? "module"
 									 : "user",

@@ -28,11 +28,12 @@ static bool cursor_has_reached(const struct guest *guest, ticks age)
 {
 	const struct entry *entry;
 
-	if (!guest->ledger.cursor || !guest->habits.age || !is_trusted(guest))
+	if (!guest->ledger.cursor || !guest->habits.age || !is_rescued_from(guest))
 		return false;
 	entry = ledger_entry(&guest->ledger, guest->ledger.cursor);
 	/* One that no scan has looked for yet holds up the rest. */
-	return age_of(guest, entry) >= age && (entry->page || entry->strikes);
+	return age_of(guest, entry) >= age &&
+	       (entry->page || entry->strikes || age_of(guest, entry) > unscanned(guest));
 }
 
 bool rescue_is_due(struct guest *guest)
@@ -140,12 +141,18 @@ static bool take_turn(struct guest *guest)
 static void rescue_due_blocks(void *argument)
 {
 	CLEANUP(buffer_put) struct buffer buffer = buffer_get(COPY_MOST_PAGES * BLOCK_BYTES);
+	nanoseconds began = clock_now(CLOCK_THREAD_CPUTIME_ID);
 	struct guest *guest = argument;
 	struct batch batch;
 
-	for (struct view *view; (view = take_batch(guest, &batch)); view_put(&view))
-		if (buffer.bytes)
-			rescue_batch(guest, view, &batch, buffer.bytes);
+	for (struct view *view; buffer.bytes && (view = take_batch(guest, &batch)); view_put(&view))
+		rescue_batch(guest, view, &batch, buffer.bytes);
+	WITH_LOCK(&guest->lock);
+
+	guest->figures.rescue_cpu += clock_now(CLOCK_THREAD_CPUTIME_ID) - began;
+	/* Without a buffer the blocks stay due, for the next turn. */
+	if (!buffer.bytes)
+		guest->rescuing = false;
 }
 
 /* One helper at a time, so a guest whose memory is locked holds up no more than that. */

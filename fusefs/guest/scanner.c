@@ -49,13 +49,33 @@ static bool is_page_range(uint64_t address, size_t count)
 	return address % BLOCK_BYTES == 0 && address <= UINT64_MAX - count * BLOCK_BYTES;
 }
 
+static bool is_page_list(const uint64_t *addresses, size_t count)
+{
+	for (size_t i = 0; i < count; i++)
+		if (!is_page_range(addresses[i], 1))
+			return false;
+	return true;
+}
+
+int scanner_scan_list(struct scanner *scanner, const uint64_t *addresses, size_t count,
+		      struct page_report *reports)
+{
+	if (count > SCANNER_MOST_PAGES || !is_page_list(addresses, count))
+		return -EINVAL;
+	memset(reports, 0, count * sizeof(*reports));
+	return scanner->backend->scan(scanner, addresses, count, reports);
+}
+
 int scanner_scan(struct scanner *scanner, uint64_t address, size_t count,
 		 struct page_report *reports)
 {
+	uint64_t addresses[SCANNER_MOST_PAGES];
+
 	if (count > SCANNER_MOST_PAGES || !is_page_range(address, count))
 		return -EINVAL;
-	memset(reports, 0, count * sizeof(*reports));
-	return scanner->backend->scan(scanner, address, count, reports);
+	for (size_t i = 0; i < count; i++)
+		addresses[i] = address + i * BLOCK_BYTES;
+	return scanner_scan_list(scanner, addresses, count, reports);
 }
 
 int scanner_copy(struct scanner *scanner, const uint64_t *addresses, size_t count, void *blocks,
@@ -64,8 +84,7 @@ int scanner_copy(struct scanner *scanner, const uint64_t *addresses, size_t coun
 	if (count > SCANNER_MOST_PAGES)
 		return -EINVAL;
 	memset(copied, 0, count * sizeof(*copied));
-	for (size_t i = 0; i < count; i++)
-		if (!is_page_range(addresses[i], 1))
-			return -EINVAL;
+	if (!is_page_list(addresses, count))
+		return -EINVAL;
 	return scanner->backend->copy(scanner, addresses, count, blocks, copied);
 }

@@ -40,6 +40,10 @@ void scanner_close(struct scanner *scanner);
 int scanner_scan(struct scanner *scanner, uint64_t address, size_t count,
 		 struct page_report *reports);
 
+/* The same for the pages at any addresses. Neighbours in the list cost less than lone pages. */
+int scanner_scan_list(struct scanner *scanner, const uint64_t *addresses, size_t count,
+		      struct page_report *reports);
+
 /* Copies the page at addresses[i] to block i of `blocks`, if it is present, and sets copied[i]. */
 int scanner_copy(struct scanner *scanner, const uint64_t *addresses, size_t count, void *blocks,
 		 bool *copied);

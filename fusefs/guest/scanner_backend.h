@@ -20,7 +20,7 @@ struct scanner {
  */
 struct scanner_backend {
 	int (*open)(struct scanner *scanner, int process);
-	int (*scan)(const struct scanner *scanner, uint64_t address, size_t count,
+	int (*scan)(const struct scanner *scanner, const uint64_t *addresses, size_t count,
 		    struct page_report *reports);
 	int (*copy)(const struct scanner *scanner, const uint64_t *addresses, size_t count,
 		    void *blocks, bool *copied);

@@ -32,8 +32,8 @@ static int module_open(struct scanner *scanner, int process)
 	return faccessat(process, "stat", F_OK, 0) ? -ESRCH : 0;
 }
 
-static int module_scan(const struct scanner *scanner, uint64_t address, size_t count,
-		       struct page_report *reports)
+static int scan_range(const struct scanner *scanner, uint64_t address, size_t count,
+		      struct page_report *reports)
 {
 	struct vmcache_scrubber_report answers[SCANNER_MOST_PAGES];
 	struct vmcache_scrubber_scan request = {
@@ -50,6 +50,20 @@ static int module_scan(const struct scanner *scanner, uint64_t address, size_t c
 		reports[i].merged = answers[i].flags & VMCACHE_SCRUBBER_MERGED;
 	}
 	return 0;
+}
+
+static int module_scan(const struct scanner *scanner, const uint64_t *addresses, size_t count,
+		       struct page_report *reports)
+{
+	int error = 0;
+
+	for (size_t first = 0, end; first < count && !error; first = end) {
+		for (end = first + 1; end < count; end++)
+			if (addresses[end] != addresses[end - 1] + BLOCK_BYTES)
+				break;
+		error = scan_range(scanner, addresses[first], end - first, reports + first);
+	}
+	return error;
 }
 
 static int module_copy(const struct scanner *scanner, const uint64_t *addresses, size_t count,

@@ -69,24 +69,31 @@ static int read_pagemap(const struct scanner *scanner, uint64_t address, size_t 
 	return got ? 0 : check_alive(scanner);
 }
 
+/* Reads the entries of neighbours in one call, whether the list runs up or down. */
 static int read_scattered_pagemap(const struct scanner *scanner, const uint64_t *addresses,
 				  size_t count, uint64_t *entries)
 {
+	const uint64_t near = NEAR_PAGES * BLOCK_BYTES;
+
 	for (size_t first = 0, end; first < count; first = end) {
-		uint64_t span[SCANNER_MOST_PAGES], base = addresses[first];
+		uint64_t span[SCANNER_MOST_PAGES], low = addresses[first], high = low;
 		int error;
 
-		for (end = first + 1; end < count; end++)
-			if (addresses[end] < addresses[end - 1] ||
-			    addresses[end] - addresses[end - 1] > NEAR_PAGES * BLOCK_BYTES ||
-			    addresses[end] - base >= ARRAY_SIZE(span) * BLOCK_BYTES)
+		for (end = first + 1; end < count; end++) {
+			uint64_t lower = MIN(low, addresses[end]),
+				 higher = MAX(high, addresses[end]);
+
+			if (low - lower > near || higher - high > near ||
+			    higher - lower >= ARRAY_SIZE(span) * BLOCK_BYTES)
 				break;
-		error = read_pagemap(scanner, base, (addresses[end - 1] - base) / BLOCK_BYTES + 1,
-				     span);
+			low = lower;
+			high = higher;
+		}
+		error = read_pagemap(scanner, low, (high - low) / BLOCK_BYTES + 1, span);
 		if (error)
 			return error;
 		for (size_t i = first; i < end; i++)
-			entries[i] = span[(addresses[i] - base) / BLOCK_BYTES];
+			entries[i] = span[(addresses[i] - low) / BLOCK_BYTES];
 	}
 	return 0;
 }
@@ -183,18 +190,14 @@ static bool is_merged(const struct scanner *scanner, uint64_t entry, const uint8
 	return memcmp(start, zero_block, FINGERPRINT_BYTES) != 0;
 }
 
-static int scan_batch(const struct scanner *scanner, uint64_t address, size_t count,
+static int scan_batch(const struct scanner *scanner, const uint64_t *addresses, size_t count,
 		      const uint64_t *entries, struct page_report *reports)
 {
 	uint8_t starts[BATCH_PAGES][FINGERPRINT_BYTES];
-	uint64_t addresses[BATCH_PAGES];
 	bool done[BATCH_PAGES] = { false };
 	struct batch batch = { count, FINGERPRINT_BYTES, addresses, entries, starts[0], done };
-	int error;
+	int error = read_batch(scanner, &batch);
 
-	for (size_t i = 0; i < count; i++)
-		addresses[i] = address + i * BLOCK_BYTES;
-	error = read_batch(scanner, &batch);
 	if (error)
 		return error;
 	for (size_t i = 0; i < count; i++) {
@@ -212,11 +215,11 @@ static int scan_batch(const struct scanner *scanner, uint64_t address, size_t co
 	return 0;
 }
 
-static int user_scan(const struct scanner *scanner, uint64_t address, size_t count,
+static int user_scan(const struct scanner *scanner, const uint64_t *addresses, size_t count,
 		     struct page_report *reports)
 {
 	uint64_t entries[SCANNER_MOST_PAGES];
-	int error = read_pagemap(scanner, address, count, entries);
+	int error = read_scattered_pagemap(scanner, addresses, count, entries);
 
 	for (size_t next = 0; !error && next < count;) {
 		size_t length = MIN(count - next, BATCH_PAGES);
@@ -225,7 +228,7 @@ static int user_scan(const struct scanner *scanner, uint64_t address, size_t cou
 			next++;
 			continue;
 		}
-		error = scan_batch(scanner, address + next * BLOCK_BYTES, length, entries + next,
+		error = scan_batch(scanner, addresses + next, length, entries + next,
 				   reports + next);
 		next += length;
 	}

@@ -1,102 +1,241 @@
-/* When to scan a guest, and how fast. A guest has a scan thread only while a scan is owed. */
+/*
+ * When to scan a guest, and how fast. A guest has a scan thread only while a scan is owed.
+ *
+ * All scans draw on one token bucket, which fills at the rate of scan_cpu. A scan is urgent if the
+ * guest's traffic or another guest's miss calls for it, and may then empty the bucket. Other scans,
+ * and sweeps, run only while it is half full, so they get what the busy guests leave over.
+ */
 #include "guest/state.h"
 
 #define QUIET_TIME (250 * MILLISECOND)
 #define LONGEST_DELAY (30 * SECOND)
 
 /* Scans pay for their processor time this often, and may save up an allowance for this long. */
-#define SLICE (10 * MILLISECOND)
+#define SLICE MILLISECOND
 #define SAVING_TIME (200 * MILLISECOND)
+
+/*
+ * A guest earns its other scans: one part in IDLE_SHARE of a core, and some time for each block
+ * that it is handed. So a trickle of I/O does not cost a scan at each pause.
+ */
+#define IDLE_SHARE 2000
+#define EARNED_PER_TICK (20 * MICROSECOND)
+#define MAX_EARNED (200 * MILLISECOND)
+
+/* For guest_set_scan(). */
+#define POLL_INTERVAL (200 * MICROSECOND)
+#define SCAN_TIMEOUT (120 * SECOND)
 
 ticks scan_step(const struct guest *guest)
 {
 	const struct habits *habits = &guest->habits;
-	ticks lifetime = habits->age ?: habits->proven_age;
+	ticks lifetime = habits->age ? habits->age : habits->proven_age;
 
 	/* While the cache has room for everything, little depends on knowing where blocks are. */
-	return MAX(lifetime / (cache_is_full(guest->set->cache) ? 4 : 2), FEWEST_TICKS);
+	return MAX(lifetime / (cache_is_full(guest->set->cache) ? 3 : 2), FEWEST_TICKS);
 }
 
-static bool is_urgent(const struct guest *guest)
+/* Whether traffic calls for a scan after the latest to begin, be that one finished or not. */
+static bool next_is_due_locked(const struct guest *guest)
 {
-	return guest->habits.asked || unscanned(guest) >= scan_step(guest);
+	return guest->habits.asked ||
+	       guest->habits.now - guest->habits.scan_began >= scan_step(guest);
 }
 
-static nanoseconds due_time(const struct guest *guest)
+static bool is_owed_locked(const struct guest *guest)
+{
+	return guest->habits.active_since || guest->habits.asked;
+}
+
+static nanoseconds rest_earned_by(ticks handed)
+{
+	return MIN(handed * EARNED_PER_TICK, MAX_EARNED) * IDLE_SHARE;
+}
+
+static nanoseconds due_time_locked(const struct guest *guest)
 {
 	const struct habits *habits = &guest->habits;
-	/* A trickle of I/O is not worth a scan at each pause. */
-	nanoseconds rested =
-		habits->scanned_at + habits->scan_cost * 1000 / MAX(unscanned(guest), 1);
 
-	if (is_urgent(guest))
+	if (next_is_due_locked(guest) || guest->hurried_all)
 		return 0;
-	return MIN(habits->active_since + LONGEST_DELAY,
-		   MAX(habits->active_at + QUIET_TIME, rested));
+	return MAX(MIN(habits->active_since + LONGEST_DELAY, habits->active_at + QUIET_TIME),
+		   habits->rested_at - rest_earned_by(unscanned(guest)));
 }
 
-static bool await_allowance(struct guest *guest, const struct view *view)
-{
-	nanoseconds until = guest->set->scans_paid_until;
-	WITH_LOCK(&guest->lock);
-
-	/* The debt shrinks only if scan_cpu is changed. */
-	while (guest->view == view &&
-	       monotonic_now() < (until = MIN(until, guest->set->scans_paid_until)))
-		wait_until(&guest->scan_wanted, &guest->lock, MIN(until, monotonic_now() + SECOND));
-	return guest->view == view;
-}
-
-bool scan_pace(struct guest *guest, const struct view *view, struct scan_meter *meter, bool all)
+/* Pays for the time that this thread has used since it last did. */
+static void pay_locked(struct guest *guest, struct scan_meter *meter, nanoseconds used)
 {
 	struct guest_set *set = guest->set;
-	nanoseconds used = clock_now(CLOCK_THREAD_CPUTIME_ID) - meter->paid;
-	nanoseconds before = set->scans_paid_until, earliest;
+	nanoseconds before = set->scans_paid_until, earliest = monotonic_now() - SAVING_TIME;
 
-	if (used < SLICE && !all)
-		return true;
 	meter->paid += used;
 	meter->total += used;
-	earliest = monotonic_now() - SAVING_TIME;
-	while (!atomic_compare_exchange_weak(
-		&set->scans_paid_until, &before,
-		MAX(before, earliest) + (nanoseconds)((double)used * 100 / set->scan_cpu)))
+	guest->figures.scan_cpu += used;
+	while (!guest->hurried &&
+	       !atomic_compare_exchange_weak(
+		       &set->scans_paid_until, &before,
+		       MAX(before, earliest) + (nanoseconds)((double)used * 100 / set->scan_cpu)))
 		;
-	return all || await_allowance(guest, view);
+}
+
+static int await_allowance_locked(struct guest *guest, const struct view *view, bool urgent,
+				  bool optional)
+{
+	nanoseconds debt_seen = guest->set->scans_paid_until;
+
+	while (guest->view == view) {
+		nanoseconds debt = guest->set->scans_paid_until, until;
+
+		/*
+		 * Urgent work waits only for the debt that it found, so that guests take turns.
+		 * That debt shrinks only if scan_cpu is changed.
+		 */
+		debt_seen = MIN(debt_seen, debt);
+		guest->yielding = optional || !(urgent || next_is_due_locked(guest));
+		until = guest->yielding ? debt + SAVING_TIME / 2 : debt_seen;
+		if (guest->hurried || monotonic_now() >= until)
+			break;
+		guest->throttled = true;
+		if (optional && next_is_due_locked(guest)) {
+			guest->yielding = false;
+			guest->cut_short = true;
+			return -EAGAIN;
+		}
+		wait_until(&guest->scan_wanted, &guest->lock, MIN(until, monotonic_now() + SECOND));
+	}
+	guest->yielding = false;
+	return guest->view == view ? 0 : -ECANCELED;
+}
+
+int scan_pace(struct guest *guest, const struct view *view, struct scan_meter *meter, bool optional)
+{
+	nanoseconds used = clock_now(CLOCK_THREAD_CPUTIME_ID) - meter->paid;
+
+	if (used < SLICE && !optional)
+		return 0;
+	WITH_LOCK(&guest->lock);
+
+	pay_locked(guest, meter, used);
+	return await_allowance_locked(guest, view, meter->urgent, optional);
+}
+
+bool scan_give_way(struct guest *guest)
+{
+	WITH_LOCK(&guest->lock);
+	bool due = guest->habits.now - guest->habits.scan_began >= scan_step(guest);
+
+	guest->cut_short |= due && guest->throttled;
+	return due;
 }
 
 /* Returns NULL once no scan is owed. */
-static struct view *await_scan(struct guest *guest)
+static struct view *await_scan(struct guest *guest, struct scan_meter *meter)
 {
 	WITH_LOCK(&guest->lock);
 
 	guest->waiting = true;
-	while (guest->habits.active_since && monotonic_now() < due_time(guest))
-		wait_until(&guest->scan_wanted, &guest->lock, due_time(guest));
-	guest->scanning = guest->habits.active_since;
-	guest->waiting = false;
+	while (is_owed_locked(guest) && monotonic_now() < due_time_locked(guest))
+		wait_until(&guest->scan_wanted, &guest->lock,
+			   MIN(due_time_locked(guest), monotonic_now() + LONGEST_DELAY));
+	guest->waiting = guest->throttled = guest->cut_short = false;
+	if (is_owed_locked(guest))
+		await_allowance_locked(guest, guest->view, false, false);
+	guest->scanning = is_owed_locked(guest);
+	meter->total = 0;
+	meter->handed = unscanned(guest);
+	meter->urgent = next_is_due_locked(guest);
 	return guest->scanning ? view_get(guest) : NULL;
+}
+
+static void settle_account(struct guest *guest, struct scan_meter *meter)
+{
+	struct habits *habits = &guest->habits;
+	WITH_LOCK(&guest->lock);
+
+	pay_locked(guest, meter, clock_now(CLOCK_THREAD_CPUTIME_ID) - meter->paid);
+	habits->rested_at = MAX(habits->rested_at - rest_earned_by(meter->handed),
+				monotonic_now() - MAX_EARNED * IDLE_SHARE);
+	if (!meter->urgent && !guest->hurried)
+		habits->rested_at += meter->total * IDLE_SHARE;
 }
 
 static void run_scans(void *argument)
 {
 	CLEANUP(guest_put) struct guest *guest = argument;
+	struct scan_meter meter = { 0 };
 
-	for (struct view *view; (view = await_scan(guest)); view_put(&view)) {
-		struct scan_meter meter = { .paid = clock_now(CLOCK_THREAD_CPUTIME_ID) };
-
-		if (await_allowance(guest, view)) {
-			scan_guest(guest, view, &meter);
-			rescue_blocks(guest);
-		}
+	for (struct view *view; (view = await_scan(guest, &meter)); view_put(&view)) {
+		scan_guest(guest, view, &meter);
+		settle_account(guest, &meter);
+		rescue_blocks(guest);
+		/* Rescues have an account of their own. */
+		meter.paid = clock_now(CLOCK_THREAD_CPUTIME_ID);
 	}
 }
 
 void schedule_scan(struct guest *guest)
 {
-	if (!guest->habits.active_since)
+	if (!is_owed_locked(guest))
 		return;
 	guest_start_thread(guest, &guest->scanning, "scan", run_scans);
-	if (guest->waiting && is_urgent(guest))
+	if ((guest->waiting || guest->yielding) && next_is_due_locked(guest))
 		pthread_cond_signal(&guest->scan_wanted);
+}
+
+/* What one guest had to do when guest_set_scan() was called. */
+struct backlog {
+	uint64_t visits, scans;
+};
+
+static bool has_caught_up(struct guest *guest, const struct backlog *backlog)
+{
+	WITH_LOCK(&guest->lock);
+	bool rests = !guest->scanning ||
+		     (guest->waiting && is_owed_locked(guest) && due_time_locked(guest));
+
+	if (guest->visits_ended < backlog->visits)
+		return false;
+	/* A busy guest never rests. For it the scan under way and the two after it will do. */
+	return (rests && !guest->rescuing) || guest->figures.scans >= backlog->scans + 3;
+}
+
+static struct backlog hurry(struct guest *guest, bool only_due, int change)
+{
+	WITH_LOCK(&guest->lock);
+
+	guest->hurried += change;
+	guest->hurried_all += only_due ? 0 : change;
+	pthread_cond_signal(&guest->scan_wanted);
+	return (struct backlog){ guest->visits_begun, guest->figures.scans };
+}
+
+static int catch_up(struct guest *guest, bool only_due, const atomic_bool *stopping)
+{
+	nanoseconds deadline = monotonic_now() + SCAN_TIMEOUT;
+	struct backlog backlog = hurry(guest, only_due, 1);
+	int error = 0;
+
+	while (!error && !has_caught_up(guest, &backlog)) {
+		usleep(POLL_INTERVAL / MICROSECOND);
+		if (*stopping)
+			error = -ECANCELED;
+		else if (monotonic_now() > deadline)
+			error = -ETIMEDOUT;
+	}
+	hurry(guest, only_due, -1);
+	return error;
+}
+
+int guest_set_scan(struct guest_set *set, bool only_due, const atomic_bool *stopping)
+{
+	size_t count;
+	AUTO_FREE struct guest **guests = guest_set_members(set, &count);
+	int error = 0;
+
+	for (size_t i = 0; i < count; i++) {
+		if (!error)
+			error = catch_up(guests[i], only_due, stopping);
+		guest_put(&guests[i]);
+	}
+	return error;
 }

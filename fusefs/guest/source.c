@@ -133,7 +133,8 @@ static page_no look_up(struct guest *guest, const struct guest *asker, struct wa
 	if (guest == asker)
 		return entry->settled ? 0 : entry->page;
 	if (!entry->page && !entry->strikes) {
-		block->shared = guest->habits.asked = true;
+		block->shared = true;
+		guest->habits.asked++;
 		guest->shared_until = monotonic_now() + SHARING_TIME;
 		schedule_scan(guest);
 	}
@@ -212,14 +213,9 @@ static entry_id publish_some(struct guest *guest, entry_id id)
 
 void guest_set_publish(struct guest_set *set, bool (*proceed)(void *), void *context)
 {
-	AUTO_FREE struct guest **guests = NULL;
-	size_t count = 0;
+	size_t count;
+	AUTO_FREE struct guest **guests = guest_set_members(set, &count);
 
-	pthread_rwlock_rdlock(&set->lock);
-	guests = must_alloc(set->guests.count * sizeof(struct guest *));
-	FOR_EACH_GUEST(guest, set)
-		guests[count++] = guest_get(guest);
-	pthread_rwlock_unlock(&set->lock);
 	while (count--) {
 		for (entry_id id = UINT32_MAX; id && proceed(context);)
 			id = publish_some(guests[count], id);

@@ -10,6 +10,7 @@
 #include "guest/ledger.h"
 #include "guest/process.h"
 #include "guest/scanner.h"
+#include "guest/survival.h"
 
 /* The most pages that are copied out of a guest at a time. */
 #define COPY_MOST_PAGES 64
@@ -17,29 +18,61 @@
 /* Between two scans of a guest that is busy. */
 #define FEWEST_TICKS 512
 
+/* An array that is charged to the cache. All zeros is an empty one. */
+struct page_list {
+	page_no *pages;
+	uint32_t count, capacity;
+};
+
 /* The way into one guest's memory. It lasts until the guest exits, or the settings change. */
 struct view {
 	atomic_uint references;
 	enum scanner_kind kind;
 	struct scanner *scanner;
-	struct ram ram; /* the scan thread's */
+
+	/* Under the guest's lock. Only the scan thread changes `ram`, and reads it without. */
+	struct ram ram;
+	struct survival survival;
+	struct page_list vacated; /* pages that lost a block, and were not seen to get another */
+
+	/* The scan thread's: where its samples and its sweep go on. */
+	uint64_t next_check, next_sample, next_swept;
 };
 
 /* What has been learned through a view. */
 struct habits {
 	ticks now;
-	ticks age;		/* at which it starts to evict; 0 until it has been seen to */
-	ticks proven_age;	/* of the oldest block that the last scan found again */
-	double margin;		/* how much earlier a rescue must come */
-	uint32_t rereads;	/* of blocks that it had, since the last scan */
-	uint32_t sought, found; /* new blocks, since the state was last judged */
+	ticks age;	    /* at which it starts to evict; 0 until it has been seen to */
+	ticks proven_age;   /* of the oldest block that the last scan found again */
+	ticks learned_tick; /* since which view->survival has counted */
+	double margin;	    /* how much earlier a rescue must come */
+	uint32_t rereads;   /* of blocks that it had, since learned_tick */
+
+	/* Counts of blocks that only grow, and wrap. */
+	uint32_t entered;	   /* all that were entered in the ledger */
+	uint32_t unplaced;	   /* those of them whose page had to be searched for */
+	uint32_t unplaced_scanned; /* the same, when the latest scan to end began */
+	uint32_t entered_scanned;
+
+	uint32_t pending;	  /* how many entries are still to be found; see is_pending() */
+	uint32_t asked;		  /* how many of those others have wanted since the last scan */
+	uint32_t sought, unfound; /* new blocks, since the search was last judged */
+	bool found_absent;	  /* a search has since shown that some are not in its RAM */
+	enum guest_state verdict; /* what the search came to, or GUEST_NONE before the first */
 	unsigned int barren_scans;
 
-	uint8_t pass;	    /* the latest scan to begin */
+	/* Blocks that it has let go of since the rescues were last judged. */
+	uint32_t in_time, mistimed, trimmed;
+	bool starved;		     /* a scan was held back by scan_cpu meanwhile */
+	unsigned int failed_periods; /* in a row */
+	enum guest_state failure;    /* what they came to, or GUEST_NONE */
+
+	uint8_t pass;	    /* the latest sweep of RAM to begin */
+	ticks scan_began;   /* the tick at which the latest scan to begin did */
 	ticks scanned_tick; /* at which the latest scan to end began */
-	nanoseconds scanned_at, scan_cost;
+	nanoseconds scan_cost;
 	nanoseconds active_since, active_at; /* the first and last I/O that no scan has followed */
-	bool asked; /* another guest wants a block that is not located yet */
+	nanoseconds rested_at; /* when it will have earned a scan that is not urgent */
 };
 
 struct guest {
@@ -51,6 +84,7 @@ struct guest {
 	atomic_uint references;
 	_Atomic nanoseconds ignored_until, shared_until;
 	_Atomic uint64_t traffic[TRAFFIC_FIGURES];
+	_Atomic uint64_t visits_begun, visits_ended; /* of those that are tracked */
 	atomic_bool holds; /* it is holding, and the scans are keeping up */
 
 	/* These two belong to whoever is `discovering`. */
@@ -62,8 +96,11 @@ struct guest {
 	struct wait_queue copy_done, discovered;
 	enum guest_state state;
 	bool retired, discovering, scanning, copying, rescuing;
-	bool waiting; /* the scan thread is, for a scan to become due */
-	bool stalled; /* a copy is overdue */
+	bool waiting;		   /* the scan thread is, for a scan to become due */
+	bool yielding;		   /* it is, for what urgent scans leave of scan_cpu */
+	bool throttled, cut_short; /* the present scan has waited for scan_cpu, or given way */
+	unsigned int hurried, hurried_all; /* callers of guest_set_scan(); those not `only_due` */
+	bool stalled;			   /* a copy is overdue */
 	char *name;
 	struct view *view;
 	struct ledger ledger; /* its cursor is the oldest entry that may need a rescue */
@@ -117,6 +154,12 @@ static inline struct guest *guest_after(const struct guest_set *set, const struc
 	return link ? container_of(link, struct guest, link) : NULL;
 }
 
+/* Whether a block is expected to be in the guest's RAM, in a page that is not known yet. */
+static inline bool is_pending(const struct entry *entry)
+{
+	return !entry->page && !entry->strikes;
+}
+
 /* Hold the guest's lock, for these three. */
 static inline ticks age_of(const struct guest *guest, const struct entry *entry)
 {
@@ -135,7 +178,16 @@ static inline bool is_trusted(const struct guest *guest)
 	       (guest->state == GUEST_NEW || guest->state == GUEST_HOLDING);
 }
 
+/* Rescues go on for a guest that they fail for, since only they can show that they work again. */
+static inline bool is_rescued_from(const struct guest *guest)
+{
+	return guest->set->policy == POLICY_RESCUE && guest->state != GUEST_OPAQUE;
+}
+
 /* registry.c */
+
+/* Returns a reference to each process, in an array that the caller frees. Hold no lock. */
+struct guest **guest_set_members(struct guest_set *set, size_t *count);
 
 /* Returns a reference, or NULL. */
 struct guest *guest_of_thread(struct guest_set *set, pid_t thread);
@@ -171,8 +223,15 @@ void view_copy(const struct view *view, const uint64_t *addresses, size_t count,
 
 /* tracking.c */
 
-/* A block is no longer where it was. Hold the guest's lock. */
-void tracking_lose(struct guest *guest, entry_id id);
+/*
+ * A block is no longer in its page. With `may_remove` its entry may go at once, which moves
+ * another. Hold the guest's lock.
+ */
+void tracking_lose(struct guest *guest, entry_id id, bool may_remove);
+
+/* Has the next scan look for a new block in this page. Hold the guest's lock. */
+void tracking_vacate(struct guest *guest, page_no page);
+void page_list_clear(struct page_list *list, struct cache *cache);
 
 /* A copy of `page` did not have this key. Hold the guest's lock. */
 void tracking_refute(struct guest *guest, block_key key, page_no page);
@@ -190,14 +249,35 @@ ticks scan_step(const struct guest *guest);
 
 struct scan_meter {
 	nanoseconds paid, total; /* of the thread's processor time */
+	ticks handed;		 /* since the scan before */
+	bool urgent;		 /* the scan was called for by traffic, and not by a pause */
 };
 
-/* Pays for the time used, in slices or with `all` at once. False if the view has been closed. */
-bool scan_pace(struct guest *guest, const struct view *view, struct scan_meter *meter, bool all);
+/*
+ * Pays for the time used, and waits until scan_cpu allows more. Optional work gets only what
+ * urgent scans leave over. Returns -ECANCELED if the view has been closed, and -EAGAIN if optional
+ * work should give way to this guest's next scan.
+ */
+int scan_pace(struct guest *guest, const struct view *view, struct scan_meter *meter,
+	      bool optional);
+
+/* Whether a search should end here, because the guest's traffic calls for its next scan. */
+bool scan_give_way(struct guest *guest);
 
 /* scan.c */
 
 void scan_guest(struct guest *guest, struct view *view, struct scan_meter *meter);
+
+/* model.c. Hold the guest's lock for each. */
+
+/* A block has left its page, or has been read again, without or after its rescue. */
+void model_note_departure(struct guest *guest, const struct entry *entry);
+
+/* Draws conclusions at the end of a scan, which had `unplaced` new blocks to look for. */
+void model_update(struct guest *guest, uint32_t unplaced);
+
+/* Stops leaving blocks to a guest whose scan is long overdue. */
+void model_check_overdue(struct guest *guest);
 
 /* rescue.c */
 

@@ -1,15 +1,19 @@
+/* Finds the eviction age in a histogram of kept and lost blocks. */
 #include "guest/survival.h"
 
 #include "common/log_scale.h"
 
 #define LOSS_WEIGHT 19
 
-void survival_note(struct survival *survival, ticks age, bool kept)
+void survival_note_lost(struct survival *survival, ticks age)
 {
-	survival->balance[log_scale_bucket(age, SURVIVAL_STEPS)] += kept ? -1 : LOSS_WEIGHT;
-	survival->lost += !kept;
-	if (kept)
-		survival->oldest_kept = MAX(survival->oldest_kept, age);
+	survival->balance[log_scale_bucket(age, SURVIVAL_STEPS)] += LOSS_WEIGHT;
+	survival->lost++;
+}
+
+void survival_note_kept(struct survival *survival, ticks age, float weight)
+{
+	survival->balance[log_scale_bucket(age, SURVIVAL_STEPS)] -= weight;
 }
 
 /*
@@ -20,7 +24,7 @@ void survival_note(struct survival *survival, ticks age, bool kept)
 ticks survival_cliff(const struct survival *survival)
 {
 	size_t start = 0;
-	int64_t run = 0;
+	double run = 0;
 
 	for (size_t bucket = 0; bucket < ARRAY_SIZE(survival->balance); bucket++) {
 		if (run <= 0) {
@@ -28,7 +32,7 @@ ticks survival_cliff(const struct survival *survival)
 			run = 0;
 		}
 		run += survival->balance[bucket];
-		if (run > (int64_t)survival->lost * LOSS_WEIGHT / 4)
+		if (run > (double)survival->lost * LOSS_WEIGHT / 4)
 			return MAX(log_scale_start(start, SURVIVAL_STEPS), 1);
 	}
 	return 0;

@@ -1,4 +1,4 @@
-/* Which of a guest's blocks one scan found again and which it did not, by their age. */
+/* Which of a guest's blocks were found again and which were lost, by their age. */
 #pragma once
 
 #include "guest/ledger.h"
@@ -7,12 +7,14 @@
 #define SURVIVAL_STEPS 64
 
 struct survival {
-	int32_t balance[27 * SURVIVAL_STEPS]; /* above 0 where more than one in twenty is lost */
+	float balance[27 * SURVIVAL_STEPS]; /* above 0 where more than one in twenty is lost */
 	uint32_t lost;
-	ticks oldest_kept;
 };
 
-void survival_note(struct survival *survival, ticks age, bool kept);
+void survival_note_lost(struct survival *survival, ticks age);
+
+/* Only a sample of the kept blocks is inspected, and each stands for `weight` of them. */
+void survival_note_kept(struct survival *survival, ticks age, float weight);
 
 /* The age at which the guest starts to evict, or 0 if the losses are spread too thinly to tell. */
 ticks survival_cliff(const struct survival *survival);

@@ -21,6 +21,8 @@ void visit_begin(struct guest_set *set, pid_t thread, struct visit *visit)
 	visit->tracked = guest && set->scan != SCAN_OFF && now >= guest->ignored_until;
 	visit->keeps = visit->tracked && guest->holds && now >= guest->shared_until &&
 		       set->policy == POLICY_RESCUE && cache_is_full(set->cache);
+	if (visit->tracked)
+		guest->visits_begun++;
 	visit->ticks = visit->handed_count = visit->replaced_count = 0;
 }
 
@@ -52,26 +54,66 @@ void visit_replace(struct visit *visit, const struct content *content)
 		visit->replaced[visit->replaced_count++] = digest_key(&content->digest);
 }
 
-static void forget(struct guest *guest, entry_id id)
+static void remove_entry(struct guest *guest, entry_id id)
 {
-	const struct entry *entry = ledger_entry(&guest->ledger, id);
-
-	if (entry->page)
-		cache_hint(guest->set->cache, entry->key, HINT_RELEASED);
+	guest->habits.pending -= is_pending(ledger_entry(&guest->ledger, id));
 	ledger_remove(&guest->ledger, id);
 }
 
-void tracking_lose(struct guest *guest, entry_id id)
+/* Drops the oldest entry, for lack of room. */
+static void forget_oldest(struct guest *guest)
+{
+	const struct entry *entry = ledger_entry(&guest->ledger, guest->ledger.oldest);
+
+	if (entry->page)
+		cache_hint(guest->set->cache, entry->key, HINT_RELEASED);
+	guest->habits.trimmed += !entry->settled && !entry->strikes;
+	remove_entry(guest, guest->ledger.oldest);
+}
+
+void tracking_lose(struct guest *guest, entry_id id, bool may_remove)
 {
 	struct entry *entry = ledger_entry(&guest->ledger, id);
 
-	guest->figures.rescues_missed += !entry->settled && is_trusted(guest);
-	cache_hint(guest->set->cache, entry->key, HINT_RELEASED);
-	/* The guest may only have moved it, or we had found a copy. So one more scan looks for it.
+	guest->figures.rescues_missed += !entry->settled && is_rescued_from(guest);
+	survival_note_lost(&guest->view->survival, age_of(guest, entry));
+	model_note_departure(guest, entry);
+	/* A rescue has told the cache already. */
+	if (!entry->settled)
+		cache_hint(guest->set->cache, entry->key, HINT_RELEASED);
+	if (entry->settled && may_remove) {
+		remove_entry(guest, id);
+		return;
+	}
+	/* The guest may only have moved it, or we had found a copy, so it stays findable a while.
 	 */
 	entry->strikes = 1;
-	entry->pass = guest->habits.pass;
+	entry->refuted = false;
 	ledger_place(&guest->ledger, id, 0);
+}
+
+void page_list_clear(struct page_list *list, struct cache *cache)
+{
+	cache_refund(cache, list->capacity * sizeof(page_no));
+	free(list->pages);
+	*list = (struct page_list){ 0 };
+}
+
+/* A page that does not fit in the list is left to the search. */
+void tracking_vacate(struct guest *guest, page_no page)
+{
+	struct page_list *list = &guest->view->vacated;
+
+	if (list->count == list->capacity) {
+		uint32_t more = list->capacity / 4 + 64;
+
+		if (list->count >= guest->ledger.count ||
+		    !cache_charge(guest->set->cache, more * sizeof(page_no)))
+			return;
+		list->capacity += more;
+		list->pages = must_realloc(list->pages, list->capacity * sizeof(page_no));
+	}
+	list->pages[list->count++] = page;
 }
 
 void tracking_refute(struct guest *guest, block_key key, page_no page)
@@ -83,29 +125,48 @@ void tracking_refute(struct guest *guest, block_key key, page_no page)
 		ledger_entry(&guest->ledger, id)->refuted = true;
 }
 
+/* A guest that reads a tracked block again has evicted it, and no scan has seen that. */
+static void note_reread(struct guest *guest, entry_id id)
+{
+	const struct entry *entry = ledger_entry(&guest->ledger, id);
+	struct habits *habits = &guest->habits;
+
+	if (entry->page) {
+		habits->rereads++;
+		model_note_departure(guest, entry);
+		tracking_vacate(guest, entry->page);
+		ledger_place(&guest->ledger, id, 0);
+	} else if (!entry->strikes) {
+		habits->unfound += age_of(guest, entry) <= unscanned(guest);
+		habits->pending--;
+	}
+	ledger_make_newest(&guest->ledger, id);
+}
+
 static bool enter(struct guest *guest, const struct handed_block *block)
 {
 	struct ledger *ledger = &guest->ledger;
+	struct habits *habits = &guest->habits;
 	entry_id id = ledger_find_key(ledger, block->key);
 	struct entry *entry;
 
 	if (id) {
-		guest->habits.rereads += ledger_entry(ledger, id)->page != 0;
-		ledger_make_newest(ledger, id);
+		note_reread(guest, id);
 	} else {
 		/* Only a guest that outruns its scans gets this far. */
 		if (ledger->count > 2 * guest->figures.ram_bytes / BLOCK_BYTES)
-			forget(guest, ledger->oldest);
+			forget_oldest(guest);
 		id = ledger_add(ledger, block->key, block->fingerprint);
 		if (!id)
 			return false;
 	}
 	entry = ledger_entry(ledger, id);
-	entry->handed_at = guest->habits.now++;
-	entry->pass = guest->habits.pass;
-	entry->strikes = entry->settled = entry->refuted = 0;
-	if (entry->page)
-		ledger_place(ledger, id, 0);
+	entry->handed_at = habits->now++;
+	entry->pass = habits->pass;
+	entry->strikes = entry->settled = entry->refuted = entry->merged = 0;
+	habits->entered++;
+	habits->unplaced++;
+	habits->pending++;
 	return true;
 }
 
@@ -128,7 +189,7 @@ bool tracking_trim(struct guest_set *set)
 	WITH_LOCK(&largest->lock);
 
 	for (uint32_t left = MIN(most / 16 + 1, 4096); left && largest->ledger.count; left--)
-		forget(largest, largest->ledger.oldest);
+		forget_oldest(largest);
 	return true;
 }
 
@@ -154,8 +215,12 @@ static void record_replaced(const struct visit *visit)
 	for (size_t i = 0; i < visit->replaced_count; i++) {
 		entry_id id = ledger_find_key(&guest->ledger, visit->replaced[i]);
 
-		if (id)
-			ledger_remove(&guest->ledger, id);
+		if (!id)
+			continue;
+		/* The new contents are most often in the same page. */
+		if (ledger_entry(&guest->ledger, id)->page)
+			tracking_vacate(guest, ledger_entry(&guest->ledger, id)->page);
+		remove_entry(guest, id);
 	}
 }
 
@@ -170,19 +235,16 @@ static bool advance(struct guest *guest, ticks untracked)
 	habits->now += untracked;
 	habits->active_at = monotonic_now();
 	habits->active_since = habits->active_since ?: habits->active_at;
-	if (habits->age && unscanned(guest) > habits->age)
-		guest->holds = false;
+	model_check_overdue(guest);
 	schedule_scan(guest);
 	return rescue_is_due(guest);
 }
 
-void visit_end(struct visit *visit)
+static void record_visit(const struct visit *visit)
 {
-	CLEANUP(guest_put) struct guest *guest = visit->guest;
+	struct guest *guest = visit->guest;
 	size_t done;
 
-	if (!visit->ticks || !view_discover(guest))
-		return;
 	if (visit->replaced_count)
 		record_replaced(visit);
 	done = record(visit, 0);
@@ -192,4 +254,14 @@ void visit_end(struct visit *visit)
 		done = record(visit, done);
 	if (advance(guest, visit->ticks - done))
 		rescue_blocks(guest);
+}
+
+void visit_end(struct visit *visit)
+{
+	CLEANUP(guest_put) struct guest *guest = visit->guest;
+
+	if (visit->ticks && view_discover(guest))
+		record_visit(visit);
+	if (visit->tracked)
+		guest->visits_ended++;
 }

@@ -105,6 +105,7 @@ static void examine(void *argument)
 	guest->state = error ? GUEST_UNREADABLE : GUEST_NEW;
 	guest->figures.ram_bytes = guest->ram.bytes;
 	if (!error) {
+		ram_copy(&view->ram, &guest->ram);
 		view->references++;
 		guest->view = view;
 	}
@@ -139,6 +140,8 @@ void view_forget(struct guest *guest, const struct view *only)
 		return;
 	}
 	view = guest->view;
+	if (view)
+		page_list_clear(&view->vacated, guest->set->cache);
 	ledger = ledger_take(&guest->ledger);
 	guest->view = NULL;
 	guest->habits = (struct habits){ 0 };

@@ -33,8 +33,9 @@ sample_twice() {
 # Sets $storage_reads and $twice, both in tenths.
 run() { # POLICY KIND WARM_UP_ORDER MEASURED_ORDER
 	local before
-	remount "cache_size=$((pages * BLOCK / 2)),scan_cpu=25,policy=$1"
+	remount "cache_size=$((pages * BLOCK / 2)),policy=$1"
 	start_guest bench -pages "$pages" "-$2" "$mnt/disk" 1
+	[ "$1" != rescue ] || tell bench pace 10000
 	tell bench "$3"
 	before=$(device_read_bytes)
 	order bench "$4"

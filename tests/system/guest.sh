@@ -49,6 +49,19 @@ tell() { # GUEST COMMAND...
 	await "$1"
 }
 
+# Has a guest make its accesses a few at a time, and lets the mount catch up with the scans and
+# rescues that each step has made due. The guest's clock is its reads, so this drives that clock,
+# and a busy machine cannot change the result. Sets $misses to the total.
+tell_in_steps() { # GUEST COMMAND BLOCKS ACCESSES STEP
+	local done total=0
+	for ((done = 0; done < $4; done += $5)); do
+		tell "$1" "$2" "$3" "$5"
+		total=$((total + misses))
+		"$root/build/vmcachectl" -m "$mnt" scan --due
+	done
+	misses=$total
+}
+
 guest_status() { # GUEST JQ_FILTER
 	status ".guests[] | select(.pid == ${pid_of[$1]}) | $2"
 }
@@ -71,9 +84,17 @@ scans_have_stopped() { # GUEST
 
 # Sets $storage_reads to the blocks that $loop read for each 100 of the guest's misses, in tenths.
 measure() { # GUEST COMMAND...
+	count_storage_reads tell "$@"
+}
+
+measure_in_steps() { # GUEST COMMAND BLOCKS ACCESSES STEP
+	count_storage_reads tell_in_steps "$@"
+}
+
+count_storage_reads() { # COMMAND...
 	local before
 	before=$(device_read_bytes)
-	tell "$@"
+	"$@"
 	export storage_reads=$((1000 * ($(device_read_bytes) - before) / BLOCK / misses))
 }
 

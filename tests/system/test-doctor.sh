@@ -78,7 +78,8 @@ assert_finds warning aio "process $qemu. uses aio=native.*aio=threads"
 assert_eq "$(grep -oP 'uses aio=\w+ for \K[^ ]*(?=, )' "$work/findings" | xargs)" "$mnt/a b c e,f" \
 	"disks that are named"
 kill $qemu
-wait $qemu
+# QEMU opens its disks before it handles signals, so it may exit either way.
+wait $qemu || true
 
 fallocate -l 60M "$work/host1/state/ballast"
 assert_finds warning state "may need.*make room"
@@ -88,7 +89,7 @@ if [ ! -e /dev/vmcache_scrubber ]; then
 	ctl set guest_scan=module
 	start_idle_guest 1 hidden
 	wait_until 30 status_is '.guests | length == 1'
-	assert_finds warning guests "hidden cannot be read.*modprobe"
+	assert_finds warning guests "hidden: its RAM cannot be read.*modprobe"
 fi
 
 certify 1 10

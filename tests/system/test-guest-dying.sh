@@ -4,7 +4,7 @@
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/guest.sh"
 
-mount_seeded_disk 1024 cache_size=1M,scan_cpu=50
+mount_seeded_disk 1024 cache_size=1M
 start_guest reader -anonymous -pages 16 "$mnt/disk" 1
 tell reader request 16
 for ((round = 0; round < 4; round++)); do

@@ -3,27 +3,17 @@
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/guest.sh"
 
-mount_seeded_disk 5120 scan_cpu=25
-
-take_turn() {
-	tell looper loop 5120 5120
-	wait_until 10 scans_have_stopped looper
-	reported=$(($(guest_status looper .twice_bytes) / BLOCK))
-}
+mount_seeded_disk 5120 cache_size=8M
 
 declare -A twice
 for policy in rescue lru; do
 	ctl set policy=$policy cache_size=8M guest_scan=auto
 	ctl drop
 	start_guest looper "$mnt/disk" 1
-	[ $policy = rescue ] || tell looper request 16
-	tell looper loop 5120 $((2 * 5120))
-	take_turn
-	# Rescues that a busy machine delays make the next ones early, for a few turns.
-	for _ in {1..10}; do
-		[[ $policy = rescue && $reported -gt 80 ]] || break
-		take_turn
-	done
+	tell looper request 16
+	tell_in_steps looper loop 5120 $((3 * 5120)) 32
+	ctl scan
+	reported=$(($(guest_status looper .twice_bytes) / BLOCK))
 	wait_until_held looper 4096
 
 	# Counted without the mount's help: with room to spare, reading evicts nothing.

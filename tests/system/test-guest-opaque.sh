@@ -3,7 +3,7 @@
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/guest.sh"
 
-mount_seeded_disk 2560 cache_size=4M,scan_cpu=25
+mount_seeded_disk 2560 cache_size=4M
 start_guest reader -forgetful "$mnt/disk" 1
 tell reader request 16
 tell reader loop 2560 $((3 * 2560))

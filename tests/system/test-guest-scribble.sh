@@ -5,7 +5,7 @@
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/guest.sh"
 
-mount_seeded_disk 2560 cache_size=4M,scan_cpu=50
+mount_seeded_disk 2560 cache_size=4M
 start_holder scribbler 0 2048 -pages 2048
 tell scribbler scribble
 tell scribbler request 4

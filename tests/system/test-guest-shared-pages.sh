@@ -4,7 +4,7 @@
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/guest.sh"
 
-mount_seeded_disk 4096 cache_size=1M,scan_cpu=25
+mount_seeded_disk 4096 cache_size=1M
 proportional_kibibytes() {
 	awk '$1 == "Pss_Anon:" { print $2 }' "/proc/${pid_of[holder]}/smaps_rollup"
 }

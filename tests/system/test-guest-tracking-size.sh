@@ -3,7 +3,7 @@
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/guest.sh"
 
-mount_seeded_disk 24576 cache_size=8M,scan_cpu=25
+mount_seeded_disk 24576 cache_size=8M
 start_holder holder 0 24576 -pages 24576
 snapshot=$(ctl status --json)
 read -r pages tracking data total < <(jq -r \

@@ -4,9 +4,9 @@
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/guest.sh"
 
-mount_seeded_disk 8192 cache_size=8M,scan_cpu=25
+mount_seeded_disk 8192 cache_size=8M
 start_guest reader "$mnt/disk" 1
-tell reader uniform 8192 36000
-measure reader uniform 8192 30000
+tell_in_steps reader uniform 8192 36000 100
+measure_in_steps reader uniform 8192 30000 100
 echo "$(tenths "$storage_reads") storage reads for 100 misses"
 assert_le "$storage_reads" 700 "storage reads for 1000 misses"

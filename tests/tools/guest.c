@@ -7,7 +7,11 @@
  *   guest [OPTION]... IMAGE SEED [IMAGE SEED]...       runs; blocks are numbered across the images
  *
  *   -name NAME          unused, but there for the host to see, as QEMU's is
- *   -pages COUNT        the size of its RAM (4096)
+ *   -pages COUNT        the size of its page cache (4096)
+ *   -other COUNT        so many pages more, which are touched and never hold a block (0)
+ *   -piece PAGES        its page cache is scattered among those in pieces of this size (512)
+ *   -no-zeroing         does not zero a page before it reads into it, as with init_on_alloc=0
+ *   -random             evicts any page, so that no age tells when
  *   -mergeable          RAM as QEMU's is by default; or -anonymous, or -memfd
  *   -lru                evicts the least recently used page; or -two-lists, as Linux does
  *   -forgetful          keeps nothing that it reads
@@ -18,7 +22,7 @@
  *
  *   read FIRST COUNT          accesses these blocks in order
  *   loop BLOCKS ACCESSES      cycles through the first BLOCKS, from where it last stopped
- *   uniform BLOCKS ACCESSES   picks among them evenly
+ *   uniform BLOCKS ACCESSES   picks among them evenly, a request's worth at a time
  *   zipf BLOCKS ACCESSES      picks the n-th with a weight of 1/n
  *   trace FIRST COUNT PATH    replays part of a file of little-endian 32-bit block numbers
  *   write FIRST COUNT SEED    writes that seed's blocks, and keeps them
@@ -158,8 +162,13 @@ static void obey_loop(struct order order)
 
 static void obey_uniform(struct order order)
 {
-	for (size_t i = 0; i < order.second; i++)
-		access_block(next_random(&random_state) % order.first);
+	size_t first = 0;
+
+	for (size_t i = 0; i < order.second; i++) {
+		if (i % request_blocks == 0)
+			first = next_random(&random_state) % howmany(order.first, request_blocks);
+		access_block((first * request_blocks + i % request_blocks) % order.first);
+	}
 }
 
 static void obey_zipf(struct order order)
@@ -219,7 +228,7 @@ static void obey_drop(struct order order __attribute__((unused)))
 
 static void obey_grow(struct order order)
 {
-	ram_grow(&ram, order.first);
+	ram_grow(&ram, order.first, 0, 1);
 }
 
 static void obey_balloon(struct order order)
@@ -343,6 +352,10 @@ int main(int argc, char **argv)
 		{ "distinct", required_argument, NULL, 'd' },
 		{ "name", required_argument, NULL, 'n' },
 		{ "pages", required_argument, NULL, 'p' },
+		{ "other", required_argument, NULL, 'o' },
+		{ "piece", required_argument, NULL, 's' },
+		{ "no-zeroing", no_argument, NULL, 'Z' },
+		{ "random", no_argument, NULL, 'r' },
 		{ "anonymous", no_argument, NULL, 'a' },
 		{ "memfd", no_argument, NULL, 'm' },
 		{ "two-lists", no_argument, NULL, 't' },
@@ -352,7 +365,7 @@ int main(int argc, char **argv)
 		{ "compressible", no_argument, NULL, 'z' },
 		{ NULL, 0, NULL, 0 },
 	};
-	size_t pages = 4096, create = 0, distinct = 0;
+	size_t pages = 4096, other = 0, piece = 512, create = 0, distinct = 0;
 	char line[8192];
 	int option;
 
@@ -363,6 +376,14 @@ int main(int argc, char **argv)
 			distinct = strtoul(optarg, NULL, 10);
 		else if (option == 'p')
 			pages = strtoul(optarg, NULL, 10);
+		else if (option == 'o')
+			other = strtoul(optarg, NULL, 10);
+		else if (option == 's')
+			piece = MAX(strtoul(optarg, NULL, 10), 1);
+		else if (option == 'Z')
+			ram.keeps_contents = true;
+		else if (option == 'r')
+			ram.evicts_at_random = true;
 		else if (option == 'a' || option == 'm')
 			ram.kind = option == 'a' ? ANONYMOUS : MEMFD;
 		else if (option == 'k')
@@ -387,8 +408,8 @@ int main(int argc, char **argv)
 
 	for (int i = 0; i < argc; i += 2)
 		attach_image(argv[i], strtoul(argv[i + 1], NULL, 10));
-	ram_start(&ram);
-	ram_grow(&ram, pages);
+	ram_start(&ram, pages);
+	ram_grow(&ram, pages, other, piece);
 	while (fgets(line, sizeof(line), stdin))
 		obey(line);
 	return 0;

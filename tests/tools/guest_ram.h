@@ -4,13 +4,15 @@
 #include <stdatomic.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/param.h>
 #include <sys/queue.h>
 #include <unistd.h>
 
 #include "guest_blocks.h"
 
-/* Fixed, so that growing moves nothing under the thread that scribbles. */
-#define MOST_PAGES ((size_t)1 << 18)
+/* Room for pages is fixed at the start, so that growing moves nothing under the thread that
+ * scribbles. */
+#define MIN_CAPACITY ((size_t)1 << 18)
 
 enum memory_kind {
 	MERGEABLE,
@@ -34,8 +36,10 @@ struct page_list {
 
 struct ram {
 	enum memory_kind kind;
-	bool two_lists;
+	bool two_lists, keeps_contents, evicts_at_random;
+	uint64_t random_state;
 	struct page *pages;
+	size_t capacity;
 	atomic_size_t count;
 	size_t ballooned; /* the last so many pages */
 	struct page_list unused, inactive, active;
@@ -68,9 +72,10 @@ static inline void disown_page(struct page *page)
 	page->owner = NULL;
 }
 
-static inline void ram_start(struct ram *ram)
+static inline void ram_start(struct ram *ram, size_t pages)
 {
-	ram->pages = calloc(MOST_PAGES, sizeof(*ram->pages));
+	ram->capacity = MAX(pages, MIN_CAPACITY);
+	ram->pages = calloc(ram->capacity, sizeof(*ram->pages));
 	if (!ram->pages)
 		err(1, "allocating");
 	TAILQ_INIT(&ram->unused.queue);
@@ -78,16 +83,35 @@ static inline void ram_start(struct ram *ram)
 	TAILQ_INIT(&ram->active.queue);
 }
 
-/* Adds a mapping, whose pages stay absent until they are used. */
-static inline void ram_grow(struct ram *ram, size_t count)
+/* Returns where in a mapping each of its pieces goes: in order, or else anywhere. */
+static inline size_t *place_pieces(struct ram *ram, size_t count, bool scattered)
 {
-	size_t size = count * BLOCK;
+	size_t *places = resize_array(NULL, count, sizeof(*places));
+
+	for (size_t i = 0; i < count; i++) {
+		size_t other = scattered ? next_random(&ram->random_state) % (i + 1) : i;
+
+		places[i] = i;
+		places[i] = places[other];
+		places[other] = i;
+	}
+	return places;
+}
+
+/*
+ * Adds a mapping with `count` pages of page cache, which stay absent until they are used. With
+ * `other` pages more, the page cache is scattered among them in pieces, and all of it is touched.
+ */
+static inline void ram_grow(struct ram *ram, size_t count, size_t other, size_t piece)
+{
+	size_t total = other ? roundup(count + other, piece) : count, size = total * BLOCK;
+	size_t *places = place_pieces(ram, howmany(total, piece), other);
 	int flags = MAP_PRIVATE | MAP_ANONYMOUS, descriptor = -1;
 	/* A guard page on each side keeps the kernel from joining it to a neighbour. */
 	char *bytes = mmap(NULL, size + 2 * BLOCK, PROT_NONE, flags, -1, 0);
 
-	if (ram->ballooned || count > MOST_PAGES - ram->count)
-		errx(2, "cannot grow beyond %zu pages, or with a balloon", MOST_PAGES);
+	if (ram->ballooned || count > ram->capacity - ram->count)
+		errx(2, "cannot grow beyond %zu pages, or with a balloon", ram->capacity);
 	if (ram->kind == MEMFD) {
 		flags = MAP_SHARED;
 		descriptor = memfd_create("guest-ram", 0);
@@ -103,10 +127,15 @@ static inline void ram_grow(struct ram *ram, size_t count)
 		err(1, "MADV_MERGEABLE");
 	/* Tests count resident pages. A kernel that refuses this has no huge pages anyway. */
 	madvise(bytes, size, MADV_NOHUGEPAGE);
+	for (size_t i = 0; other && i < total; i++)
+		*(uint64_t *)(bytes + i * BLOCK) = next_random(&ram->random_state);
 	for (size_t i = 0; i < count; i++) {
-		ram->pages[ram->count + i].words = (uint64_t *)(bytes + i * BLOCK);
+		size_t place = places[i / piece] * piece + i % piece;
+
+		ram->pages[ram->count + i].words = (uint64_t *)(bytes + place * BLOCK);
 		move_page(&ram->pages[ram->count + i], &ram->unused);
 	}
+	free(places);
 	ram->count += count;
 }
 
@@ -140,7 +169,7 @@ static inline void ram_touch(struct ram *ram, struct page *page)
 		move_page(TAILQ_FIRST(&ram->active.queue), &ram->inactive);
 }
 
-/* Returns a page, locked and zeroed, and leaves it in `*owner` until it is evicted. */
+/* Returns a locked page, and leaves it in `*owner` until it is evicted. */
 static inline struct page *ram_take(struct ram *ram, struct page **owner)
 {
 	struct page_list *list = ram->unused.length	? &ram->unused
@@ -148,9 +177,14 @@ static inline struct page *ram_take(struct ram *ram, struct page **owner)
 							: &ram->active;
 	struct page *page = TAILQ_FIRST(&list->queue);
 
+	/* A page that is busy may be waiting for a read of this very thread's. */
+	while (ram->evicts_at_random && list != &ram->unused &&
+	       (page = &ram->pages[next_random(&ram->random_state) % ram->count])->busy)
+		;
 	lock_page(page);
 	disown_page(page);
-	memset(page->words, 0, BLOCK);
+	if (!ram->keeps_contents)
+		memset(page->words, 0, BLOCK);
 	move_page(page, &ram->inactive);
 	page->owner = owner;
 	*owner = page;

@@ -87,7 +87,11 @@ static void the_cliff_is_the_first_large_run_of_losses(void **state)
 		bool deleted = age >= 500 && age < 700, stray = age % 50 == 0;
 		bool evicted = (age >= 10000 && age < 12500) || (age >= 30000 && age < 33000);
 
-		survival_note(&survival, age, !deleted && !stray && !evicted);
+		/* Every loss is seen, and only a sample of what is kept. */
+		if (deleted || stray || evicted)
+			survival_note_lost(&survival, age);
+		else if (age % 7 == 0)
+			survival_note_kept(&survival, age, 7);
 	}
 	assert_in_range(survival_cliff(&survival), 9850, 10000);
 }

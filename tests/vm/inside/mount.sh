@@ -25,7 +25,7 @@ start_reader() { # GUEST
 
 exercise() { # EXPECTED_SCANNER
 	local before
-	start_mount "cache_size=16M,scan_cpu=50"
+	start_mount cache_size=16M
 	start_reader first
 	start_reader second
 	wait_until_held first $blocks

@@ -1,0 +1,139 @@
+/*
+ * Finds out which of its located blocks a guest has evicted, without inspecting them all.
+ *
+ * A guest evicts in about the order in which it read, so the lost blocks form runs in the ledger's
+ * list by age. An even sample of the ledger hits each run that matters, and from a hit the list is
+ * followed both ways for as long as losses keep coming. The pages that were lost are where the
+ * guest has put most of its new blocks, so the same inspections locate those.
+ */
+#include "guest/scan.h"
+
+/* The sample has one block for so many that the guest was handed, and at least MIN_SAMPLE. */
+#define TICKS_PER_SAMPLE 16
+#define MIN_SAMPLE 128
+
+/* A guest that has paused gets a larger one, which makes the figures of a small guest exact. */
+#define PAUSED_SAMPLE 8192
+
+/* A run is followed in steps that double, while one block in LOSS_DENSITY or more is lost. */
+#define FIRST_STEP 8
+#define MAX_STEP 128
+#define LOSS_DENSITY 8
+
+/* A place in the list by age that outlasts the lock. IDs do not, since entries move. */
+struct list_place {
+	block_key key;
+	ticks handed_at;
+};
+
+struct place_list {
+	struct list_place *places;
+	size_t count;
+};
+
+static struct list_place place_of(const struct entry *entry)
+{
+	return (struct list_place){ entry->key, entry->handed_at };
+}
+
+/* Adds the pages of `count` entries from `place`, and moves it past them. False at the end. */
+static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct list_place *place,
+			   bool older, size_t count)
+{
+	struct guest *guest = scan->guest;
+	WITH_LOCK(&guest->lock);
+	entry_id id = guest->view == scan->view ? ledger_find_key(&guest->ledger, place->key) : 0;
+	const struct entry *entry = id ? ledger_entry(&guest->ledger, id) : NULL;
+
+	/* An entry that has been read again has moved to the list's newest end. */
+	if (!entry || entry->handed_at != place->handed_at)
+		return false;
+	while (count--) {
+		if (entry->page)
+			batch_add(scan, batch, (uint64_t)entry->page * BLOCK_BYTES);
+		id = older ? entry->older : entry->newer;
+		if (!id)
+			return false;
+		entry = ledger_entry(&guest->ledger, id);
+	}
+	*place = place_of(entry);
+	return true;
+}
+
+static void follow_losses(struct scan *scan, struct list_place place, bool older)
+{
+	struct page_batch batch;
+	bool more = true;
+
+	for (size_t step = FIRST_STEP; more; step = MIN(2 * step, MAX_STEP)) {
+		batch.count = 0;
+		more = add_neighbours(scan, &batch, &place, older, step);
+		inspect(scan, &batch);
+		more &= batch.lost && batch.lost * LOSS_DENSITY >= batch.count;
+	}
+}
+
+/* Fills a batch from every sample_weight-th entry. Returns the next ID, or 0 after the last. */
+static entry_id add_samples(struct scan *scan, struct page_batch *batch, struct list_place *places,
+			    entry_id id)
+{
+	struct guest *guest = scan->guest;
+	WITH_LOCK(&guest->lock);
+
+	batch->count = 0;
+	for (size_t step = 0; step < MAX_STEP; step++, id += scan->sample_weight) {
+		const struct entry *entry;
+
+		if (guest->view != scan->view || id > guest->ledger.count)
+			return 0;
+		entry = ledger_entry(&guest->ledger, id);
+		if (entry->page && batch_add(scan, batch, (uint64_t)entry->page * BLOCK_BYTES))
+			places[batch->count - 1] = place_of(entry);
+	}
+	return id;
+}
+
+/* Inspects the sample, and lists the blocks of it that are lost. */
+static void inspect_sample(struct scan *scan, struct place_list *losses)
+{
+	/* Each scan starts at another entry, so that in time all are inspected. */
+	entry_id id = 1 + scan->view->next_check++ % scan->sample_weight;
+	struct list_place places[MAX_STEP];
+	struct page_batch batch;
+
+	while (id && !scan->error) {
+		id = add_samples(scan, &batch, places, id);
+		inspect(scan, &batch);
+		if (!batch.lost || scan->sample_weight == 1)
+			continue;
+		losses->places = must_realloc(losses->places,
+					      (losses->count + batch.lost) * sizeof(*places));
+		for (size_t i = 0; i < batch.count; i++)
+			if (batch.outcomes[i] & PAGE_LOST)
+				losses->places[losses->count++] = places[i];
+	}
+}
+
+static uint32_t choose_sample_weight(const struct scan *scan)
+{
+	struct guest *guest = scan->guest;
+	WITH_LOCK(&guest->lock);
+	uint32_t size = MAX(unscanned(guest) / TICKS_PER_SAMPLE,
+			    scan->meter->urgent ? MIN_SAMPLE : PAUSED_SAMPLE);
+
+	return MAX(howmany(guest->ledger.count, size), 1);
+}
+
+void check_located(struct scan *scan)
+{
+	struct place_list losses = { 0 };
+
+	scan->sample_weight = choose_sample_weight(scan);
+	inspect_sample(scan, &losses);
+	scan->sample_weight = 0;
+	for (size_t i = 0; i < losses.count && !scan->error; i++) {
+		follow_losses(scan, losses.places[i], true);
+		follow_losses(scan, losses.places[i], false);
+	}
+	free(losses.places);
+}

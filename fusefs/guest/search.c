@@ -1,0 +1,269 @@
+/*
+ * Searches a guest's RAM for blocks that did not turn up in the pages of evicted ones, as happens
+ * while its page cache grows. The cheapest places come first:
+ *
+ *   1. pages that are known to have been vacated;
+ *   2. the pages next to the newest located block;
+ *   3. one page in every 2 MiB, and the pages next to each hit, since allocators hand out runs;
+ *   4. a sweep of all RAM, which goes on where the last scan's stopped.
+ *
+ * Each unfound block pays for PAGES_PER_BLOCK inspections that find nothing, so the cost follows
+ * the guest's traffic. The price is that a few scattered blocks in a large guest stay unfound until
+ * enough have gathered to pay for a sweep.
+ */
+#include "guest/scan.h"
+
+#define PAGES_PER_BLOCK 32
+
+/* What a guest that has paused gets on top. It covers all RAM of a small one. */
+#define PAUSED_PAGES 32768
+
+#define STRIDE_BITS 9
+#define SAMPLE_STRIDE (1U << STRIDE_BITS)
+#define MAX_ROUNDS 32
+
+/* Samples show that blocks are absent if this many hits were to be expected, and few came. */
+#define MIN_EXPECTED_HITS 16
+
+/* The neighbours of a hit are inspected in steps that double. */
+#define FIRST_STEP 4
+#define MAX_STEP 128
+
+/* How far down the list by age the newest located block is looked for. */
+#define MAX_LIST_STEPS 4096
+
+struct search {
+	struct scan *scan;
+	uint32_t paying; /* blocks that were handed or asked for since the last scan */
+	uint64_t wasted; /* inspections that no find has paid for */
+};
+
+static bool may_go_on(const struct search *search)
+{
+	const struct scan *scan = search->scan;
+	uint64_t allowance = (uint64_t)MIN(scan->unfound, search->paying) * PAGES_PER_BLOCK +
+			     (scan->meter->urgent ? 0 : PAUSED_PAGES);
+
+	return !scan->error && scan->unfound && search->wasted < allowance;
+}
+
+static void inspect_and_pay(struct search *search, struct page_batch *batch)
+{
+	uint64_t unfound = search->scan->unfound;
+
+	inspect(search->scan, batch);
+	/* A run of absent pages costs about as much as one page. */
+	for (size_t i = 0; i < batch->count; i++)
+		search->wasted += !i || !(batch->outcomes[i] & PAGE_ABSENT) ||
+				  batch->addresses[i] != batch->addresses[i - 1] + BLOCK_BYTES;
+	/* Blocks that have come since the scan began do not pay, or it would chase them forever. */
+	search->wasted -= MIN(search->wasted, (unfound - search->scan->unfound) * PAGES_PER_BLOCK);
+}
+
+static void inspect_range(struct search *search, uint64_t first, uint64_t end,
+			  struct page_batch *batch)
+{
+	struct scan *scan = search->scan;
+
+	batch->count = 0;
+	for (uint64_t index = first; index < end; index++)
+		batch_add(scan, batch, ram_address_at(&scan->view->ram, index));
+	inspect_and_pay(search, batch);
+}
+
+/* Goes up and down from a page for as long as blocks turn up. */
+static void inspect_neighbours(struct search *search, uint64_t address)
+{
+	struct scan *scan = search->scan;
+	uint64_t low = ram_index_of(&scan->view->ram, address), high = low + 1;
+	struct page_batch batch;
+
+	if (low == NOT_IN_RAM)
+		return;
+	for (uint64_t step = FIRST_STEP; high < scan->ram_pages; step = MIN(2 * step, MAX_STEP)) {
+		inspect_range(search, high, MIN(high + step, scan->ram_pages), &batch);
+		high += step;
+		if (!batch.found)
+			break;
+	}
+	for (uint64_t step = FIRST_STEP; low; step = MIN(2 * step, MAX_STEP)) {
+		inspect_range(search, low - MIN(step, low), low, &batch);
+		low -= MIN(step, low);
+		if (!batch.found)
+			break;
+	}
+}
+
+static struct page_list take_vacated(const struct scan *scan)
+{
+	WITH_LOCK(&scan->guest->lock);
+	struct page_list list = scan->view->vacated;
+
+	scan->view->vacated = (struct page_list){ 0 };
+	return list;
+}
+
+static void inspect_vacated(struct scan *scan)
+{
+	struct page_list list = take_vacated(scan);
+	struct guest *guest = scan->guest;
+	struct page_batch batch;
+	uint32_t next = 0, kept = 0;
+
+	while (next < list.count && scan->unfound && !scan->error) {
+		for (batch.count = 0; next < list.count && batch.count < MAX_STEP; next++)
+			if (!batch_add(scan, &batch, list.pages[next] * BLOCK_BYTES))
+				list.pages[kept++] = list.pages[next];
+		inspect(scan, &batch);
+	}
+	while (next < list.count)
+		list.pages[kept++] = list.pages[next++];
+	WITH_LOCK(&guest->lock);
+
+	/* Those that were not inspected since they were vacated are left to the next scan. */
+	for (uint32_t i = 0; i < kept && guest->view == scan->view; i++)
+		if (!ledger_find_page(&guest->ledger, list.pages[i]))
+			tracking_vacate(guest, list.pages[i]);
+	page_list_clear(&list, guest->set->cache);
+}
+
+/* The address of the newest block that has one, or 0. */
+static uint64_t newest_address(const struct scan *scan)
+{
+	struct guest *guest = scan->guest;
+	WITH_LOCK(&guest->lock);
+	entry_id id = guest->view == scan->view ? guest->ledger.newest : 0;
+
+	for (int step = 0; id && step < MAX_LIST_STEPS; step++) {
+		const struct entry *entry = ledger_entry(&guest->ledger, id);
+
+		if (entry->page)
+			return (uint64_t)entry->page * BLOCK_BYTES;
+		id = entry->older;
+	}
+	return 0;
+}
+
+/* Reverses the bits of a round's number, so that each round halves the widest gaps so far. */
+static uint64_t offset_of_round(uint64_t round)
+{
+	uint64_t offset = 0;
+
+	for (int bit = 0; bit < STRIDE_BITS; bit++)
+		offset = offset << 1 | (round >> bit & 1);
+	return offset;
+}
+
+/* Inspects one page of each stride. Returns whether it got through them all. */
+static bool sample_round(struct search *search)
+{
+	struct scan *scan = search->scan;
+	uint64_t strides = howmany(scan->ram_pages, SAMPLE_STRIDE), left = strides;
+	struct page_batch batch;
+
+	while (left && may_go_on(search)) {
+		for (batch.count = 0; left && batch.count < MAX_STEP; left--) {
+			uint64_t sample = scan->view->next_sample++;
+			uint64_t index = sample % strides * SAMPLE_STRIDE +
+					 offset_of_round(sample / strides);
+
+			if (index < scan->ram_pages)
+				batch_add(scan, &batch, ram_address_at(&scan->view->ram, index));
+		}
+		inspect_and_pay(search, &batch);
+		for (size_t i = 0; i < batch.count; i++)
+			if (batch.outcomes[i] & PAGE_FOUND)
+				inspect_neighbours(search, batch.addresses[i]);
+	}
+	return !left;
+}
+
+/*
+ * Wherever the unfound blocks are, a round should hit one in SAMPLE_STRIDE of them. If far fewer
+ * turn up, they are not in RAM, which spares a sweep for a guest that keeps only some of its reads.
+ */
+static void sample_ram(struct search *search)
+{
+	struct scan *scan = search->scan;
+	uint32_t unfound_before = scan->unfound;
+	double expected = 0;
+
+	for (int round = 0; round < MAX_ROUNDS && sample_round(search); round++) {
+		expected += (double)scan->unfound / SAMPLE_STRIDE;
+		if (expected >= MIN_EXPECTED_HITS) {
+			if (unfound_before - scan->unfound < expected / 8) {
+				scan->absent = ABSENT_ALL;
+				return;
+			}
+			unfound_before = scan->unfound;
+			expected = 0;
+		}
+		if (scan_give_way(scan->guest))
+			return;
+	}
+}
+
+static void begin_sweep(const struct scan *scan)
+{
+	WITH_LOCK(&scan->guest->lock);
+
+	if (scan->guest->view == scan->view)
+		scan->guest->habits.pass++;
+}
+
+static void end_sweep(struct scan *scan)
+{
+	WITH_LOCK(&scan->guest->lock);
+
+	scan->absent = ABSENT_BEFORE_SWEEP;
+	scan->ended_pass = scan->guest->habits.pass;
+}
+
+/* It is optional work: it gives way to other guests' urgent scans, and to this one's next. */
+static void sweep_ram(struct search *search)
+{
+	struct scan *scan = search->scan;
+	struct view *view = scan->view;
+	struct page_batch batch;
+
+	for (uint64_t swept = 0; swept < scan->ram_pages && may_go_on(search);) {
+		uint64_t first = MIN(view->next_swept, scan->ram_pages);
+		uint64_t end = MIN(first + SCANNER_MOST_PAGES, scan->ram_pages);
+
+		if (scan_pace(scan->guest, view, scan->meter, true) ||
+		    (swept && scan_give_way(scan->guest)))
+			return;
+		if (!first)
+			begin_sweep(scan);
+		inspect_range(search, first, end, &batch);
+		swept += end - first;
+		view->next_swept = end % scan->ram_pages;
+		if (swept >= scan->ram_pages)
+			scan->absent = ABSENT_ALL;
+		else if (!view->next_swept)
+			end_sweep(scan);
+	}
+}
+
+static uint32_t count_paying(const struct scan *scan)
+{
+	WITH_LOCK(&scan->guest->lock);
+
+	return scan->unplaced - scan->guest->habits.unplaced_scanned + scan->asked;
+}
+
+void search_ram(struct scan *scan)
+{
+	struct search search = { .scan = scan, .paying = count_paying(scan) };
+	uint64_t checked = scan->inspected_pages;
+
+	inspect_vacated(scan);
+	if (may_go_on(&search))
+		inspect_neighbours(&search, newest_address(scan));
+	sample_ram(&search);
+	if (scan->absent == ABSENT_NONE)
+		sweep_ram(&search);
+	WITH_LOCK(&scan->guest->lock);
+
+	scan->guest->figures.searched_bytes += (scan->inspected_pages - checked) * BLOCK_BYTES;
+}
