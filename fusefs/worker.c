@@ -159,10 +159,12 @@ static int start_serving(struct worker *worker, struct problem *problem)
 	CLEANUP(mounts_free) struct mount_entry *mounts = mounts_list();
 	const struct control_target *parts = &worker->parts;
 	const struct mount_entry *mount = mounts_find(mounts, parts->mount_point);
-	int error = fs_open(parts->root, parts->images, parts->guests, &worker->fs)
-			    ?: fs_start(worker->fs, on_unmounted);
+	int error;
 
 	worker->device = mount ? mount->device : 0;
+	guest_set_name_mount(parts->guests, worker->device);
+	error = fs_open(parts->root, parts->images, parts->guests, &worker->fs)
+			?: fs_start(worker->fs, on_unmounted);
 	if (!error)
 		error = control_start(parts, take_fd(&vault_get(RECORD_CONTROL)->fd),
 				      &worker->control);

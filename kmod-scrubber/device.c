@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /*
- * /dev/vmcache_scrubber: fingerprints and copies of another process's pages. Nothing outlives a
- * call, and an open descriptor holds the module, so unloading has nothing to wait for.
+ * /dev/vmcache_scrubber: fingerprints and copies of another process's pages, and reports of where
+ * it reads and writes. Only a watch outlives a call, and it ends with its descriptor. An open
+ * descriptor holds the module, so unloading has nothing to wait for.
  *
  * The caller's memory is touched only with the target's mmap lock released: they may be one.
  */
@@ -18,6 +19,7 @@
 
 #include "pages.h"
 #include "vmcache_scrubber.h"
+#include "watch.h"
 
 static_assert(PAGE_SIZE == VMCACHE_SCRUBBER_PAGE_BYTES);
 
@@ -171,6 +173,46 @@ static int serve(unsigned int command, const union request *request, struct mm_s
 	return error;
 }
 
+static long start_watch(struct file *file, const struct vmcache_scrubber_watch __user *argument)
+{
+	struct vmcache_scrubber_watch request;
+	struct watch *watch;
+	dev_t device;
+
+	if (copy_from_user(&request, argument, sizeof(request)))
+		return -EFAULT;
+	if (request.version != VMCACHE_SCRUBBER_VERSION)
+		return -EPROTO;
+	device = MKDEV(request.major, request.minor);
+	if (request.reserved || MAJOR(device) != request.major || MINOR(device) != request.minor)
+		return -EINVAL;
+	watch = watch_start(device);
+	if (IS_ERR(watch))
+		return PTR_ERR(watch);
+	if (!cmpxchg(&file->private_data, NULL, watch))
+		return 0;
+	watch_stop(watch);
+	return -EBUSY;
+}
+
+static long drain_watch(struct file *file, struct vmcache_scrubber_drain __user *argument)
+{
+	/* Pairs with the exchange in start_watch(), so the watch is seen complete. */
+	struct watch *watch = smp_load_acquire(&file->private_data);
+	struct vmcache_scrubber_drain request;
+	long count;
+
+	if (copy_from_user(&request, argument, sizeof(request)))
+		return -EFAULT;
+	if (request.version != VMCACHE_SCRUBBER_VERSION)
+		return -EPROTO;
+	if (!watch || request.count > VMCACHE_SCRUBBER_MOST_PAGES)
+		return -EINVAL;
+	count = watch_drain(watch, u64_to_user_ptr(request.transfers), request.count,
+			    &request.dropped);
+	return count >= 0 && put_user(request.dropped, &argument->dropped) ? -EFAULT : count;
+}
+
 static long scrubber_ioctl(struct file *file, unsigned int command, unsigned long argument)
 {
 	union request request;
@@ -181,6 +223,10 @@ static long scrubber_ioctl(struct file *file, unsigned int command, unsigned lon
 	 */
 	if (!capable(CAP_SYS_PTRACE))
 		return -EPERM;
+	if (command == VMCACHE_SCRUBBER_WATCH)
+		return start_watch(file, (void __user *)argument);
+	if (command == VMCACHE_SCRUBBER_DRAIN)
+		return drain_watch(file, (void __user *)argument);
 	error = read_request(command, (void __user *)argument, &request);
 	if (error)
 		return error;
@@ -192,8 +238,24 @@ static long scrubber_ioctl(struct file *file, unsigned int command, unsigned lon
 	return error;
 }
 
+/* The misc driver has put its own pointer where a descriptor's watch goes. */
+static int scrubber_open(struct inode *inode, struct file *file)
+{
+	file->private_data = NULL;
+	return 0;
+}
+
+static int scrubber_release(struct inode *inode, struct file *file)
+{
+	if (file->private_data)
+		watch_stop(file->private_data);
+	return 0;
+}
+
 static const struct file_operations scrubber_operations = {
 	.owner = THIS_MODULE,
+	.open = scrubber_open,
+	.release = scrubber_release,
 	.unlocked_ioctl = scrubber_ioctl,
 	.compat_ioctl = compat_ptr_ioctl,
 };
@@ -206,5 +268,5 @@ static struct miscdevice scrubber_device = {
 };
 module_misc_device(scrubber_device);
 
-MODULE_DESCRIPTION("Fingerprints and copies guests' pages for vmcachefs");
+MODULE_DESCRIPTION("Locates, fingerprints and copies guests' pages for vmcachefs");
 MODULE_LICENSE("Dual MIT/GPL");

@@ -48,7 +48,36 @@ struct vmcache_scrubber_copy {
 	__u64 copied;	 /* out: __u8[count], each 0 or 1 */
 };
 
+#define VMCACHE_SCRUBBER_WRITE 1
+
+/* Whole blocks of a file that a process is about to read into, or write from, whole pages. */
+struct vmcache_scrubber_transfer {
+	__u64 inode;   /* the file's number, as stat() shows it through the mount */
+	__u64 offset;  /* of the first block */
+	__u64 address; /* of the first page */
+	__s32 pid;     /* in the watcher's namespace, or 0 if it has none there */
+	__u16 pages;
+	__u16 flags;
+};
+
+struct vmcache_scrubber_watch {
+	__u32 version;
+	__u32 major, minor; /* the mount's device */
+	__u32 reserved;	    /* zero */
+};
+
+struct vmcache_scrubber_drain {
+	__u32 version;
+	__u32 count;	 /* the most transfers to take; the call returns how many it took */
+	__u64 transfers; /* out: struct vmcache_scrubber_transfer[count] */
+	__u64 dropped;	 /* out: how many have found the ring full since the watch began */
+};
+
 #define VMCACHE_SCRUBBER_SCAN _IOW(0xb9, 0x40, struct vmcache_scrubber_scan)
 #define VMCACHE_SCRUBBER_COPY _IOW(0xb9, 0x41, struct vmcache_scrubber_copy)
+
+/* A module that is older than these two answers ENOTTY. */
+#define VMCACHE_SCRUBBER_WATCH _IOW(0xb9, 0x42, struct vmcache_scrubber_watch)
+#define VMCACHE_SCRUBBER_DRAIN _IOWR(0xb9, 0x43, struct vmcache_scrubber_drain)
 
 #endif

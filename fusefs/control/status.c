@@ -111,6 +111,21 @@ static json_t *describe_guest(const struct guest_info *guest)
 	return row;
 }
 
+static void put_reports(json_t *status, struct guest_set *guests)
+{
+	static const char *const states[] = {
+		[REPORTS_UNUSED] = "unused",
+		[REPORTS_ON] = "on",
+		[REPORTS_OLD_MODULE] = "old_module",
+		[REPORTS_NO_PROBE] = "no_probe",
+	};
+	uint64_t dropped;
+
+	json_put(status, "address_reports.state",
+		 json_string(states[guest_set_report_state(guests, &dropped)]));
+	json_put_number(status, "address_reports.dropped", dropped);
+}
+
 static void put_guests(json_t *status, struct guest_set *guests)
 {
 	size_t count;
@@ -124,6 +139,7 @@ static void put_guests(json_t *status, struct guest_set *guests)
 	}
 	json_put_number(status, "tracking.pages", pages);
 	json_put(status, "guests", rows);
+	put_reports(status, guests);
 }
 
 static json_t *describe_process(const struct process_info *process)

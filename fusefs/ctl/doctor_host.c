@@ -63,7 +63,7 @@ static void check_module(struct checkup *checkup)
 	else if (access(VMCACHE_SCRUBBER_DEVICE, F_OK))
 		report(checkup, "module", VERDICT_NOTE,
 		       "install vmcachefs-dkms, and modprobe vmcache_scrubber",
-		       "it is not loaded, so scans of guests cost three times as much");
+		       "it is not loaded, so guests' RAM is searched for their blocks");
 	else if (error == -ENODEV)
 		report(checkup, "module", VERDICT_WARNING,
 		       "load the module that came with this version",

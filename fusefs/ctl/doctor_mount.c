@@ -121,6 +121,31 @@ static bool check_guest(struct checkup *checkup, const json_t *guest)
 	return false;
 }
 
+static void check_address_reports(struct checkup *checkup, const json_t *status)
+{
+	const char *state = json_string_at(status, "address_reports.state");
+	uint64_t dropped = json_number_at(status, "address_reports.dropped");
+
+	if (!strcmp(state, "old_module"))
+		report(checkup, "addresses", VERDICT_WARNING,
+		       "load the module that came with this version",
+		       "the module is too old to report where guests read, so their RAM is "
+		       "searched");
+	else if (!strcmp(state, "no_probe"))
+		report(checkup, "addresses", VERDICT_WARNING,
+		       "boot a kernel with CONFIG_KPROBES, or raise scan_cpu",
+		       "the module cannot probe this kernel's FUSE, so guests' RAM is searched");
+	else if (dropped)
+		report(checkup, "addresses", VERDICT_WARNING,
+		       "raise the module's ring_size, then run vmcachectl upgrade",
+		       "the module's ring was full for %" PRIu64
+		       " transfers, so guests' RAM was searched for those",
+		       dropped);
+	else if (!strcmp(state, "on"))
+		report(checkup, "addresses", VERDICT_OK, NULL,
+		       "the module reports where guests read and write");
+}
+
 static void check_guests(struct checkup *checkup, const struct mount_entry *mount,
 			 const json_t *status, const char *scan)
 {
@@ -129,6 +154,7 @@ static void check_guests(struct checkup *checkup, const struct mount_entry *moun
 
 	json_array_foreach(guests, i, guest)
 		scanned += check_guest(checkup, guest);
+	check_address_reports(checkup, status);
 	if (!strcmp(scan, "off"))
 		report(checkup, "guests", VERDICT_NOTE, "set guest_scan=auto",
 		       "scans are off, so blocks are cached that guests hold too");

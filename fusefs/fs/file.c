@@ -129,6 +129,7 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 
 	(void)id;
 	handle_add_tenant(handle, visit.owner);
+	visit_locate(&visit, handle->node->inode, offset, size, false);
 	if (!is_misaligned(info, offset, size))
 		error = image_read(handle->image, &route.backing, &visit, offset, size, deliver,
 				   request);
@@ -211,6 +212,7 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t
 
 	(void)id;
 	handle_add_tenant(handle, visit.owner);
+	visit_locate(&visit, handle->node->inode, offset, size, true);
 	if (!result)
 		result = image_write(handle->image, &route.backing, &visit, &write, acknowledge,
 				     &(struct write_reply){ request, handle, &visit, &write });

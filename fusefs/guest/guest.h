@@ -44,6 +44,20 @@ void guest_set_close(struct guest_set *set);
 
 void guest_set_configure(struct guest_set *set, struct guest_options options);
 
+/* Names the mount whose reads and writes the module is to report. Call it before the first visit.
+ */
+void guest_set_name_mount(struct guest_set *set, dev_t device);
+
+enum report_state {
+	REPORTS_UNUSED, /* no guest is scanned through the module */
+	REPORTS_ON,
+	REPORTS_OLD_MODULE,
+	REPORTS_NO_PROBE, /* the module cannot probe this kernel's FUSE */
+};
+
+/* Whether the module reports addresses, and how many transfers its full ring has dropped. */
+enum report_state guest_set_report_state(struct guest_set *set, uint64_t *dropped);
+
 /* Call after shrinking the cache, so that the tracking fits it. */
 void guest_set_fit(struct guest_set *set);
 
@@ -57,6 +71,7 @@ int guest_set_scan(struct guest_set *set, bool only_due, const atomic_bool *stop
 struct handed_block {
 	block_key key;
 	uint32_t fingerprint;
+	uint64_t page; /* its address in the guest, in pages, or 0 if that is not known */
 };
 
 /* One request, from before it is answered until after. */
@@ -68,6 +83,11 @@ struct visit {
 	bool tracked;
 	bool keeps; /* it will hold what it is handed, and the cache has no room to spare */
 
+	/* The pages that the module has reported for the blocks from `first_block`; 0 for none. */
+	uint64_t first_block;
+	size_t page_count;
+	uint64_t pages[VISIT_MOST_BLOCKS];
+
 	size_t ticks, handed_count, replaced_count;
 	struct handed_block handed[VISIT_MOST_BLOCKS];
 	block_key replaced[VISIT_MOST_BLOCKS];
@@ -76,6 +96,12 @@ struct visit {
 /* `thread` is the request's, or 0. */
 void visit_begin(struct guest_set *set, pid_t thread, struct visit *visit);
 
+/*
+ * Learns from the module which pages a read or a write uses, and saves the blocks that a read is
+ * about to overwrite. Call it before the request is served, with no lock held.
+ */
+void visit_locate(struct visit *visit, ino_t inode, uint64_t offset, size_t length, bool writing);
+
 /* The process ID, or 0. */
 pid_t visit_process(const struct visit *visit);
 
@@ -83,7 +109,8 @@ pid_t visit_process(const struct visit *visit);
 bool visit_will_keep(const struct visit *visit, const void *block);
 
 /* Notes a whole block that the guest has read or written, or that it has overwritten. */
-void visit_hand(struct visit *visit, const struct content *content, const void *block);
+void visit_hand(struct visit *visit, uint64_t number, const struct content *content,
+		const void *block);
 void visit_replace(struct visit *visit, const struct content *content);
 
 /* Counts a request as it is about to be answered. */

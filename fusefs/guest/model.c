@@ -57,6 +57,11 @@ static void learn_age(struct guest *guest)
 	else if (habits->age && !evicts)
 		habits->age = MIN((uint64_t)habits->age + interval,
 				  MAX(habits->age, guest->figures.ram_bytes / BLOCK_BYTES));
+	/* Pages that go to other uses than reads, such as new data, are lost without a report. */
+	if (survival->lost)
+		habits->rescued_at_eviction =
+			(1 - habits->wiped) * habits->reported_losses >= 0.9 * survival->lost;
+	habits->reported_losses = 0;
 	*survival = (struct survival){ 0 };
 	habits->learned_tick = habits->scanned_tick;
 	habits->rereads = 0;

@@ -244,6 +244,17 @@ void guest_set_configure(struct guest_set *set, struct guest_options options)
 	}
 }
 
+void guest_set_name_mount(struct guest_set *set, dev_t device)
+{
+	set->reports.device = device;
+}
+
+enum report_state guest_set_report_state(struct guest_set *set, uint64_t *dropped)
+{
+	*dropped = set->reports.dropped;
+	return set->reports.state;
+}
+
 void guest_set_fit(struct guest_set *set)
 {
 	while (cache_is_overcharged(set->cache) && tracking_trim(set))

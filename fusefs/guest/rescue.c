@@ -1,15 +1,8 @@
 /* Copies blocks out of a guest's RAM just before the age at which it evicts them. */
-#include "common/buffer.h"
 #include "guest/state.h"
 
 /* The margin settles where one rescue in twenty comes too late. */
 #define MADE_PER_MISSED 19
-
-struct batch {
-	size_t count;
-	block_key keys[COPY_MOST_PAGES];
-	uint64_t addresses[COPY_MOST_PAGES];
-};
 
 /* Hold the guest's lock, here and in the next three. */
 static ticks batch_ticks(const struct guest *guest)
@@ -28,7 +21,8 @@ static bool cursor_has_reached(const struct guest *guest, ticks age)
 {
 	const struct entry *entry;
 
-	if (!guest->ledger.cursor || !guest->habits.age || !is_rescued_from(guest))
+	if (!guest->ledger.cursor || !guest->habits.age || !is_rescued_from(guest) ||
+	    guest->habits.rescued_at_eviction)
 		return false;
 	entry = ledger_entry(&guest->ledger, guest->ledger.cursor);
 	/* One that no scan has looked for yet holds up the rest. */
@@ -42,7 +36,7 @@ bool rescue_is_due(struct guest *guest)
 }
 
 /* Returns NULL, and ends this thread's turn, if nothing is due. */
-static struct view *take_batch(struct guest *guest, struct batch *batch)
+static struct view *take_batch(struct guest *guest, struct rescue_batch *batch)
 {
 	struct ledger *ledger = &guest->ledger;
 	WITH_LOCK(&guest->lock);
@@ -66,14 +60,14 @@ static struct view *take_batch(struct guest *guest, struct batch *batch)
 	return view_get(guest);
 }
 
-static void strike_out(struct batch *batch, size_t i)
+static void strike_out(struct rescue_batch *batch, size_t i)
 {
 	batch->keys[i] = batch->keys[--batch->count];
 	batch->addresses[i] = batch->addresses[batch->count];
 }
 
 /* Of several guests that hold a block, the last to let go of it rescues it. */
-static void leave_to_others(const struct guest *guest, struct batch *batch)
+static void leave_to_others(const struct guest *guest, struct rescue_batch *batch)
 {
 	struct guest *others[MAX_HOLDER];
 	WITH_READ_LOCK(&guest->set->lock);
@@ -96,25 +90,36 @@ static void leave_to_others(const struct guest *guest, struct batch *batch)
 	}
 }
 
-static void rescue_batch(struct guest *guest, struct view *view, struct batch *batch,
-			 uint8_t *bytes)
+size_t rescue_select(const struct guest *guest, struct rescue_batch *batch)
 {
-	struct cache *cache = guest->set->cache;
-	struct content contents[COPY_MOST_PAGES];
-	size_t made;
+	size_t before;
 
 	leave_to_others(guest, batch);
-	made = batch->count;
+	before = batch->count;
 	for (size_t i = batch->count; i--;)
-		if (cache_hint(cache, batch->keys[i], HINT_RESCUED))
+		if (cache_hint(guest->set->cache, batch->keys[i], HINT_RESCUED))
 			strike_out(batch, i);
+	return before - batch->count;
+}
+
+void rescue_offer(const struct guest *guest, const struct content *content, const void *bytes)
+{
+	cache_offer(guest->set->cache, &content->digest, bytes,
+		    (struct cache_user){ .owner = guest->owner }, ARRIVAL_RESCUED);
+}
+
+static void rescue_by_age(struct guest *guest, struct view *view, struct rescue_batch *batch,
+			  uint8_t *bytes)
+{
+	struct content contents[COPY_MOST_PAGES];
+	size_t made = rescue_select(guest, batch);
+
+	made += batch->count;
 	view_copy(view, batch->addresses, batch->count, bytes, contents);
 	for (size_t i = batch->count; i--;) {
-		if (contents[i].kind != CONTENT_DATA ||
-		    digest_key(&contents[i].digest) != batch->keys[i])
+		if (!content_has_key(&contents[i], batch->keys[i]))
 			continue;
-		cache_offer(cache, &contents[i].digest, bytes + i * BLOCK_BYTES,
-			    (struct cache_user){ .owner = guest->owner }, ARRIVAL_RESCUED);
+		rescue_offer(guest, &contents[i], bytes + i * BLOCK_BYTES);
 		strike_out(batch, i);
 	}
 	made -= batch->count;
@@ -143,10 +148,10 @@ static void rescue_due_blocks(void *argument)
 	CLEANUP(buffer_put) struct buffer buffer = buffer_get(COPY_MOST_PAGES * BLOCK_BYTES);
 	nanoseconds began = clock_now(CLOCK_THREAD_CPUTIME_ID);
 	struct guest *guest = argument;
-	struct batch batch;
+	struct rescue_batch batch;
 
 	for (struct view *view; buffer.bytes && (view = take_batch(guest, &batch)); view_put(&view))
-		rescue_batch(guest, view, &batch, buffer.bytes);
+		rescue_by_age(guest, view, &batch, buffer.bytes);
 	WITH_LOCK(&guest->lock);
 
 	guest->figures.rescue_cpu += clock_now(CLOCK_THREAD_CPUTIME_ID) - began;

@@ -1,12 +1,5 @@
-/*
- * Guests' RAM as a source of blocks. The copying is left to a thread of the guest's own, which the
- * reader can walk away from if that guest's memory is locked.
- */
-#include "common/buffer.h"
+/* Guests' RAM as a source of blocks. */
 #include "guest/state.h"
-
-#define COPY_PATIENCE (100 * MILLISECOND)
-#define COPIER_LIFETIME (5 * SECOND)
 
 /* For so long after another has asked for its blocks, a guest's misses are offered to the cache. */
 #define SHARING_TIME (2 * SECOND)
@@ -14,82 +7,11 @@
 /* How many guests are tried for one block. */
 #define MOST_ROUNDS 3
 
-struct copy {
-	TAILQ_ENTRY(copy) link;
-	size_t count;
-	uint64_t addresses[COPY_MOST_PAGES];
-	bool copied[COPY_MOST_PAGES];
-	struct buffer buffer;
-	bool done, abandoned; /* under the guest's lock; the copier frees an abandoned one */
-};
-
 /* Where a wanted block is thought to be. */
 struct lead {
 	struct guest *guest;
 	page_no page;
 };
-
-static void free_copy(struct copy *copy)
-{
-	buffer_put(&copy->buffer);
-	free(copy);
-}
-
-/* Hold the guest's lock. */
-static struct copy *await_copy(struct guest *guest)
-{
-	nanoseconds deadline = monotonic_now() + COPIER_LIFETIME;
-
-	while (TAILQ_EMPTY(&guest->copies) && guest->view &&
-	       wait_until(&guest->copy_wanted, &guest->lock, deadline))
-		;
-	return TAILQ_FIRST(&guest->copies);
-}
-
-static void run_copies(void *argument)
-{
-	CLEANUP(guest_put) struct guest *guest = argument;
-	WITH_LOCK(&guest->lock);
-
-	for (struct copy *copy; (copy = await_copy(guest));) {
-		struct view *view = copy->abandoned ? NULL : view_get(guest);
-
-		TAILQ_REMOVE(&guest->copies, copy, link);
-		pthread_mutex_unlock(&guest->lock);
-		if (!view || scanner_copy(view->scanner, copy->addresses, copy->count,
-					  copy->buffer.bytes, copy->copied))
-			memset(copy->copied, 0, sizeof(copy->copied));
-		view_put(&view);
-		pthread_mutex_lock(&guest->lock);
-		guest->stalled = false;
-		copy->done = true;
-		if (copy->abandoned)
-			free_copy(copy);
-		wait_queue_wake_all(&guest->copy_done);
-	}
-	guest->copying = false;
-}
-
-/* Returns false if it was not made, and the copy is then no longer the caller's. */
-static bool have_copied(struct guest *guest, struct copy *copy)
-{
-	nanoseconds deadline = monotonic_now() + COPY_PATIENCE;
-	WITH_LOCK(&guest->lock);
-
-	if (guest->view)
-		guest_start_thread(guest, &guest->copying, "copy", run_copies);
-	if (!guest->copying || guest->stalled || !copy->buffer.bytes) {
-		free_copy(copy);
-		return false;
-	}
-	TAILQ_INSERT_TAIL(&guest->copies, copy, link);
-	pthread_cond_signal(&guest->copy_wanted);
-	while (!copy->done && wait_queue_wait(&guest->copy_done, &guest->lock, deadline))
-		;
-	if (!copy->done)
-		copy->abandoned = guest->stalled = true;
-	return copy->done;
-}
 
 /* Follows the first lead, and as many more to the same guest as one copy takes. */
 static void follow(struct lead *leads, struct wanted_block *blocks, size_t count)
@@ -105,8 +27,7 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 			copy->addresses[copy->count++] = leads[i].page * BLOCK_BYTES;
 		}
 	}
-	copy->buffer = buffer_get(copy->count * BLOCK_BYTES);
-	if (!have_copied(guest, copy))
+	if (!copy_make(guest, copy))
 		return;
 	for (size_t i = 0; i < copy->count; i++) {
 		struct wanted_block *block = &blocks[places[i]];
@@ -118,7 +39,7 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 			tracking_refute(guest, digest_key(block->digest), leads[places[i]].page);
 		}
 	}
-	free_copy(copy);
+	copy_free(copy);
 }
 
 /* Hold the guest's lock. */

@@ -3,12 +3,14 @@
 
 #include <sys/queue.h>
 
+#include "common/buffer.h"
 #include "common/table.h"
 #include "common/thread_group.h"
 #include "engine/task.h"
 #include "guest/guest.h"
 #include "guest/ledger.h"
 #include "guest/process.h"
+#include "guest/reports.h"
 #include "guest/scanner.h"
 #include "guest/survival.h"
 
@@ -29,6 +31,7 @@ struct view {
 	atomic_uint references;
 	enum scanner_kind kind;
 	struct scanner *scanner;
+	struct reports *reports; /* NULL unless the module reports this guest's addresses */
 
 	/* Under the guest's lock. Only the scan thread changes `ram`, and reads it without. */
 	struct ram ram;
@@ -66,6 +69,12 @@ struct habits {
 	bool starved;		     /* a scan was held back by scan_cpu meanwhile */
 	unsigned int failed_periods; /* in a row */
 	enum guest_state failure;    /* what they came to, or GUEST_NONE */
+
+	/* Of the evictions that the module's reports show. */
+	double wiped;		  /* the recent share whose page no longer had its block */
+	uint32_t unprobed;	  /* since one was last copied in spite of that */
+	uint32_t reported_losses; /* since learned_tick */
+	bool rescued_at_eviction; /* nearly all are, so none need be rescued by its age */
 
 	uint8_t pass;	    /* the latest sweep of RAM to begin */
 	ticks scan_began;   /* the tick at which the latest scan to begin did */
@@ -139,6 +148,7 @@ struct guest_set {
 	struct guest *numbered[MAX_HOLDER + 1]; /* those that have been found to be guests */
 
 	struct holders holders;
+	struct reports reports;
 
 	struct known_thread known[KNOWN_THREADS];
 };
@@ -152,6 +162,11 @@ static inline struct guest *guest_after(const struct guest_set *set, const struc
 	struct table_link *link = table_next(&set->guests, guest ? &guest->link : NULL);
 
 	return link ? container_of(link, struct guest, link) : NULL;
+}
+
+static inline bool content_has_key(const struct content *content, block_key key)
+{
+	return content->kind == CONTENT_DATA && digest_key(&content->digest) == key;
 }
 
 /* Whether a block is expected to be in the guest's RAM, in a page that is not known yet. */
@@ -221,6 +236,31 @@ void view_put(struct view **pointer);
 void view_copy(const struct view *view, const uint64_t *addresses, size_t count, uint8_t *blocks,
 	       struct content *contents);
 
+/* copier.c */
+
+/* The longest that a request waits for a guest's memory. */
+#define COPY_PATIENCE (100 * MILLISECOND)
+
+struct copy {
+	size_t count;
+	uint64_t addresses[COPY_MOST_PAGES];
+
+	/* The results. */
+	bool copied[COPY_MOST_PAGES];
+	struct buffer buffer;
+	nanoseconds cpu;
+
+	TAILQ_ENTRY(copy) link;
+	bool done, abandoned; /* under the guest's lock; the copier frees an abandoned one */
+};
+
+/*
+ * Takes a copy from must_alloc() that has its addresses. Returns false if it was not made, and the
+ * copy is then no longer the caller's. Hold no lock.
+ */
+bool copy_make(struct guest *guest, struct copy *copy);
+void copy_free(struct copy *copy);
+
 /* tracking.c */
 
 /*
@@ -228,6 +268,9 @@ void view_copy(const struct view *view, const uint64_t *addresses, size_t count,
  * another. Hold the guest's lock.
  */
 void tracking_lose(struct guest *guest, entry_id id, bool may_remove);
+
+/* The same when another block has its page, so that it is not looked for again. */
+void tracking_evict(struct guest *guest, entry_id id);
 
 /* Has the next scan look for a new block in this page. Hold the guest's lock. */
 void tracking_vacate(struct guest *guest, page_no page);
@@ -281,6 +324,18 @@ void model_check_overdue(struct guest *guest);
 
 /* rescue.c */
 
-/* Hold the guest's lock for the first, and no lock for the second. */
+/* Blocks to rescue, and where they are. */
+struct rescue_batch {
+	size_t count;
+	block_key keys[COPY_MOST_PAGES];
+	uint64_t addresses[COPY_MOST_PAGES];
+};
+
+/* Hold the guest's lock for the first, and no lock for the others. */
 bool rescue_is_due(struct guest *guest);
 void rescue_blocks(struct guest *guest);
+
+/* Leaves the blocks that need a copy. Returns how many of the others the cache has already. */
+size_t rescue_select(const struct guest *guest, struct rescue_batch *batch);
+
+void rescue_offer(const struct guest *guest, const struct content *content, const void *bytes);

@@ -17,13 +17,14 @@ void visit_begin(struct guest_set *set, pid_t thread, struct visit *visit)
 	visit->set = set;
 	visit->guest = guest;
 	visit->began = now;
+	visit->first_block = 0;
 	visit->owner = guest ? guest->owner : NO_OWNER;
 	visit->tracked = guest && set->scan != SCAN_OFF && now >= guest->ignored_until;
 	visit->keeps = visit->tracked && guest->holds && now >= guest->shared_until &&
 		       set->policy == POLICY_RESCUE && cache_is_full(set->cache);
 	if (visit->tracked)
 		guest->visits_begun++;
-	visit->ticks = visit->handed_count = visit->replaced_count = 0;
+	visit->page_count = visit->ticks = visit->handed_count = visit->replaced_count = 0;
 }
 
 pid_t visit_process(const struct visit *visit)
@@ -36,8 +37,11 @@ bool visit_will_keep(const struct visit *visit, const void *block)
 	return visit->keeps && is_findable(block);
 }
 
-void visit_hand(struct visit *visit, const struct content *content, const void *block)
+void visit_hand(struct visit *visit, uint64_t number, const struct content *content,
+		const void *block)
 {
+	uint64_t place = number - visit->first_block;
+
 	if (!visit->tracked)
 		return;
 	visit->ticks++;
@@ -45,6 +49,7 @@ void visit_hand(struct visit *visit, const struct content *content, const void *
 		visit->handed[visit->handed_count++] = (struct handed_block){
 			digest_key(&content->digest),
 			(uint32_t)page_fingerprint(block),
+			place < visit->page_count ? visit->pages[place] : 0,
 		};
 }
 
@@ -71,16 +76,27 @@ static void forget_oldest(struct guest *guest)
 	remove_entry(guest, guest->ledger.oldest);
 }
 
-void tracking_lose(struct guest *guest, entry_id id, bool may_remove)
+static void note_loss(struct guest *guest, const struct entry *entry)
 {
-	struct entry *entry = ledger_entry(&guest->ledger, id);
-
 	guest->figures.rescues_missed += !entry->settled && is_rescued_from(guest);
 	survival_note_lost(&guest->view->survival, age_of(guest, entry));
 	model_note_departure(guest, entry);
 	/* A rescue has told the cache already. */
 	if (!entry->settled)
 		cache_hint(guest->set->cache, entry->key, HINT_RELEASED);
+}
+
+void tracking_evict(struct guest *guest, entry_id id)
+{
+	note_loss(guest, ledger_entry(&guest->ledger, id));
+	remove_entry(guest, id);
+}
+
+void tracking_lose(struct guest *guest, entry_id id, bool may_remove)
+{
+	struct entry *entry = ledger_entry(&guest->ledger, id);
+
+	note_loss(guest, entry);
 	if (entry->settled && may_remove) {
 		remove_entry(guest, id);
 		return;
@@ -126,7 +142,7 @@ void tracking_refute(struct guest *guest, block_key key, page_no page)
 }
 
 /* A guest that reads a tracked block again has evicted it, and no scan has seen that. */
-static void note_reread(struct guest *guest, entry_id id)
+static void note_reread(struct guest *guest, entry_id id, page_no new_page)
 {
 	const struct entry *entry = ledger_entry(&guest->ledger, id);
 	struct habits *habits = &guest->habits;
@@ -134,7 +150,8 @@ static void note_reread(struct guest *guest, entry_id id)
 	if (entry->page) {
 		habits->rereads++;
 		model_note_departure(guest, entry);
-		tracking_vacate(guest, entry->page);
+		if (!new_page)
+			tracking_vacate(guest, entry->page);
 		ledger_place(&guest->ledger, id, 0);
 	} else if (!entry->strikes) {
 		habits->unfound += age_of(guest, entry) <= unscanned(guest);
@@ -147,11 +164,15 @@ static bool enter(struct guest *guest, const struct handed_block *block)
 {
 	struct ledger *ledger = &guest->ledger;
 	struct habits *habits = &guest->habits;
-	entry_id id = ledger_find_key(ledger, block->key);
+	entry_id id = block->page ? ledger_find_page(ledger, block->page) : 0;
 	struct entry *entry;
 
+	/* A write is the first sign that its page has been reused. */
+	if (id && ledger_entry(ledger, id)->key != block->key)
+		tracking_evict(guest, id);
+	id = ledger_find_key(ledger, block->key);
 	if (id) {
-		note_reread(guest, id);
+		note_reread(guest, id, block->page);
 	} else {
 		/* Only a guest that outruns its scans gets this far. */
 		if (ledger->count > 2 * guest->figures.ram_bytes / BLOCK_BYTES)
@@ -165,8 +186,14 @@ static bool enter(struct guest *guest, const struct handed_block *block)
 	entry->pass = habits->pass;
 	entry->strikes = entry->settled = entry->refuted = entry->merged = 0;
 	habits->entered++;
-	habits->unplaced++;
-	habits->pending++;
+	if (block->page) {
+		ledger_place(ledger, id, block->page);
+		if (is_trusted(guest))
+			cache_hint(guest->set->cache, block->key, HINT_HELD);
+	} else {
+		habits->unplaced++;
+		habits->pending++;
+	}
 	return true;
 }
 
@@ -218,7 +245,7 @@ static void record_replaced(const struct visit *visit)
 		if (!id)
 			continue;
 		/* The new contents are most often in the same page. */
-		if (ledger_entry(&guest->ledger, id)->page)
+		if (ledger_entry(&guest->ledger, id)->page && !visit->page_count)
 			tracking_vacate(guest, ledger_entry(&guest->ledger, id)->page);
 		remove_entry(guest, id);
 	}

@@ -27,6 +27,8 @@ void view_put(struct view **pointer)
 		return;
 	if (view->scanner)
 		scanner_close(view->scanner);
+	if (view->reports)
+		reports_put(view->reports);
 	free(view->ram.regions);
 	free(view);
 }
@@ -95,6 +97,8 @@ static void examine(void *argument)
 	}
 	if (!error)
 		guest_give_number(guest);
+	if (!error && view->kind == SCANNER_MODULE && reports_get(&guest->set->reports))
+		view->reports = &guest->set->reports;
 	name = process_name(guest->process);
 	WITH_LOCK(&guest->lock);
 

@@ -76,8 +76,8 @@ static void note_handed(const struct read *read)
 {
 	for (size_t i = 0; i < read->count && read->visit->tracked; i++) {
 		if (is_whole(read, i))
-			note_handed_block(read->image, read->visit, &read->contents[i],
-					  read->blocks[i].bytes);
+			note_handed_block(read->image, read->visit, read->range.first + i,
+					  &read->contents[i], read->blocks[i].bytes);
 		if (read->pins[i].bytes && is_left_to_reader(read, i))
 			cache_hand_back(read->image->set->cache, &read->pins[i],
 					read->visit->owner);

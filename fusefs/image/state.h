@@ -151,11 +151,12 @@ static inline struct cache_user cache_user_of(const struct image *image, owner_i
 
 /* Notes a block that a guest has read or written. A rescue would not know whose limit applies. */
 static inline void note_handed_block(const struct image *image, struct visit *visit,
-				     const struct content *content, const void *block)
+				     block_no number, const struct content *content,
+				     const void *block)
 {
 	const struct content untracked = { .kind = CONTENT_UNKNOWN };
 
-	visit_hand(visit, image->limit ? &untracked : content, block);
+	visit_hand(visit, number, image->limit ? &untracked : content, block);
 }
 
 static inline bool is_left_to_guest(const struct image *image, const struct visit *visit,

@@ -93,6 +93,34 @@ static void bad_pointers(void **state)
 	}
 }
 
+/* No filesystem has this device, so its ring stays empty. */
+static const struct vmcache_scrubber_watch good_watch = { VMCACHE_SCRUBBER_VERSION, 4095, 1, 0 };
+
+static void bad_watches(void **state)
+{
+	struct vmcache_scrubber_watch watch[] = { good_watch, good_watch, good_watch, good_watch };
+	struct vmcache_scrubber_drain good_drain = { VMCACHE_SCRUBBER_VERSION, 1, (uintptr_t)blocks,
+						     1 };
+
+	(void)state;
+	watch[0].version++;
+	watch[1].reserved = 1;
+	watch[2].major = UINT32_MAX;
+	watch[3].minor = UINT32_MAX;
+	for (size_t i = 0; i < ARRAY_SIZE(watch); i++)
+		assert_int_equal(call(VMCACHE_SCRUBBER_WATCH, &watch[i]), i ? -EINVAL : -EPROTO);
+	assert_int_equal(call(VMCACHE_SCRUBBER_WATCH, reserve), -EFAULT);
+	assert_int_equal(call(VMCACHE_SCRUBBER_DRAIN, &good_drain), -EINVAL);
+
+	assert_int_equal(call(VMCACHE_SCRUBBER_WATCH, &good_watch), 0);
+	assert_int_equal(call(VMCACHE_SCRUBBER_WATCH, &good_watch), -EBUSY);
+	assert_int_equal(call(VMCACHE_SCRUBBER_DRAIN, &good_drain), 0);
+	assert_int_equal(good_drain.dropped, 0);
+	assert_int_equal(call(VMCACHE_SCRUBBER_DRAIN, reserve), -EFAULT);
+	assert_changed(VMCACHE_SCRUBBER_DRAIN, good_drain, version, 0, -EPROTO);
+	assert_changed(VMCACHE_SCRUBBER_DRAIN, good_drain, count, UINT32_MAX, -EINVAL);
+}
+
 static void allow_tracing(bool allowed)
 {
 	struct __user_cap_header_struct header = { .version = _LINUX_CAPABILITY_VERSION_3 };
@@ -105,8 +133,12 @@ static void allow_tracing(bool allowed)
 
 static void an_open_descriptor_without_the_capability(void **state)
 {
+	struct vmcache_scrubber_drain drain = { .version = VMCACHE_SCRUBBER_VERSION };
+
 	(void)state;
 	allow_tracing(false);
+	assert_int_equal(call(VMCACHE_SCRUBBER_WATCH, &good_watch), -EPERM);
+	assert_int_equal(call(VMCACHE_SCRUBBER_DRAIN, &drain), -EPERM);
 	assert_int_equal(call(VMCACHE_SCRUBBER_SCAN, &good_scan), -EPERM);
 	assert_int_equal(call(VMCACHE_SCRUBBER_COPY, &good_copy), -EPERM);
 	allow_tracing(true);
@@ -127,6 +159,7 @@ int main(void)
 		cmocka_unit_test(bad_headers),
 		cmocka_unit_test(bad_addresses),
 		cmocka_unit_test(bad_pointers),
+		cmocka_unit_test(bad_watches),
 		cmocka_unit_test(an_open_descriptor_without_the_capability),
 		cmocka_unit_test(another_user),
 	};

@@ -80,7 +80,19 @@ inside() { # [OPTION]... SERIES "$work/console" SCRIPT...
 	tr -d '\r' <"$work/console"
 }
 
-# The same, with the disk, modules and programs that inside/nfs-lib.sh needs.
+# Runs inside/addresses*.sh. They need QEMU, and a module whose probe finds no symbol.
+test_address_reports() { # SERIES
+	local file files=()
+	sed s/fuse_file_read_iter/fuse_file_none_iter/g "$("$vm/module" "$1")" >"$work/no_symbol.ko"
+	for file in /usr/share/qemu/{qboot.rom,kvmvapic.bin} "$work/no_symbol.ko" \
+		/usr/lib/x86_64-linux-gnu/qemu/accel-tcg-x86_64.so; do
+		files+=(-F "$file")
+	done
+	inside -P qemu-system-x86_64 "${files[@]}" -m 768 -t 400 "$1" "$work/console" \
+		tests/vm/inside/addresses{,-qemu}.sh
+}
+
+# The same as `inside`, with the disk, modules and programs that inside/nfs-lib.sh needs.
 inside_with_nfs() {
 	mkfs.ext4 -q -b 4096 -I 256 "$work/export" 256M >/dev/null
 	inside -d "$work/export" -M nfsd -M nfsv4 -M veth -P ip -P unshare -P nsenter -P flock "$@"

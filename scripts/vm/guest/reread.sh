@@ -1,6 +1,7 @@
 # shellcheck shell=dash
 # The workload that reads /file on the first disk again and again, and checks it the last time.
-# The kernel's command line gives the number of passes.
+# The kernel's command line gives the number of passes, and mglru=y or n.
+echo "${mglru:?}" >/sys/kernel/mm/lru_gen/enabled
 mount -t ext4 -o ro /dev/vda /mnt
 cd /mnt || exit
 for _ in $(seq 2 "${passes:?}"); do

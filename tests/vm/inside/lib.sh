@@ -7,8 +7,9 @@ fi
 # shellcheck source=../../system/lib.sh
 . "$(dirname "${BASH_SOURCE[0]}")/../../system/lib.sh"
 
-load_module() {
-	insmod /vmcache_scrubber.ko
+# shellcheck disable=SC2120 # most callers give none
+load_module() { # [PARAMETER=VALUE]...
+	insmod /vmcache_scrubber.ko "$@"
 }
 
 unload_module() {

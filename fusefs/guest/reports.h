@@ -1,0 +1,34 @@
+/*
+ * The addresses that kmod-scrubber reports for the reads and writes on this mount.
+ *
+ * The module's ring is drained at each request into a table by process, file and block, where the
+ * request finds its own pages. An address is only a hint: one that was dropped or overwritten
+ * leaves its block to the scans, and a wrong one fails the digest's check. Any thread may call in.
+ */
+#pragma once
+
+#include "guest/guest.h"
+#include "guest/ledger.h"
+
+/* All zeros is one that is not in use. */
+struct reports {
+	pthread_mutex_t lock;
+	_Atomic dev_t device;
+	_Atomic enum report_state state;
+	_Atomic uint64_t dropped;
+	uint64_t dropped_before; /* by earlier watches */
+	unsigned int users;
+	int fd;
+	struct report_slot *slots;
+};
+
+/*
+ * The mount is watched while any guest uses the module, so that it can be unloaded otherwise.
+ * Returns whether addresses are reported; if so, call reports_put(). Both may block.
+ */
+bool reports_get(struct reports *reports);
+void reports_put(struct reports *reports);
+
+/* Sets the page of each of `count` blocks from `first`, or 0. Returns how many are known. */
+size_t reports_take(struct reports *reports, pid_t pid, ino_t inode, uint64_t first, size_t count,
+		    page_no *pages);
