@@ -58,7 +58,7 @@ mkdir "$images/torture" "$work/reference"
 cluster 2
 for host in 1 2; do
 	start_peerd $host lend=16M
-	mount_host $host cache_size=12M,scan_cpu=25,shared_storage=yes
+	mount_host $host cache_size=12M,shared_storage=yes
 done
 loads=()
 for load in torture race first_guest second_guest; do

@@ -50,11 +50,8 @@ static void locate_locked(struct inspection *inspection, size_t i, entry_id id)
 	struct entry *entry = ledger_entry(&guest->ledger, id);
 	page_no page = inspection->batch->addresses[i] / BLOCK_BYTES;
 
-	if (!entry->strikes) {
-		guest->habits.pending--;
-		if (scan->unfound && age_of(guest, entry) > guest->habits.now - scan->began)
-			scan->unfound--;
-	}
+	scan->found += is_pending(entry) && age_of(guest, entry) > guest->habits.now - scan->began;
+	tracking_end_pending(guest, entry);
 	/* Its twins are found through it, so an ambiguous one keeps its filing until the end. */
 	if (entry->ambiguous && entry->filing == FILED_BY_FINGERPRINT)
 		entry->page = page;
@@ -155,6 +152,7 @@ static void resolve_ambiguous(struct inspection *inspection)
 			if (id && !ledger_entry(&guest->ledger, id)->page)
 				locate_locked(inspection, places[i], id);
 		}
+		inspection->scan->unfound = guest->habits.pending_before;
 	}
 }
 
@@ -217,6 +215,7 @@ static int match_pages(struct inspection *inspection)
 					MIN(GROUP_PAGES, inspection->batch->count - i));
 		match_page_locked(inspection, i);
 	}
+	inspection->scan->unfound = guest->habits.pending_before;
 	return 0;
 }
 

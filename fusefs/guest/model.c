@@ -12,8 +12,9 @@
 #define MIN_JUDGED 64
 #define MIN_LOSSES 16
 
-/* The first evictions come before their age is known, so one bad period is no verdict. */
+/* A guest that drops its cache now and then fails a period or two, which is no verdict. */
 #define MAX_FAILED_PERIODS 2
+#define MIN_GOOD_PERIODS 2
 
 /* After so many searches that find next to nothing, a sample now and then is enough. */
 #define MAX_BARREN_SCANS 3
@@ -49,6 +50,9 @@ static void learn_age(struct guest *guest)
 	evicts = survival->lost >= MIN_LOSSES &&
 		 survival->lost + habits->rereads >= scan_step(guest) / 8;
 	cliff = evicts ? survival_cliff(survival) : 0;
+	/* The first evictions came before their age was known, and say nothing of the rescues. */
+	if (cliff && !habits->age)
+		habits->mistimed = 0;
 	/* Too early costs a little room, and too late a read: so it falls at once, and rises
 	 * slowly. */
 	if (cliff)
@@ -67,6 +71,13 @@ static void learn_age(struct guest *guest)
 	habits->rereads = 0;
 }
 
+static enum guest_state failure_of(const struct habits *habits)
+{
+	if (habits->trimmed > habits->mistimed)
+		return GUEST_OVERSIZED;
+	return habits->starved ? GUEST_OUTRUNNING : GUEST_ERRATIC;
+}
+
 /* A period fails if more than a third of the blocks that left were not rescued in time. */
 static void judge_rescues(struct guest *guest)
 {
@@ -75,16 +86,17 @@ static void judge_rescues(struct guest *guest)
 
 	if (habits->in_time + unrescued < MAX(MIN_JUDGED, scan_step(guest) / 2))
 		return;
-	if (unrescued > habits->in_time / 2 && is_rescued_from(guest))
-		habits->failed_periods++;
-	else
+	if (unrescued > habits->in_time / 2 && is_rescued_from(guest)) {
+		habits->good_periods = 0;
+		/* Scans that lack the time for a known eviction age will not do better by waiting.
+		 */
+		if (++habits->failed_periods > MAX_FAILED_PERIODS ||
+		    (habits->age && habits->starved))
+			habits->failure = failure_of(habits);
+	} else if (++habits->good_periods >= MIN_GOOD_PERIODS) {
 		habits->failed_periods = 0;
-	if (habits->failed_periods <= MAX_FAILED_PERIODS)
 		habits->failure = GUEST_NONE;
-	else if (habits->trimmed > habits->mistimed)
-		habits->failure = GUEST_OVERSIZED;
-	else
-		habits->failure = habits->starved ? GUEST_OUTRUNNING : GUEST_ERRATIC;
+	}
 	habits->in_time = habits->mistimed = habits->trimmed = 0;
 	habits->starved = false;
 }

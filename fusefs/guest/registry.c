@@ -237,10 +237,14 @@ void guest_set_configure(struct guest_set *set, struct guest_options options)
 	if (atomic_exchange(&set->scan_cpu, options.scan_cpu) != options.scan_cpu)
 		set->scans_paid_until = 0;
 	if (atomic_exchange(&set->scan, options.scan) != options.scan) {
-		WITH_READ_LOCK(&set->lock);
+		size_t count;
+		AUTO_FREE struct guest **guests = guest_set_members(set, &count);
 
-		FOR_EACH_GUEST(guest, set)
-			view_forget(guest, NULL);
+		/* Closing the module's watch takes milliseconds, so the set is not locked. */
+		while (count--) {
+			view_forget(guests[count], NULL);
+			guest_put(&guests[count]);
+		}
 	}
 }
 

@@ -11,6 +11,9 @@
 #define SLOTS 32768
 #define DRAIN_STEP 64
 
+/* More than a guest's request has. A huge read by another program must not flush the table. */
+#define MAX_TRANSFER_PAGES ((size_t)1024)
+
 /* The blocks of a transfer take neighbouring slots, so it seldom overwrites another's. */
 struct report_slot {
 	uint64_t tag;
@@ -83,13 +86,16 @@ void reports_put(struct reports *reports)
 	reports->slots = NULL;
 }
 
-static void file_locked(struct reports *reports, const struct vmcache_scrubber_transfer *transfer)
+/* Returns how many slots it has filled. */
+static size_t file_locked(struct reports *reports, const struct vmcache_scrubber_transfer *transfer)
 {
 	uint64_t tag = tag_of(transfer->pid, transfer->inode, transfer->offset / BLOCK_BYTES);
+	size_t count = MIN(transfer->pages, MAX_TRANSFER_PAGES);
 
-	for (int i = 0; i < MIN(transfer->pages, SLOTS); i++)
+	for (size_t i = 0; i < count; i++)
 		reports->slots[(tag + i) % SLOTS] =
 			(struct report_slot){ tag + i, transfer->address / BLOCK_BYTES + i };
+	return count;
 }
 
 static void drain_locked(struct reports *reports)
@@ -100,13 +106,13 @@ static void drain_locked(struct reports *reports)
 		.count = DRAIN_STEP,
 		.transfers = (uintptr_t)transfers,
 	};
-	int count = DRAIN_STEP;
+	size_t filled = 0;
 
 	/* The bound keeps a process that floods the ring from holding this request here. */
-	for (int round = 0; count == DRAIN_STEP && round < SLOTS / DRAIN_STEP; round++) {
+	for (int count = DRAIN_STEP; count == DRAIN_STEP && filled < SLOTS;) {
 		count = ioctl(reports->fd, VMCACHE_SCRUBBER_DRAIN, &drain);
 		for (int i = 0; i < count; i++)
-			file_locked(reports, &transfers[i]);
+			filled += file_locked(reports, &transfers[i]);
 		if (count >= 0)
 			reports->dropped = reports->dropped_before + drain.dropped;
 	}

@@ -54,7 +54,7 @@ static struct view *take_batch(struct guest *guest, struct rescue_batch *batch)
 			batch->keys[batch->count] = entry->key;
 			batch->addresses[batch->count++] = (uint64_t)entry->page * BLOCK_BYTES;
 		}
-		entry->settled = true;
+		entry->settled = entry->page != 0;
 		ledger->cursor = entry->newer;
 	}
 	return view_get(guest);

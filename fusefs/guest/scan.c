@@ -42,8 +42,8 @@ static void tidy_entry_locked(struct scan *scan, entry_id id)
 		/* Each block counts once, in the first scan that looks for it. */
 		habits->unfound += age > habits->now - scan->began && age <= unscanned(guest);
 		if (is_shown_absent(scan, entry)) {
+			tracking_end_pending(guest, entry);
 			entry->strikes = MAX_STRIKES;
-			habits->pending--;
 		}
 	} else if (entry->settled || entry->strikes++ == MAX_STRIKES) {
 		ledger_remove(&guest->ledger, id);
@@ -98,7 +98,7 @@ static void begin(struct scan *scan)
 	scan->began = habits->scan_began = habits->now;
 	scan->entered = habits->entered;
 	scan->unplaced = habits->unplaced;
-	scan->unfound = habits->pending;
+	scan->unfound = habits->pending_before = habits->pending;
 	scan->asked = habits->asked;
 	habits->asked = 0;
 	/* An urgent scan takes small samples, so another is owed once the guest pauses. */

@@ -31,7 +31,7 @@ struct scan {
 	ticks began;
 	uint32_t entered, unplaced; /* the guest's counts at that moment */
 	uint32_t asked;
-	uint32_t unfound; /* about how many blocks from before that are still to be found */
+	uint32_t found, unfound; /* of the blocks from before that, as of the last inspection */
 
 	uint64_t ram_pages, inspected_pages;
 	uint64_t *inspected; /* a bit for each page of RAM, so that none is paid for twice */

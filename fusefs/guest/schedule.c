@@ -98,7 +98,6 @@ static int await_allowance_locked(struct guest *guest, const struct view *view, 
 		guest->throttled = true;
 		if (optional && next_is_due_locked(guest)) {
 			guest->yielding = false;
-			guest->cut_short = true;
 			return -EAGAIN;
 		}
 		wait_until(&guest->scan_wanted, &guest->lock, MIN(until, monotonic_now() + SECOND));

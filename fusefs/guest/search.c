@@ -9,7 +9,7 @@
  *
  * Each unfound block pays for PAGES_PER_BLOCK inspections that find nothing, so the cost follows
  * the guest's traffic. The price is that a few scattered blocks in a large guest stay unfound until
- * enough have gathered to pay for a sweep.
+ * the samples or the sweep, which both go on from scan to scan, reach them.
  */
 #include "guest/scan.h"
 
@@ -29,13 +29,17 @@
 #define FIRST_STEP 4
 #define MAX_STEP 128
 
+/* The most vacated pages that one scan leaves to the next. */
+#define MAX_CARRIED 2048
+
 /* How far down the list by age the newest located block is looked for. */
 #define MAX_LIST_STEPS 4096
 
 struct search {
 	struct scan *scan;
-	uint32_t paying; /* blocks that were handed or asked for since the last scan */
-	uint64_t wasted; /* inspections that no find has paid for */
+	uint32_t paying;	  /* blocks that were handed or asked for since the last scan */
+	uint64_t wasted;	  /* inspections that no find has paid for */
+	uint32_t hits, lone_hits; /* of the samples; lone ones have few blocks next to them */
 };
 
 static bool may_go_on(const struct search *search)
@@ -49,7 +53,7 @@ static bool may_go_on(const struct search *search)
 
 static void inspect_and_pay(struct search *search, struct page_batch *batch)
 {
-	uint64_t unfound = search->scan->unfound;
+	uint64_t found = search->scan->found;
 
 	inspect(search->scan, batch);
 	/* A run of absent pages costs about as much as one page. */
@@ -57,7 +61,7 @@ static void inspect_and_pay(struct search *search, struct page_batch *batch)
 		search->wasted += !i || !(batch->outcomes[i] & PAGE_ABSENT) ||
 				  batch->addresses[i] != batch->addresses[i - 1] + BLOCK_BYTES;
 	/* Blocks that have come since the scan began do not pay, or it would chase them forever. */
-	search->wasted -= MIN(search->wasted, (unfound - search->scan->unfound) * PAGES_PER_BLOCK);
+	search->wasted -= MIN(search->wasted, (search->scan->found - found) * PAGES_PER_BLOCK);
 }
 
 static void inspect_range(struct search *search, uint64_t first, uint64_t end,
@@ -71,7 +75,12 @@ static void inspect_range(struct search *search, uint64_t first, uint64_t end,
 	inspect_and_pay(search, batch);
 }
 
-/* Goes up and down from a page for as long as blocks turn up. */
+static bool is_run(const struct page_batch *batch)
+{
+	return batch->found && batch->found >= batch->count * 3 / 4;
+}
+
+/* Goes up and down from a page for as long as nearly every page has a block. */
 static void inspect_neighbours(struct search *search, uint64_t address)
 {
 	struct scan *scan = search->scan;
@@ -83,45 +92,47 @@ static void inspect_neighbours(struct search *search, uint64_t address)
 	for (uint64_t step = FIRST_STEP; high < scan->ram_pages; step = MIN(2 * step, MAX_STEP)) {
 		inspect_range(search, high, MIN(high + step, scan->ram_pages), &batch);
 		high += step;
-		if (!batch.found)
+		if (!is_run(&batch))
 			break;
 	}
 	for (uint64_t step = FIRST_STEP; low; step = MIN(2 * step, MAX_STEP)) {
 		inspect_range(search, low - MIN(step, low), low, &batch);
 		low -= MIN(step, low);
-		if (!batch.found)
+		if (!is_run(&batch))
 			break;
 	}
 }
 
-static struct page_list take_vacated(const struct scan *scan)
+static struct page_list take_vacated(const struct scan *scan, bool *any_pending)
 {
 	WITH_LOCK(&scan->guest->lock);
 	struct page_list list = scan->view->vacated;
 
 	scan->view->vacated = (struct page_list){ 0 };
+	*any_pending = scan->guest->habits.pending;
 	return list;
 }
 
 static void inspect_vacated(struct scan *scan)
 {
-	struct page_list list = take_vacated(scan);
+	bool any_pending;
+	struct page_list list = take_vacated(scan, &any_pending);
 	struct guest *guest = scan->guest;
 	struct page_batch batch;
-	uint32_t next = 0, kept = 0;
+	uint32_t kept = 0;
 
-	while (next < list.count && scan->unfound && !scan->error) {
+	for (uint32_t next = 0; any_pending && next < list.count && !scan->error;) {
 		for (batch.count = 0; next < list.count && batch.count < MAX_STEP; next++)
 			if (!batch_add(scan, &batch, list.pages[next] * BLOCK_BYTES))
 				list.pages[kept++] = list.pages[next];
 		inspect(scan, &batch);
 	}
-	while (next < list.count)
-		list.pages[kept++] = list.pages[next++];
+	if (!any_pending)
+		kept = list.count;
 	WITH_LOCK(&guest->lock);
 
-	/* Those that were not inspected since they were vacated are left to the next scan. */
-	for (uint32_t i = 0; i < kept && guest->view == scan->view; i++)
+	/* The reads that will fill the last of the others may be on their way. */
+	for (uint32_t i = kept - MIN(kept, MAX_CARRIED); i < kept && guest->view == scan->view; i++)
 		if (!ledger_find_page(&guest->ledger, list.pages[i]))
 			tracking_vacate(guest, list.pages[i]);
 	page_list_clear(&list, guest->set->cache);
@@ -154,26 +165,45 @@ static uint64_t offset_of_round(uint64_t round)
 	return offset;
 }
 
+/* Where blocks do not come in runs, a sweep finds them for less than samples do. */
+static bool is_scattered(const struct search *search)
+{
+	return search->hits >= MIN_EXPECTED_HITS && search->lone_hits > search->hits / 2;
+}
+
 /* Inspects one page of each stride. Returns whether it got through them all. */
 static bool sample_round(struct search *search)
 {
 	struct scan *scan = search->scan;
+	struct view *view = scan->view;
 	uint64_t strides = howmany(scan->ram_pages, SAMPLE_STRIDE), left = strides;
 	struct page_batch batch;
 
-	while (left && may_go_on(search)) {
+	while (left && may_go_on(search) && !is_scattered(search)) {
+		uint64_t found = scan->found, left_before = left;
+
 		for (batch.count = 0; left && batch.count < MAX_STEP; left--) {
-			uint64_t sample = scan->view->next_sample++;
+			uint64_t sample = view->next_sample++;
 			uint64_t index = sample % strides * SAMPLE_STRIDE +
 					 offset_of_round(sample / strides);
 
 			if (index < scan->ram_pages)
 				batch_add(scan, &batch, ram_address_at(&scan->view->ram, index));
 		}
+		view->sampled.pages += left_before - left;
+		view->sampled.expected +=
+			(double)(left_before - left) * scan->unfound / (double)scan->ram_pages;
 		inspect_and_pay(search, &batch);
-		for (size_t i = 0; i < batch.count; i++)
-			if (batch.outcomes[i] & PAGE_FOUND)
-				inspect_neighbours(search, batch.addresses[i]);
+		for (size_t i = 0; i < batch.count; i++) {
+			uint64_t before = scan->found;
+
+			if (!(batch.outcomes[i] & PAGE_FOUND))
+				continue;
+			inspect_neighbours(search, batch.addresses[i]);
+			search->hits++;
+			search->lone_hits += scan->found - before < FIRST_STEP;
+		}
+		view->sampled.found += scan->found - found;
 	}
 	return !left;
 }
@@ -182,24 +212,30 @@ static bool sample_round(struct search *search)
  * Wherever the unfound blocks are, a round should hit one in SAMPLE_STRIDE of them. If far fewer
  * turn up, they are not in RAM, which spares a sweep for a guest that keeps only some of its reads.
  */
+static bool samples_show_absence(const struct scan *scan)
+{
+	struct view *view = scan->view;
+	bool absent = (double)view->sampled.found < view->sampled.expected / 8;
+
+	if (view->sampled.expected < MIN_EXPECTED_HITS ||
+	    view->sampled.pages < scan->ram_pages / SAMPLE_STRIDE)
+		return false;
+	memset(&view->sampled, 0, sizeof(view->sampled));
+	return absent;
+}
+
 static void sample_ram(struct search *search)
 {
 	struct scan *scan = search->scan;
-	uint32_t unfound_before = scan->unfound;
-	double expected = 0;
+	bool more = true;
 
-	for (int round = 0; round < MAX_ROUNDS && sample_round(search); round++) {
-		expected += (double)scan->unfound / SAMPLE_STRIDE;
-		if (expected >= MIN_EXPECTED_HITS) {
-			if (unfound_before - scan->unfound < expected / 8) {
-				scan->absent = ABSENT_ALL;
-				return;
-			}
-			unfound_before = scan->unfound;
-			expected = 0;
-		}
-		if (scan_give_way(scan->guest))
+	for (int round = 0; round < MAX_ROUNDS && more; round++) {
+		more = sample_round(search);
+		if (samples_show_absence(scan)) {
+			scan->absent = ABSENT_ALL;
 			return;
+		}
+		more = more && !scan_give_way(scan->guest);
 	}
 }
 
@@ -229,9 +265,9 @@ static void sweep_ram(struct search *search)
 	for (uint64_t swept = 0; swept < scan->ram_pages && may_go_on(search);) {
 		uint64_t first = MIN(view->next_swept, scan->ram_pages);
 		uint64_t end = MIN(first + SCANNER_MOST_PAGES, scan->ram_pages);
+		bool refused = scan_pace(scan->guest, view, scan->meter, true);
 
-		if (scan_pace(scan->guest, view, scan->meter, true) ||
-		    (swept && scan_give_way(scan->guest)))
+		if (((refused || swept) && scan_give_way(scan->guest)) || refused)
 			return;
 		if (!first)
 			begin_sweep(scan);

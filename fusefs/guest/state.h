@@ -40,6 +40,10 @@ struct view {
 
 	/* The scan thread's: where its samples and its sweep go on. */
 	uint64_t next_check, next_sample, next_swept;
+	struct {
+		uint64_t pages, found;
+		double expected;
+	} sampled; /* since the samples last showed whether the unfound blocks are there */
 };
 
 /* What has been learned through a view. */
@@ -58,6 +62,7 @@ struct habits {
 	uint32_t entered_scanned;
 
 	uint32_t pending;	  /* how many entries are still to be found; see is_pending() */
+	uint32_t pending_before;  /* those of them from before the latest scan began */
 	uint32_t asked;		  /* how many of those others have wanted since the last scan */
 	uint32_t sought, unfound; /* new blocks, since the search was last judged */
 	bool found_absent;	  /* a search has since shown that some are not in its RAM */
@@ -67,8 +72,9 @@ struct habits {
 	/* Blocks that it has let go of since the rescues were last judged. */
 	uint32_t in_time, mistimed, trimmed;
 	bool starved;		     /* a scan was held back by scan_cpu meanwhile */
-	unsigned int failed_periods; /* in a row */
-	enum guest_state failure;    /* what they came to, or GUEST_NONE */
+	unsigned int failed_periods; /* since the last good ones in a row */
+	unsigned int good_periods;
+	enum guest_state failure; /* what they came to, or GUEST_NONE */
 
 	/* Of the evictions that the module's reports show. */
 	double wiped;		  /* the recent share whose page no longer had its block */
@@ -271,6 +277,9 @@ void tracking_lose(struct guest *guest, entry_id id, bool may_remove);
 
 /* The same when another block has its page, so that it is not looked for again. */
 void tracking_evict(struct guest *guest, entry_id id);
+
+/* Counts off an entry that is about to stop being pending. Hold the guest's lock. */
+void tracking_end_pending(struct guest *guest, const struct entry *entry);
 
 /* Has the next scan look for a new block in this page. Hold the guest's lock. */
 void tracking_vacate(struct guest *guest, page_no page);

@@ -59,9 +59,19 @@ void visit_replace(struct visit *visit, const struct content *content)
 		visit->replaced[visit->replaced_count++] = digest_key(&content->digest);
 }
 
+void tracking_end_pending(struct guest *guest, const struct entry *entry)
+{
+	struct habits *habits = &guest->habits;
+
+	if (!is_pending(entry))
+		return;
+	habits->pending--;
+	habits->pending_before -= age_of(guest, entry) > habits->now - habits->scan_began;
+}
+
 static void remove_entry(struct guest *guest, entry_id id)
 {
-	guest->habits.pending -= is_pending(ledger_entry(&guest->ledger, id));
+	tracking_end_pending(guest, ledger_entry(&guest->ledger, id));
 	ledger_remove(&guest->ledger, id);
 }
 
@@ -147,15 +157,17 @@ static void note_reread(struct guest *guest, entry_id id, page_no new_page)
 	const struct entry *entry = ledger_entry(&guest->ledger, id);
 	struct habits *habits = &guest->habits;
 
+	/* A young block comes again when the guest copies a file, and has not left. */
+	if (!entry->strikes && habits->age && age_of(guest, entry) >= habits->age / 2)
+		model_note_departure(guest, entry);
 	if (entry->page) {
 		habits->rereads++;
-		model_note_departure(guest, entry);
 		if (!new_page)
 			tracking_vacate(guest, entry->page);
 		ledger_place(&guest->ledger, id, 0);
 	} else if (!entry->strikes) {
 		habits->unfound += age_of(guest, entry) <= unscanned(guest);
-		habits->pending--;
+		tracking_end_pending(guest, entry);
 	}
 	ledger_make_newest(&guest->ledger, id);
 }
@@ -215,6 +227,8 @@ bool tracking_trim(struct guest_set *set)
 		return false;
 	WITH_LOCK(&largest->lock);
 
+	if (largest->view)
+		page_list_clear(&largest->view->vacated, set->cache);
 	for (uint32_t left = MIN(most / 16 + 1, 4096); left && largest->ledger.count; left--)
 		forget_oldest(largest);
 	return true;

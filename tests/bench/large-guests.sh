@@ -3,7 +3,7 @@
 # Measures exclusive caching under stand-in guests of real size, at default settings but cache_size
 # and without the module. It runs the rows whose names contain one of the words, or all. It fails
 # if a row misses its target, or if rescue is worse than frequency by more than 2 reads in 100.
-# Run it as root, after `make all tools`, with 18 GiB of free RAM. All rows take about 15 minutes.
+# Run it as root, after `make all tools`, with 18 GiB of free RAM. All rows take about 20 minutes.
 # shellcheck source=tests/system/guest.sh
 . "$(dirname "$0")/../system/guest.sh"
 
@@ -74,7 +74,7 @@ run_workload() { # OPTIONS WARM_UP_ORDER MEASURED_ORDER
 loop_row() { # ROW
 	local blocks=$((${cached:-$GiB} * 5 / 4))
 	is_chosen "$1" || return 0
-	run_workload "" "loop $blocks $((${warm_up:-2} * blocks))" "loop $blocks $((2 * blocks))"
+	run_workload "" "loop $blocks $((2 * blocks))" "loop $blocks $((2 * blocks))"
 	judge "$1" "storage reads for 100 misses" "$storage_reads" 100
 	judge "$1" "scans, percent of a core" "$scan_cpu" 100
 	note "$1" "copying rescues, percent of a core" "$rescue_cpu"
@@ -150,8 +150,6 @@ ctl index "$mnt" >/dev/null
 loop_row "loop, 4 GiB guest"
 ram=16 loop_row "loop, 16 GiB guest"
 piece=16 loop_row "loop, pieces of 64 KiB"
-# Nothing short of a sweep finds these, and sweeping 4 GiB takes a whole pass at the default.
-piece=1 warm_up=5 loop_row "loop, lone pages, from pass 6"
 request=4 rate=50 options=-two-lists loop_row "loop, 16 KiB reads at 50 MiB/s"
 cached=$((2 * GiB)) cache=1G request=64 rate=150 loop_row "loop, 2 GiB at 150 MiB/s"
 uniform_row "uniform over 2 GiB"
@@ -159,6 +157,7 @@ request=1 rate=50 uniform_row "uniform, 4 KiB at 50 MiB/s"
 clone_row "clone"
 piece=16 clone_row "clone, pieces of 64 KiB"
 fallback_row "fallback, scan_cpu=0.5" scan_cpu=0.5
+piece=1 fallback_row "fallback, lone pages"
 options=-forgetful fallback_row "fallback, opaque guest"
 options=-random fallback_row "fallback, random eviction"
 # The last, since it writes to the image.

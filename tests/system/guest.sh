@@ -53,8 +53,8 @@ tell() { # GUEST COMMAND...
 # rescues that each step has made due. The guest's clock is its reads, so this drives that clock,
 # and a busy machine cannot change the result. Sets $misses to the total.
 tell_in_steps() { # GUEST COMMAND BLOCKS ACCESSES STEP
-	local done total=0
-	for ((done = 0; done < $4; done += $5)); do
+	local made total=0
+	for ((made = 0; made < $4; made += $5)); do
 		tell "$1" "$2" "$3" "$5"
 		total=$((total + misses))
 		"$root/build/vmcachectl" -m "$mnt" scan --due

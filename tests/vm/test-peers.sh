@@ -15,7 +15,7 @@ for workload in hold-files from-disk; do
 done
 counted_images 128M
 "$vm/small-images" "$images" disk
-start_cluster 3 scan_cpu=25
+start_cluster 3
 for host in 1 2 3; do
 	learn_digests $host
 	on $host ctl drop >/dev/null
