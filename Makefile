@@ -35,12 +35,13 @@ PROJECT_LIBS = -Wl,--as-needed $(shell pkg-config --libs $(LIBRARIES)) $(IPSEC_M
 LINK = $(CC) $(PROJECT_CFLAGS) $(runtime_$(SANITIZE)) $(CFLAGS) $(LDFLAGS) -o $@ $^ $(PROJECT_LIBS)
 
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(wildcard $(1)))
-COMMON := $(call objects,common/*.c)
-CTL := $(call objects,fusefs/ctl/*.c)
+COMMON := $(call objects,common/*/*.c)
+CTL := $(call objects,vmcachectl/*.c)
+ANALYSIS := $(call objects,vmcachectl/analysis/*.c)
 PEERD_MAIN := $(call objects,peerd/main.c)
 PEERD := $(filter-out $(PEERD_MAIN),$(call objects,peerd/*.c))
 MAIN := $(call objects,fusefs/main.c)
-DAEMON := $(filter-out $(CTL) $(MAIN),$(call objects,fusefs/*.c fusefs/*/*.c))
+DAEMON := $(call objects,fusefs/*/*.c)
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c))
 
@@ -60,6 +61,7 @@ $(BUILD)/obj/%.o: %.c
 $(BUILD)/libcommon.a: $(COMMON)
 $(BUILD)/libdaemon.a: $(DAEMON)
 $(BUILD)/libpeerd.a: $(PEERD)
+$(BUILD)/libanalysis.a: $(ANALYSIS)
 $(BUILD)/%.a:
 	$(RM) $@
 	$(AR) rcs $@ $^
@@ -67,14 +69,14 @@ $(BUILD)/%.a:
 $(BUILD)/vmcachefs: $(MAIN) $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
 	$(LINK)
 
-$(BUILD)/vmcachectl: $(CTL) $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
+$(BUILD)/vmcachectl: $(CTL) $(BUILD)/libanalysis.a $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
 	$(LINK)
 
 $(BUILD)/peerd: $(PEERD_MAIN) $(BUILD)/libpeerd.a $(BUILD)/libcommon.a
 	$(LINK)
 
-$(BUILD)/unit/%: $(BUILD)/obj/tests/unit/%.o $(BUILD)/libdaemon.a $(BUILD)/libpeerd.a \
-		$(BUILD)/libcommon.a
+$(BUILD)/unit/%: $(BUILD)/obj/tests/unit/%.o $(BUILD)/libanalysis.a $(BUILD)/libdaemon.a \
+		$(BUILD)/libpeerd.a $(BUILD)/libcommon.a
 	@mkdir -p $(@D)
 	$(LINK) $(WRAP:%=-Wl,--wrap=%) $(shell pkg-config --libs cmocka)
 
@@ -112,7 +114,7 @@ $(BUILD)/tools/guest_open: tests/tools/guest_open.c tests/tools/guest_locks.h
 		-o $@ $<
 
 # libFuzzer comes with clang. Only the parser needs its instrumentation.
-build/fuzz/frame: tests/fuzz/frame.c common/frame.c common/channel.c $(BUILD)/libcommon.a
+build/fuzz/frame: tests/fuzz/frame.c common/proto/frame.c common/proto/channel.c $(BUILD)/libcommon.a
 	@mkdir -p $(@D)
 	clang $(PROJECT_CPPFLAGS) -std=gnu11 -O1 -g -fsanitize=fuzzer $(sanitize_asan) -o $@ $^ \
 		$(PROJECT_LIBS)

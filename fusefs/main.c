@@ -1,8 +1,8 @@
 /* vmcachefs: the supervisor, which runs the same program again as its worker. */
-#include "common/daemon.h"
-#include "supervisor/link.h"
+#include "common/sys/daemon.h"
+#include "handover/link.h"
 #include "supervisor/supervisor.h"
-#include "worker.h"
+#include "worker/worker.h"
 
 int main(int count, char **words)
 {

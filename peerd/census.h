@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "common/bloom.h"
+#include "peerd/bloom.h"
 
 /* The lent blocks, or a mount. */
 typedef uint8_t holder_id;

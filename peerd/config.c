@@ -3,10 +3,10 @@
 #include <getopt.h>
 #include <pwd.h>
 
-#include "common/frame.h"
-#include "common/memory.h"
-#include "common/text.h"
-#include "common/version.h"
+#include "common/base/text.h"
+#include "common/base/version.h"
+#include "common/proto/frame.h"
+#include "common/sys/memory.h"
 
 #define USAGE "peerd [-f] [-c FILE] [-o KEY=VALUE,...]"
 

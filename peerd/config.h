@@ -1,8 +1,8 @@
 /* The settings of peerd. */
 #pragma once
 
-#include "common/endpoint.h"
-#include "common/settings.h"
+#include "common/settings/settings.h"
+#include "common/sys/endpoint.h"
 
 #define DEFAULT_CONFIG_FILE "/etc/vmcachefs/peerd.conf"
 

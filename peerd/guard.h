@@ -1,7 +1,7 @@
 /* Whether a peer is worth asking: its latency, with hysteresis, and its honesty. */
 #pragma once
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* All zeros is a peer that nothing is known against. */
 struct guard {

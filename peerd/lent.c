@@ -2,7 +2,7 @@
  */
 #include <sys/mman.h>
 
-#include "common/pressure.h"
+#include "common/sys/pressure.h"
 #include "peerd/peerd.h"
 
 /* After giving everything back, we wait this long before lending again. */

@@ -4,9 +4,9 @@
 #include <openssl/err.h>
 #include <stdarg.h>
 
-#include "common/buffer.h"
-#include "common/closer.h"
-#include "common/mailbox.h"
+#include "common/base/buffer.h"
+#include "common/proto/mailbox.h"
+#include "common/sys/closer.h"
 
 #define MOST_BACKLOG (64 * MIB)
 #define INPUT_BYTES (sizeof(struct frame_header) + FRAME_MOST_BYTES + READ_AHEAD)

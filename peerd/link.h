@@ -8,9 +8,9 @@
 #include <openssl/ssl.h>
 #include <sys/uio.h>
 
-#include "common/descriptors.h"
-#include "common/frame.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/proto/frame.h"
+#include "common/sys/descriptors.h"
 
 struct link;
 

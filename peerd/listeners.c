@@ -4,8 +4,8 @@
 #include <libgen.h>
 #include <sys/file.h>
 
-#include "common/channel.h"
-#include "common/message.h"
+#include "common/proto/channel.h"
+#include "common/sys/message.h"
 #include "peerd/peerd.h"
 
 #define LISTENER_OPTIONS (LEV_OPT_CLOSE_ON_FREE | LEV_OPT_CLOSE_ON_EXEC | LEV_OPT_REUSEABLE)

@@ -2,8 +2,8 @@
 #include <malloc.h>
 #include <signal.h>
 
-#include "common/closer.h"
-#include "common/daemon.h"
+#include "common/sys/closer.h"
+#include "common/sys/daemon.h"
 #include "peerd/peerd.h"
 
 static struct invocation invocation;

@@ -4,7 +4,7 @@
 #include <lz4.h>
 #include <sys/resource.h>
 
-#include "common/closer.h"
+#include "common/sys/closer.h"
 
 /* Chains average one slot, and one that changes under us may be a loop. */
 #define LONGEST_CHAIN 12

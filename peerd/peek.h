@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "common/cache_layout.h"
+#include "common/block/cache_layout.h"
 
 struct peek;
 

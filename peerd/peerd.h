@@ -4,7 +4,7 @@
 #include <sys/queue.h>
 #include <sys/socket.h>
 
-#include "common/table.h"
+#include "common/base/table.h"
 #include "peerd/census.h"
 #include "peerd/config.h"
 #include "peerd/guard.h"

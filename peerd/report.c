@@ -1,5 +1,5 @@
 /* What `vmcachectl peers` shows. peerd(8) describes every field. */
-#include "common/message.h"
+#include "common/sys/message.h"
 #include "peerd/peerd.h"
 
 static const char *state_of(const struct member *member)

@@ -3,8 +3,8 @@
 
 #include <openssl/ssl.h>
 
-#include "common/digest.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/block/digest.h"
 
 struct credentials {
 	SSL_CTX *context;    /* NULL if there are none */

@@ -2,9 +2,9 @@
 # Usage: soak.sh [MINUTES]
 # Everything together on two hosts: stand-in guests, random and verifying I/O, peers that lend,
 # resizes, kills and upgrades. SEED fixes the choices. `make soak` runs it under each sanitizer.
-. "$(dirname "$0")/system/peer.sh"
-# shellcheck source=system/restart.sh
-. "$root/tests/system/restart.sh"
+. "$(dirname "$0")/lib/peer.sh"
+# shellcheck source=lib/restart.sh
+. "$root/tests/lib/restart.sh"
 
 seed=${SEED:-1} end=$((SECONDS + ${1:-20} * 60))
 RANDOM=$seed

@@ -2,11 +2,11 @@
 # Usage: upgrade.sh [COMMIT]
 # Mounts with an earlier release (ffe18f3), and under verifying writes and a QEMU that holds an image,
 # upgrades to this build, kills its workers, and goes back. The supervisor stays the old one.
-. "$(dirname "$0")/system/lib.sh"
-. "$root/tests/system/qemu.sh"
-. "$root/tests/system/restart.sh"
-# shellcheck source=system/network.sh
-. "$root/tests/system/network.sh"
+. "$(dirname "$0")/lib/lib.sh"
+. "$root/tests/lib/qemu.sh"
+. "$root/tests/lib/restart.sh"
+# shellcheck source=lib/network.sh
+. "$root/tests/lib/network.sh"
 
 new=$bin old=$work/old/build
 mkdir "$work/old" "$work/bin"

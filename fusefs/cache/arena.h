@@ -10,7 +10,7 @@
  */
 #pragma once
 
-#include "common/cache_layout.h"
+#include "common/block/cache_layout.h"
 
 /* Slot sizes are the multiples of this, from SMALLEST_SLOT to BLOCK_BYTES. */
 #define SLOT_GRAIN ((size_t)64)

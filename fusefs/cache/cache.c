@@ -1,7 +1,7 @@
 /* Finding blocks, and offering them. */
 #include "cache/codec.h"
-#include "cache/state.h"
-#include "common/counters.h"
+#include "cache/internal.h"
+#include "common/stats/counters.h"
 
 bool pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin)
 {

@@ -2,7 +2,7 @@
 
 #include <lz4.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 
 size_t block_pack(const void *block, void *packed)
 {

@@ -1,7 +1,7 @@
 /* The compressed form of a block: one LZ4 block, with no frame. */
 #pragma once
 
-#include "common/digest.h"
+#include "common/block/digest.h"
 
 /* Anything longer saves too little to pay for expanding it. */
 #define MOST_PACKED_BYTES (BLOCK_BYTES - 512)

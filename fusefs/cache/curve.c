@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-#include "common/log_scale.h"
+#include "cache/log_scale.h"
 
 #define ALL ((uint64_t)1 << 32)
 

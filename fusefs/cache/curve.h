@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "common/digest.h"
+#include "common/block/digest.h"
 
 #define CURVE_STEPS 32
 #define CURVE_BUCKETS (28 * (size_t)CURVE_STEPS)

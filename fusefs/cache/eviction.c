@@ -1,6 +1,6 @@
 /* Taking many blocks out at once, and moving the rest together so that whole extents go back. */
-#include "cache/state.h"
-#include "common/counters.h"
+#include "cache/internal.h"
+#include "common/stats/counters.h"
 
 /* Under one shard's lock at a time. */
 #define BATCH 32

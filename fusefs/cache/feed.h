@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "common/frame.h"
+#include "common/proto/frame.h"
 
 /* Kept with each copy of a block, so that it is announced once. 0 at first; fits in four bits. */
 typedef uint8_t feed_mark;

@@ -1,5 +1,5 @@
 /* Passing the cached blocks from a worker that retires to its successor. */
-#include "cache/state.h"
+#include "cache/internal.h"
 
 int cache_memory(const struct cache *cache)
 {

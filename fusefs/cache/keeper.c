@@ -1,5 +1,5 @@
 /* The thread that does the cache's work off the request path. */
-#include "cache/state.h"
+#include "cache/internal.h"
 
 /* While there is work, it looks again after this long and requests need not wake it. */
 #define BUSY_PAUSE MILLISECOND

@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 
 int memfd_open(const char *name, uint64_t bytes)
 {

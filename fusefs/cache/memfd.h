@@ -1,7 +1,7 @@
 /* Large, sparse memory that other processes are given to read. */
 #pragma once
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* Returns the descriptor or a negative errno. */
 int memfd_open(const char *name, uint64_t bytes);

@@ -3,7 +3,7 @@
  * room free. Spare blocks are not worth it, as they make way for any newcomer.
  */
 #include "cache/codec.h"
-#include "cache/state.h"
+#include "cache/internal.h"
 
 /* Below this, the free slots of all sizes would cost more than compression gains. */
 #define SMALLEST_LIMIT (8 * MIB)

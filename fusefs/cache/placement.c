@@ -8,7 +8,7 @@
 #include "cache/placement.h"
 
 #include "cache/codec.h"
-#include "common/counters.h"
+#include "common/stats/counters.h"
 
 #define BLOCK_COST ((int64_t)(BLOCK_BYTES + sizeof(struct slot)))
 

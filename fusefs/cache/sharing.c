@@ -1,9 +1,9 @@
 #include "cache/sharing.h"
 
+#include "cache/internal.h"
 #include "cache/memfd.h"
-#include "cache/state.h"
-#include "common/counters.h"
-#include "common/descriptors.h"
+#include "common/stats/counters.h"
+#include "common/sys/descriptors.h"
 
 /* They hold about as many blocks. */
 #define STEP_BUCKETS 192

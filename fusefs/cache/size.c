@@ -1,5 +1,5 @@
 /* The cache's memory: making it, and dividing cache_size among its uses. */
-#include "cache/state.h"
+#include "cache/internal.h"
 
 enum {
 	/* Fewer blocks than this in a shard would make its oldest block a poor choice of victim. */

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* What the sketch costs for each block that the cache can hold. */
 #define SKETCH_BYTES_PER_BLOCK 16

@@ -1,7 +1,7 @@
 /* The memory of the shards' hash tables: a memfd, so that peerd can find blocks too. */
 #pragma once
 
-#include "common/cache_layout.h"
+#include "common/block/cache_layout.h"
 
 struct tables {
 	int fd;

@@ -3,8 +3,8 @@
 #include <fcntl.h>
 #include <poll.h>
 
-#include "common/text.h"
-#include "common/thread_group.h"
+#include "common/base/text.h"
+#include "common/base/thread_group.h"
 #include "control/commands.h"
 
 #define PROGRESS_INTERVAL (100 * MILLISECOND)

@@ -1,6 +1,6 @@
 #include "control/commands.h"
 
-#include "supervisor/vault.h"
+#include "handover/vault.h"
 
 static void put_setting(struct call *call, const struct setting *setting)
 {

@@ -1,7 +1,7 @@
 /* The commands of the control socket. */
 #pragma once
 
-#include "common/message.h"
+#include "common/sys/message.h"
 #include "control/control.h"
 
 struct call {

@@ -1,7 +1,7 @@
 /* The control socket, for the mount's owner and root. docs/control.md has the protocol. */
 #pragma once
 
-#include "config.h"
+#include "config/config.h"
 #include "image/image.h"
 
 /* What the commands act on. All of it is borrowed until control_stop(). */

@@ -1,7 +1,7 @@
 #include <poll.h>
 #include <sys/eventfd.h>
 
-#include "common/thread_group.h"
+#include "common/base/thread_group.h"
 #include "control/commands.h"
 
 #define LONGEST_REQUEST (64 * KIB)

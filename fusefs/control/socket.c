@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/file.h>
 
-#include "common/message.h"
+#include "common/sys/message.h"
 
 /* It may be in /tmp, so it must be ours alone. */
 static int open_private_directory(const char *path)

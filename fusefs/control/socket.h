@@ -1,8 +1,8 @@
 /* The control socket's name. The supervisor holds it, so clients queue up while no worker runs. */
 #pragma once
 
-#include "common/log.h"
-#include "common/mounts.h"
+#include "common/base/log.h"
+#include "common/sys/mounts.h"
 
 /* All zeros is none. */
 struct control_socket {

@@ -1,10 +1,10 @@
 /* The reply to `status`. vmcachectl(8) describes every field. */
-#include "common/latency.h"
-#include "common/version.h"
+#include "common/base/version.h"
+#include "common/stats/latency.h"
 #include "control/commands.h"
 #include "engine/engine.h"
+#include "handover/vault.h"
 #include "index/pending.h"
-#include "supervisor/vault.h"
 
 static void put_cache(json_t *status, struct cache *cache)
 {

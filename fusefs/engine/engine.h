@@ -10,7 +10,7 @@
  */
 #pragma once
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 enum serve_result {
 	SERVE_DONE,

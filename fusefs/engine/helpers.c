@@ -4,7 +4,7 @@
  */
 #include <string.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "engine/internal.h"
 
 /* Twice what handed-off requests may take, so that the jobs of tasks never wait behind those. */

@@ -4,8 +4,8 @@
 #include <liburing.h>
 #include <ucontext.h>
 
-#include "common/spin.h"
-#include "common/thread_group.h"
+#include "common/base/thread_group.h"
+#include "common/sys/spin.h"
 #include "engine/engine.h"
 #include "engine/io.h"
 #include "engine/task.h"

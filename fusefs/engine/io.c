@@ -5,8 +5,8 @@
 
 #include <string.h>
 
-#include "common/channel.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/proto/channel.h"
 #include "engine/internal.h"
 
 #define RING_ENTRIES 256

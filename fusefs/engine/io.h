@@ -18,7 +18,7 @@
 #include <linux/aio_abi.h>
 #include <sys/queue.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* Work for helper threads that is limited to a few of them. Under the helpers' lock. */
 struct lane {

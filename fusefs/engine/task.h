@@ -3,7 +3,7 @@
 
 #include <sys/queue.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* A condition variable that tasks can wait on. All zeros is an empty one. */
 struct wait_queue {

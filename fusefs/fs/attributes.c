@@ -4,8 +4,8 @@
 #include <sys/xattr.h>
 
 #include "fs/intent.h"
+#include "fs/internal.h"
 #include "fs/size.h"
-#include "fs/state.h"
 
 static void reply_attributes(fuse_req_t request, fuse_ino_t id, int fd, int error)
 {

@@ -1,7 +1,7 @@
 /* A set of a file's bytes, such as those that one owner has locked. The caller locks it. */
 #pragma once
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* Bytes first to end - 1. */
 struct byte_range {

@@ -5,7 +5,7 @@
 #include <sys/fsuid.h>
 #include <sys/prctl.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 void caller_setup(void)
 {

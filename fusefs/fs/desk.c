@@ -4,7 +4,7 @@
 #include <sys/file.h>
 #include <sys/mman.h>
 
-#include "supervisor/vault.h"
+#include "handover/vault.h"
 
 #define NOTIFY_RESEND 7
 

@@ -1,7 +1,7 @@
 /* Requests on open directories. */
 #include <fcntl.h>
 
-#include "fs/state.h"
+#include "fs/internal.h"
 
 static void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
 {

@@ -1,15 +1,15 @@
 /* Requests that open files and move their bytes. */
 #include <fcntl.h>
 
-#include "common/latency.h"
+#include "common/stats/latency.h"
 #include "fs/caller.h"
 #include "fs/intent.h"
+#include "fs/internal.h"
 #include "fs/lock_owner.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
 #include "fs/open_reply.h"
 #include "fs/size.h"
-#include "fs/state.h"
 
 /*
  * What an O_DIRECT open must align to, whatever the storage's sectors. QEMU probes for this; if a

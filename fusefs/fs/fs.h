@@ -1,7 +1,7 @@
 /* The FUSE filesystem: a passthrough of the image directory whose file data goes through image/. */
 #pragma once
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "image/image.h"
 
 struct fs;

@@ -5,7 +5,7 @@
 #include "fs/lock_owner.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
-#include "supervisor/vault.h"
+#include "handover/vault.h"
 
 /* RECORD_HANDLE, by its number, with its descriptor. */
 struct handle_record {

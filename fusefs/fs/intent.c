@@ -3,7 +3,7 @@
 #include <fcntl.h>
 
 #include "fs/loop.h"
-#include "supervisor/vault.h"
+#include "handover/vault.h"
 
 /* One that is left by a worker that died just after its answer is dropped after so many workers. */
 #define MOST_GENERATIONS 1000

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <sys/file.h>
 
-#include "supervisor/vault.h"
+#include "handover/vault.h"
 
 /* QEMU locks the first to say that it writes, and the second to say that nobody else may. */
 #define GUEST_WRITES_BYTE 101

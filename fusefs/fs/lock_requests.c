@@ -1,12 +1,12 @@
 /* Lock requests. One that must wait is retried by a single thread, and can be interrupted. */
 #include <sys/file.h>
 
+#include "fs/internal.h"
 #include "fs/lock_owner.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
 #include "fs/size.h"
-#include "fs/state.h"
-#include "supervisor/vault.h"
+#include "handover/vault.h"
 
 #define RETRY_INTERVAL (20 * MILLISECOND)
 

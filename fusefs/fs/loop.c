@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <sched.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "engine/engine.h"
 #include "fs/places.h"
 #include "fs/replays.h"

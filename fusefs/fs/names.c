@@ -4,7 +4,7 @@
 
 #include "fs/caller.h"
 #include "fs/intent.h"
-#include "fs/state.h"
+#include "fs/internal.h"
 
 static int open_child(int directory, const char *name)
 {

@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/sysmacros.h>
 
-#include "supervisor/vault.h"
+#include "handover/vault.h"
 
 /*
  * RECORD_NODE, by its number, with a descriptor if it is nameless. A crash can leave `lookups` too

@@ -9,7 +9,7 @@
 #include <sys/queue.h>
 #include <sys/stat.h>
 
-#include "common/table.h"
+#include "common/base/table.h"
 #include "engine/task.h"
 
 /* Never reused. The root is 1. */

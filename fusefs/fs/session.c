@@ -3,12 +3,12 @@
 
 #include "fs/caller.h"
 #include "fs/intent.h"
+#include "fs/internal.h"
 #include "fs/lock_owner.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
 #include "fs/size.h"
-#include "fs/state.h"
-#include "supervisor/vault.h"
+#include "handover/vault.h"
 
 /* Asynchronous requests that the kernel keeps in flight; its default of 12 stalls QEMU. */
 #define MOST_BACKGROUND 4096

@@ -1,7 +1,7 @@
 #include "fs/size.h"
 
+#include "fs/internal.h"
 #include "fs/lock_owner.h"
-#include "fs/state.h"
 
 /* One round asks for revalidations, and the next announces what they have found. */
 #define POLL_INTERVAL (500 * MILLISECOND)

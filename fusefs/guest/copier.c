@@ -2,7 +2,7 @@
  * Copies pages out of a guest for a request that is waiting. The copying is left to a thread of the
  * guest's own, which the request can walk away from if that guest's memory is locked.
  */
-#include "guest/state.h"
+#include "guest/internal.h"
 
 #define COPIER_LIFETIME (5 * SECOND)
 

@@ -7,7 +7,7 @@
  * waits for the copy and its digest. A guest that zeroes leaves nothing to save; its evictions
  * still give the exact age for rescue.c, and only a page now and then is tried.
  */
-#include "guest/state.h"
+#include "guest/internal.h"
 
 /* How much each copy moves the share of wiped pages. */
 #define WIPED_WEIGHT (1.0 / 16)

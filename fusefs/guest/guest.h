@@ -7,7 +7,7 @@
 #pragma once
 
 #include "cache/cache.h"
-#include "common/counters.h"
+#include "common/stats/counters.h"
 
 /* The most blocks that one request hands over. */
 #define VISIT_MOST_BLOCKS 257

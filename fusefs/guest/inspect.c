@@ -1,5 +1,5 @@
 /* Inspects a batch of a guest's pages: which block has left each, and which has arrived. */
-#include "common/buffer.h"
+#include "common/base/buffer.h"
 #include "guest/scan.h"
 
 #define GROUP_PAGES (PREFETCH_BLOCKS / 2)

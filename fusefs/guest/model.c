@@ -6,7 +6,7 @@
  * lost, the cache would run empty and do worse than admission by frequency. So both halves are
  * judged by their results, and a guest that fails either gets the frequency rule until it passes.
  */
-#include "guest/state.h"
+#include "guest/internal.h"
 
 /* Fewer blocks than this say nothing about a guest. */
 #define MIN_JUDGED 64

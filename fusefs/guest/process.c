@@ -3,7 +3,7 @@
 #include <fcntl.h>
 #include <stdio.h>
 
-#include "common/digest.h"
+#include "common/block/digest.h"
 
 #define LARGE_MAPPING (16 * MIB)
 

@@ -1,7 +1,7 @@
 /* What /proc says of the process behind a request. `process` is a descriptor of /proc/PID. */
 #pragma once
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* The process that a thread belongs to, or 0. Safe while that thread waits for us. */
 pid_t process_of_thread(pid_t thread);

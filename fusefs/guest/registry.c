@@ -4,7 +4,7 @@
 #include <sys/syscall.h>
 
 #include "cache/shares.h"
-#include "guest/state.h"
+#include "guest/internal.h"
 
 /* A thread ID that is reused within this time is taken for the old process, which costs hits. */
 #define THREAD_MEMORY SECOND

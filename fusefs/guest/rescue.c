@@ -1,5 +1,5 @@
 /* Copies blocks out of a guest's RAM just before the age at which it evicts them. */
-#include "guest/state.h"
+#include "guest/internal.h"
 
 /* The margin settles where one rescue in twenty comes too late. */
 #define MADE_PER_MISSED 19

@@ -5,7 +5,7 @@
  */
 #pragma once
 
-#include "guest/state.h"
+#include "guest/internal.h"
 
 /* What an inspection showed of one page. Both FOUND and LOST hold of a page that was reused. */
 enum {

@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "common/digest.h"
+#include "common/block/digest.h"
 
 /* The most pages of one call. */
 #define SCANNER_MOST_PAGES 512

@@ -5,7 +5,7 @@
  * guest's traffic or another guest's miss calls for it, and may then empty the bucket. Other scans,
  * and sweeps, run only while it is half full, so they get what the busy guests leave over.
  */
-#include "guest/state.h"
+#include "guest/internal.h"
 
 #define QUIET_TIME (250 * MILLISECOND)
 #define LONGEST_DELAY (30 * SECOND)

@@ -1,5 +1,5 @@
 /* Guests' RAM as a source of blocks. */
-#include "guest/state.h"
+#include "guest/internal.h"
 
 /* For so long after another has asked for its blocks, a guest's misses are offered to the cache. */
 #define SHARING_TIME (2 * SECOND)

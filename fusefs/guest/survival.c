@@ -1,7 +1,7 @@
 /* Finds the eviction age in a histogram of kept and lost blocks. */
 #include "guest/survival.h"
 
-#include "common/log_scale.h"
+#include "cache/log_scale.h"
 
 #define LOSS_WEIGHT 19
 

@@ -1,5 +1,5 @@
 /* Enters what each request hands to a guest in its ledger, and keeps the ledgers within bounds. */
-#include "guest/state.h"
+#include "guest/internal.h"
 
 #define FINGERPRINT_BYTES 256
 

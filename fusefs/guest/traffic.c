@@ -1,6 +1,6 @@
 /* Counts each request's bytes and time, for the mount and for its process. */
-#include "common/latency.h"
-#include "guest/state.h"
+#include "common/stats/latency.h"
+#include "guest/internal.h"
 
 static void count(struct guest *guest, enum traffic figure, uint64_t amount)
 {

@@ -1,8 +1,8 @@
 /* Finding out whether a process is a guest, and opening and closing the way into its memory. */
 #include <fcntl.h>
 
-#include "common/log.h"
-#include "guest/state.h"
+#include "common/base/log.h"
+#include "guest/internal.h"
 
 /* QEMU reads its images' headers before it has its RAM. */
 #define NO_RAM_PAUSE (200 * MILLISECOND)

@@ -1,7 +1,7 @@
 /* `vmcachectl index`, `verify` and `warm`: a pass over an image. Only the last touches the cache.
  */
-#include "common/buffer.h"
-#include "image/state.h"
+#include "common/base/buffer.h"
+#include "image/internal.h"
 
 #define STEP_BLOCKS (IMAGE_MOST_BYTES / BLOCK_BYTES)
 

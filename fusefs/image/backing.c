@@ -5,8 +5,8 @@
 #include <sys/uio.h>
 #include <sys/vfs.h>
 
-#include "common/buffer.h"
-#include "common/counters.h"
+#include "common/base/buffer.h"
+#include "common/stats/counters.h"
 
 /* The page cache drops only whole folios, and none is larger than this. */
 #define LARGEST_FOLIO (2 * MIB)

@@ -3,7 +3,7 @@
 
 #include <sys/types.h>
 
-#include "common/digest.h"
+#include "common/block/digest.h"
 #include "engine/io.h"
 
 /* The smallest write of a guest. */

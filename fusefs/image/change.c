@@ -1,6 +1,6 @@
 /* The bracket around every change of ours: what must be forgotten before it, and noted after. */
 #include "image/fragments.h"
-#include "image/state.h"
+#include "image/internal.h"
 
 struct protection {
 	struct change *change;

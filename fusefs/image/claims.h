@@ -6,8 +6,8 @@
 
 #include <sys/queue.h>
 
-#include "common/digest.h"
-#include "common/table.h"
+#include "common/base/table.h"
+#include "common/block/digest.h"
 #include "engine/task.h"
 
 struct claim {

@@ -16,8 +16,8 @@
  */
 #include <fcntl.h>
 
-#include "common/log.h"
-#include "image/state.h"
+#include "common/base/log.h"
+#include "image/internal.h"
 
 #define REVALIDATE_INTERVAL (500 * MILLISECOND)
 #define FINE_TICK (20 * MILLISECOND)

@@ -3,7 +3,7 @@
  * decides what is due, and each job gets a thread of its own, so that an fsync on stalled storage
  * holds up no other image.
  */
-#include "image/state.h"
+#include "image/internal.h"
 
 #define TICK (500 * MILLISECOND)
 /* While no image has work. */

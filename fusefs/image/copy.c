@@ -1,5 +1,5 @@
 /* copy_file_range between images, which carries the digests over without reading. */
-#include "image/state.h"
+#include "image/internal.h"
 
 /* A copy holds its ranges, and may fill the page cache, for this much at a time. */
 #define COPY_STEP (16 * MIB)

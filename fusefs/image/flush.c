@@ -11,7 +11,7 @@
  */
 #include <fcntl.h>
 
-#include "image/state.h"
+#include "image/internal.h"
 
 void image_note_lost_writes(struct image *image)
 {

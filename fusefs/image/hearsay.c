@@ -5,8 +5,8 @@
  * bring it back, and it is forgotten in one step. It holds only for the stamp that it was asked
  * for.
  */
-#include "common/log.h"
-#include "image/state.h"
+#include "common/base/log.h"
+#include "image/internal.h"
 
 /* One block in so many is read from storage all the same. */
 #define SAMPLE_PERIOD 64

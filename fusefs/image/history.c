@@ -1,6 +1,6 @@
 /* The rows of `status`: open images, the counters of closed ones, and what the index knows. */
-#include "image/state.h"
-#include "supervisor/vault.h"
+#include "handover/vault.h"
+#include "image/internal.h"
 
 #define MOST_PAST_IMAGES 1024
 

@@ -7,7 +7,7 @@
 #include <sys/uio.h>
 
 #include "cache/shares.h"
-#include "common/counters.h"
+#include "common/stats/counters.h"
 #include "guest/guest.h"
 #include "image/backing.h"
 #include "image/rules.h"

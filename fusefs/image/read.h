@@ -1,9 +1,9 @@
 /* One read in progress, as read.c finds its blocks and read_learning.c learns from them. */
 #pragma once
 
-#include "common/buffer.h"
+#include "common/base/buffer.h"
 #include "image/claims.h"
-#include "image/state.h"
+#include "image/internal.h"
 
 enum block_state {
 	BLOCK_WANTED,

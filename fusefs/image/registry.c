@@ -3,7 +3,7 @@
 #include <linux/magic.h>
 #include <sys/vfs.h>
 
-#include "image/state.h"
+#include "image/internal.h"
 
 /* Past this many closed images waiting for their commit, whoever closes one commits it. */
 #define MOST_IDLE_IMAGES 256

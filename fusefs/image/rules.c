@@ -2,8 +2,8 @@
 
 #include <fnmatch.h>
 
-#include "common/digest.h"
-#include "common/text.h"
+#include "common/base/text.h"
+#include "common/block/digest.h"
 
 #define MOST_WEIGHT 10000
 

@@ -1,7 +1,7 @@
 /* The `image` setting: PATTERN:weight=N:limit=SIZE:bypass, with any of the three. */
 #pragma once
 
-#include "common/settings.h"
+#include "common/settings/settings.h"
 
 struct treatment {
 	unsigned int weight;

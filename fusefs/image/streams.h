@@ -1,7 +1,7 @@
 /* Tells long sequential reads of an image from the rest, also when several are interleaved. */
 #pragma once
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* All zeros is a start. */
 struct streams {

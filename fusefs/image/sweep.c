@@ -5,7 +5,7 @@
 #include <dirent.h>
 #include <fcntl.h>
 
-#include "image/state.h"
+#include "image/internal.h"
 
 /* Deeper than this, an image counts as gone, which costs only its digests. */
 #define DEEPEST 64

@@ -1,5 +1,5 @@
 /* Putting the `image` setting into effect: weights, limits and the bypass. */
-#include "image/state.h"
+#include "image/internal.h"
 
 void image_choose_treatment(struct image *image)
 {

@@ -1,7 +1,7 @@
 /* Writes, fallocate and truncation: forget the digests, change the file, reply, and learn anew. */
 #include <fcntl.h>
 
-#include "image/state.h"
+#include "image/internal.h"
 #include "image/write_learning.h"
 
 void image_count_written(struct image *image, uint64_t bytes)

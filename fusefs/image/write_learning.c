@@ -1,6 +1,6 @@
 #include "image/write_learning.h"
 
-#include "image/state.h"
+#include "image/internal.h"
 
 static struct block_range whole_blocks(uint64_t offset, size_t length)
 {

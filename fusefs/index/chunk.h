@@ -1,7 +1,7 @@
 /* What is known of 126 neighbouring blocks: as many as fit one LMDB page. */
 #pragma once
 
-#include "common/digest.h"
+#include "common/block/digest.h"
 
 #define CHUNK_BLOCKS 126
 

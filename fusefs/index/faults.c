@@ -4,7 +4,7 @@
 #include <signal.h>
 #include <stdio.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* A damaged list of free pages can make a writer loop for ever. A batch takes milliseconds. */
 #define MOST_WRITE_CPU_SECONDS 3

@@ -1,5 +1,5 @@
 /* The map in memory: lookups, learning and voiding. Nothing here writes to the store. */
-#include "common/counters.h"
+#include "common/stats/counters.h"
 #include "index/map_state.h"
 
 struct map *map_open(struct store *store, struct image_key key)

@@ -10,7 +10,7 @@
  * Marks also carry an expiry: after a crash, a ctime up to it is taken as ours. No change waits for
  * its renewal, because a ctime past it only costs the image's digests.
  */
-#include "common/counters.h"
+#include "common/stats/counters.h"
 #include "index/map_state.h"
 
 /* So many waits in quick succession mark only what they need. Each further one marks twice as much.

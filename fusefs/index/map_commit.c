@@ -1,5 +1,5 @@
 /* Writing the map to the store: its record, and the commits that follow an fsync of the image. */
-#include "common/counters.h"
+#include "common/stats/counters.h"
 #include "index/map_state.h"
 
 void map_draft_record(struct map *map, struct draft *draft)

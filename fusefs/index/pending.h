@@ -1,7 +1,7 @@
 /* Changes to one image's digests that are not in the store yet. The caller locks it. */
 #pragma once
 
-#include "common/table.h"
+#include "common/base/table.h"
 #include "index/chunk.h"
 
 struct pending_chunk {

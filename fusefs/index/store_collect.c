@@ -1,5 +1,5 @@
 /* Deletes the chunks of images that were deleted or voided. */
-#include "common/table.h"
+#include "common/base/table.h"
 #include "index/lmdb_store.h"
 
 static int list_sealed_ids(struct view *view)

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <sys/mman.h>
 
-#include "common/log.h"
+#include "common/base/log.h"
 #include "index/lmdb_store.h"
 
 #define ASIDE_NAME INDEX_NAME ".aside"

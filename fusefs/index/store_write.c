@@ -1,8 +1,8 @@
 #include <sys/resource.h>
 #include <sys/statvfs.h>
 
-#include "common/counters.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/stats/counters.h"
 #include "index/lmdb_store.h"
 
 /*

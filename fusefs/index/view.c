@@ -1,7 +1,7 @@
 /* Takes values out of LMDB, and checks them. */
 #include <xxhash.h>
 
-#include "common/counters.h"
+#include "common/stats/counters.h"
 #include "index/lmdb_store.h"
 
 uint64_t value_checksum(const MDB_val *key, const MDB_val *value)

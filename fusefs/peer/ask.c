@@ -1,7 +1,7 @@
 /* Questions to peers. */
-#include "common/counters.h"
-#include "common/digest_batch.h"
+#include "common/stats/counters.h"
 #include "peer/conversation.h"
+#include "peer/digest_batch.h"
 
 bool peers_may_answer(struct peers *peers)
 {

@@ -1,10 +1,10 @@
 /* Keeps the mount attached to peerd, whichever of them starts or ends first. */
 #include <sys/socket.h>
 
-#include "common/descriptors.h"
-#include "common/log.h"
+#include "common/base/log.h"
+#include "common/sys/descriptors.h"
 #include "engine/task.h"
-#include "peer/state.h"
+#include "peer/internal.h"
 
 #define FIRST_RETRY (50 * MILLISECOND)
 #define LONGEST_RETRY SECOND

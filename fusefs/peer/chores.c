@@ -1,6 +1,6 @@
 /* What a mount tells peerd unasked: what it holds, what it would lend, and what it could yield. */
-#include "common/counters.h"
-#include "peer/state.h"
+#include "common/stats/counters.h"
+#include "peer/internal.h"
 
 #define BUSY_INTERVAL (50 * MILLISECOND)
 #define IDLE_INTERVAL (500 * MILLISECOND)

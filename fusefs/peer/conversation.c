@@ -1,6 +1,6 @@
 #include "peer/conversation.h"
 
-#include "common/descriptors.h"
+#include "common/sys/descriptors.h"
 
 #define MOST_ASKERS 256
 

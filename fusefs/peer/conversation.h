@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "peer/state.h"
+#include "peer/internal.h"
 
 /* After an error nothing more is said or heard. */
 struct conversation {

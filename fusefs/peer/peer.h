@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "common/frame.h"
+#include "common/proto/frame.h"
 #include "guest/guest.h"
 
 struct peers;

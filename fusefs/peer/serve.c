@@ -1,6 +1,6 @@
 /* Answers to peers: from the cache, the guests and the index, and never from storage. */
-#include "common/counters.h"
-#include "peer/state.h"
+#include "common/stats/counters.h"
+#include "peer/internal.h"
 
 /* Each may have to wait for a stat. */
 #define MOST_LOOKUPS 32

@@ -2,8 +2,8 @@
  */
 #pragma once
 
-#include "arguments.h"
-#include "common/mounts.h"
+#include "common/sys/mounts.h"
+#include "config/arguments.h"
 #include "supervisor/records.h"
 
 struct fuse_session;

@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "common/closer.h"
+#include "common/sys/closer.h"
 
 struct kept {
 	struct table_link link;

@@ -2,8 +2,8 @@
  */
 #pragma once
 
-#include "common/table.h"
-#include "supervisor/link.h"
+#include "common/base/table.h"
+#include "handover/link.h"
 
 /* All zeros is an empty one. */
 struct records {

@@ -6,12 +6,12 @@
 #include <sys/signalfd.h>
 #include <sys/wait.h>
 
-#include "common/closer.h"
-#include "common/daemon.h"
-#include "common/message.h"
-#include "common/text.h"
-#include "state_dir.h"
-#include "supervisor/state.h"
+#include "common/base/text.h"
+#include "common/sys/closer.h"
+#include "common/sys/daemon.h"
+#include "common/sys/message.h"
+#include "config/state_dir.h"
+#include "supervisor/internal.h"
 
 /* After so many faults with less than this between them, workers only pass through. */
 #define MOST_FAULTS 3

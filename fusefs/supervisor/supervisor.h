@@ -1,7 +1,7 @@
 /* The process that holds the mount while workers come and go. docs/recovery.md has the design. */
 #pragma once
 
-#include "arguments.h"
+#include "config/arguments.h"
 
 /* Mounts, and returns when the mount is gone. `ready` is for daemon_ready(). */
 int supervise(struct arguments *arguments, int ready, struct problem *problem);

@@ -7,7 +7,7 @@
 #include <sys/socket.h>
 #include <sys/wait.h>
 
-#include "supervisor/state.h"
+#include "supervisor/internal.h"
 
 #define CHECK_PATIENCE (10 * SECOND)
 

@@ -4,8 +4,8 @@
 # and without the module. It runs the rows whose names contain one of the words, or all. It fails
 # if a row misses its target, or if rescue is worse than frequency by more than 2 reads in 100.
 # Run it as root, after `make all tools`, with 18 GiB of free RAM. All rows take about 20 minutes.
-# shellcheck source=tests/system/guest.sh
-. "$(dirname "$0")/../system/guest.sh"
+# shellcheck source=tests/lib/guest.sh
+. "$(dirname "$0")/../lib/guest.sh"
 
 [ ! -e /dev/vmcache_scrubber ] || fail "unload vmcache_scrubber: these figures are without it"
 GiB=$((1024 * MiB / BLOCK)) # in blocks

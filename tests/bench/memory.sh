@@ -2,8 +2,8 @@
 # Usage: memory.sh CACHE_MEBIBYTES IMAGES [ROUNDS]
 # The mount's highest memory while the data shifts between compressible, random and duplicate, and
 # then how long shrinking by 1 GiB takes. Needs disk space of 4.5 times the cache.
-. "$(dirname "$0")/../system/lib.sh"
-. "$root/tests/system/memory.sh"
+. "$(dirname "$0")/../lib/lib.sh"
+. "$root/tests/lib/memory.sh"
 
 [ $# -ge 2 ] || fail "usage: $0 CACHE_MEBIBYTES IMAGES [ROUNDS]"
 size=$(($1 * MiB))

@@ -1,8 +1,8 @@
 #!/bin/bash
 # Usage: pause.sh [CACHE_MEBIBYTES]
 # How long a read waits for a restart and for an upgrade, under verifying writes, with a full cache.
-. "$(dirname "$0")/../system/lib.sh"
-. "$root/tests/system/restart.sh"
+. "$(dirname "$0")/../lib/lib.sh"
+. "$root/tests/lib/restart.sh"
 
 size=${1:-256}
 random_file "$images/full" "$size"

@@ -9,8 +9,8 @@
 #               (1048576) and replaces RATE of them a second (2560).
 #
 # Run it as root, after `make all tools`.
-# shellcheck source=tests/system/peer.sh
-. "$(dirname "$0")/../system/peer.sh"
+# shellcheck source=tests/lib/peer.sh
+. "$(dirname "$0")/../lib/peer.sh"
 
 peer_latency=5ms mebibytes=256 missed=()
 

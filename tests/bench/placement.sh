@@ -9,8 +9,8 @@
 # the guest, so a small one saves time: GUEST_PAGES sets its size (4096). ONLY=WORD runs the
 # workloads whose names contain that word.
 # Run it as root, after `make all tools`.
-# shellcheck source=tests/system/guest.sh
-. "$(dirname "$0")/../system/guest.sh"
+# shellcheck source=tests/lib/guest.sh
+. "$(dirname "$0")/../lib/guest.sh"
 
 pages=${GUEST_PAGES:-4096} trace_accesses=4000000 disk_blocks=$((4 * pages))
 policies=(lru frequency rescue) worse=()

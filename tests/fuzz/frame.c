@@ -6,8 +6,8 @@
 #include <assert.h>
 #include <sys/mman.h>
 
-#include "common/bloom.h"
-#include "common/channel.h"
+#include "common/proto/channel.h"
+#include "peerd/bloom.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size);
 

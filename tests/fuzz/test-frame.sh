@@ -2,7 +2,7 @@
 # Fuzzes the frame parser briefly, starting from a frame of each type. RUNS=N makes it longer.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-. tests/system/frames.sh
+. tests/lib/frames.sh
 
 corpus=$(mktemp -d)
 trap 'rm -rf "$corpus"' EXIT

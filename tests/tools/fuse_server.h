@@ -6,7 +6,7 @@
 #include <fuse_lowlevel.h>
 #include <linux/fuse.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* These are the limits that vmcachefs agrees with the kernel. */
 #define MAX_BACKGROUND 4096

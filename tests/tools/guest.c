@@ -43,7 +43,7 @@
 #include <sys/uio.h>
 #include <time.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 #include "guest_ram.h"
 
 #define LARGEST_REQUEST 64

@@ -4,7 +4,7 @@
 #include <err.h>
 #include <fcntl.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /*
  * QEMU takes a shared lock on byte 100 + N for each permission N that it uses, and on byte 200 + N

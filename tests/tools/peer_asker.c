@@ -7,7 +7,7 @@
 #include <err.h>
 #include <stdio.h>
 
-#include "common/channel.h"
+#include "common/proto/channel.h"
 
 static uint8_t blocks[FRAME_MOST_BLOCKS][BLOCK_BYTES];
 

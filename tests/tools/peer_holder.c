@@ -11,7 +11,7 @@
 #include <signal.h>
 #include <sys/mman.h>
 
-#include "common/channel.h"
+#include "common/proto/channel.h"
 
 #define KEYS_PER_FRAME 8192
 

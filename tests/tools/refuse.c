@@ -10,7 +10,7 @@
 #include <string.h>
 #include <sys/syscall.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 /* The filter guards nothing, so it does not look out for another architecture's numbers. */
 static void refuse(unsigned int system_call)

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <sys/mman.h>
 
-#include "common/util.h"
+#include "common/base/util.h"
 
 int main(int count, char **words)
 {

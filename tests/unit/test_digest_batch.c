@@ -1,4 +1,4 @@
-#include "common/digest_batch.h"
+#include "peer/digest_batch.h"
 #include "tests/unit/unit.h"
 
 #define MOST 70

@@ -1,5 +1,5 @@
-#include "analysis/distinct.h"
 #include "tests/unit/unit.h"
+#include "vmcachectl/analysis/distinct.h"
 
 static uint64_t add_numbers(struct distinct *distinct, uint64_t first, uint64_t count)
 {

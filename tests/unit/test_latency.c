@@ -1,4 +1,4 @@
-#include "common/latency.h"
+#include "common/stats/latency.h"
 #include "tests/unit/unit.h"
 
 static void quantiles_lie_in_the_right_buckets(void **state)

@@ -3,7 +3,7 @@
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 
-#include "common/mailbox.h"
+#include "common/proto/mailbox.h"
 #include "engine/task.h"
 #include "tests/unit/unit.h"
 

@@ -3,7 +3,7 @@
 #include <signal.h>
 #include <sys/resource.h>
 
-#include "common/counters.h"
+#include "common/stats/counters.h"
 #include "index/map.h"
 #include "tests/unit/unit.h"
 

@@ -5,8 +5,8 @@
 #include <sys/wait.h>
 
 #include "cache/sharing.h"
-#include "common/closer.h"
-#include "common/descriptors.h"
+#include "common/sys/closer.h"
+#include "common/sys/descriptors.h"
 #include "peerd/peek.h"
 #include "tests/unit/cache_reader.h"
 

@@ -1,4 +1,4 @@
-#include "config.h"
+#include "config/config.h"
 #include "image/rules.h"
 #include "tests/unit/unit.h"
 

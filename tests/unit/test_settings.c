@@ -1,6 +1,6 @@
-#include "common/memory.h"
-#include "common/text.h"
-#include "config.h"
+#include "common/base/text.h"
+#include "common/sys/memory.h"
+#include "config/config.h"
 #include "tests/unit/unit.h"
 
 static void sizes(void **state)

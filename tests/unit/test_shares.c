@@ -1,4 +1,4 @@
-#include "common/counters.h"
+#include "common/stats/counters.h"
 #include "tests/unit/cache_reader.h"
 
 #define SIZE (2 * MIB)

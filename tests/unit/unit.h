@@ -10,7 +10,7 @@
 #include <ftw.h>
 #include <stdio.h>
 
-#include "common/digest.h"
+#include "common/block/digest.h"
 
 /* A block that is different for each number, and never zero. */
 struct test_block {

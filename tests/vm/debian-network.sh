@@ -4,7 +4,7 @@
 # than with cache=none on the storage itself.
 # Too slow for `make test`: run it by hand, as root, after `make test`.
 . "$(dirname "$0")/lib.sh"
-. "$root/tests/system/network.sh"
+. "$root/tests/lib/network.sh"
 
 debian=$("$vm/debian-images")
 raw=$work/guest.raw tree=$work/tree archive=$work/usr.tar

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Sourced by the tests with real guests. Adds to the system tests' harness.
-# shellcheck source=../system/lib.sh
-. "$(dirname "${BASH_SOURCE[0]}")/../system/lib.sh"
+# shellcheck source=../lib/lib.sh
+. "$(dirname "${BASH_SOURCE[0]}")/../lib/lib.sh"
 
 vm=$root/scripts/vm
 for program in qemu-system-x86_64 qemu-img cpio fincore; do

@@ -3,4 +3,4 @@
 # timeout: 400
 . "$(dirname "$0")/lib.sh"
 
-inside -t 300 6.1 "$work/console" tests/system/test-restart-late-write.sh
+inside -t 300 6.1 "$work/console" tests/system/recovery/test-restart-late-write.sh

@@ -2,8 +2,8 @@
 # Real guests boot on the second and third host with at most 5% from storage: one from the first
 # host's cache, and one from nothing but the RAM of the first host's guest.
 # timeout: 300
-# shellcheck source=../system/peer.sh
-. "$(dirname "$0")/../system/peer.sh"
+# shellcheck source=../lib/peer.sh
+. "$(dirname "$0")/../lib/peer.sh"
 
 vm=$root/scripts/vm
 command -v qemu-system-x86_64 >/dev/null || skip "qemu-system-x86_64 is not installed"

@@ -3,8 +3,8 @@
 # Images and index have a disk each, so that a flush of one does not save the other.
 # timeout: 400
 . "$(dirname "$0")/lib.sh"
-# shellcheck source=../system/faults.sh
-. "$root/tests/system/faults.sh"
+# shellcheck source=../lib/faults.sh
+. "$root/tests/lib/faults.sh"
 
 cuts=${CUTS:-2} seed=${SEED:-1} flushed=
 RANDOM=$seed

@@ -1,8 +1,8 @@
 #!/bin/bash
 # A real guest boots, writes and checks its writes while workers are killed and upgraded.
 . "$(dirname "$0")/lib.sh"
-# shellcheck source=../system/restart.sh
-. "$root/tests/system/restart.sh"
+# shellcheck source=../lib/restart.sh
+. "$root/tests/lib/restart.sh"
 
 kernel=$("$vm/kernel")
 "$vm/initramfs" "$kernel" "$vm/guest/from-disk.sh" "$work/initramfs"

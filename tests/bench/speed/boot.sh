@@ -1,7 +1,7 @@
 #!/bin/bash
 # Debian clones that boot together, as far as multi-user.target.
 . "$(dirname "$0")/lib.sh"
-. "$root/tests/system/memory.sh"
+. "$root/tests/lib/memory.sh"
 
 ROUNDS=${BOOT_ROUNDS:-1} count=${GUESTS:-8}
 debian=$("$root/scripts/vm/debian-images")

@@ -1,9 +1,9 @@
 # shellcheck shell=bash
 # Sourced by each section of the speed benchmark: rounds, jobs and samples.
-# shellcheck source=tests/system/lib.sh
-. "$(dirname "${BASH_SOURCE[0]}")/../../system/lib.sh"
-# shellcheck source=tests/system/network.sh
-. "$root/tests/system/network.sh"
+# shellcheck source=tests/lib/lib.sh
+. "$(dirname "${BASH_SOURCE[0]}")/../../lib/lib.sh"
+# shellcheck source=tests/lib/network.sh
+. "$root/tests/lib/network.sh"
 # shellcheck source=tests/bench/speed/contenders.sh
 . "$root/tests/bench/speed/contenders.sh"
 

@@ -2,8 +2,8 @@
 # The threads that the worker adds for 1000 reads of a stalled image, on a block device and on the
 # network.
 . "$(dirname "$0")/lib.sh"
-. "$root/tests/system/faults.sh"
-. "$root/tests/system/stall.sh"
+. "$root/tests/lib/faults.sh"
+. "$root/tests/lib/stall.sh"
 
 one_round() {
 	serve_indexed vmcachefs disk

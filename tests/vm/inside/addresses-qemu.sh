@@ -3,8 +3,8 @@
 # QEMU's processor stays stopped. This script is its guest, and drives the DMA engine of an IDE disk
 # over the qtest protocol, so that it knows which block went into which page.
 . "$(dirname "$0")/lib.sh"
-# shellcheck source=../../system/guest.sh
-. "$root/tests/system/guest.sh"
+# shellcheck source=../../lib/guest.sh
+. "$root/tests/lib/guest.sh"
 
 run=16 # pages in a request
 table=0x1000 bus_master=0xc000 read_dma=0xc8 write_dma=0xca

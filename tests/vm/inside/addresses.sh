@@ -2,8 +2,8 @@
 # With the module's reports a guest's RAM is not searched, and blocks are saved as they are evicted.
 # Without them, for whatever reason, the mount searches, and doctor says why.
 . "$(dirname "$0")/lib.sh"
-# shellcheck source=../../system/guest.sh
-. "$root/tests/system/guest.sh"
+# shellcheck source=../../lib/guest.sh
+. "$root/tests/lib/guest.sh"
 
 pages=1024 blocks=1280
 

@@ -4,8 +4,8 @@ if [ -z "${INSIDE_TEST_VM:-}" ]; then
 	echo "$0 changes kernel settings; run it with scripts/vm/inside" >&2
 	exit 1
 fi
-# shellcheck source=../../system/lib.sh
-. "$(dirname "${BASH_SOURCE[0]}")/../../system/lib.sh"
+# shellcheck source=../../lib/lib.sh
+. "$(dirname "${BASH_SOURCE[0]}")/../../lib/lib.sh"
 
 # shellcheck disable=SC2120 # most callers give none
 load_module() { # [PARAMETER=VALUE]...

@@ -2,8 +2,8 @@
 # The mount tracks guests through either scanner, and serves reads from their RAM without undoing
 # what KSM has merged.
 . "$(dirname "$0")/lib.sh"
-# shellcheck source=../../system/guest.sh
-. "$root/tests/system/guest.sh"
+# shellcheck source=../../lib/guest.sh
+. "$root/tests/lib/guest.sh"
 
 blocks=2048 ksm=/sys/kernel/mm/ksm
 

@@ -2,7 +2,7 @@
 # Under a guest's locks, a write is one call to the server. A host that has lost those locks with its
 # lease can no longer change the image, and then finds the new owner's bytes in it.
 . "$(dirname "$0")/nfs-lib.sh"
-. "$root/tests/system/client.sh"
+. "$root/tests/lib/client.sh"
 
 echo 'NFS: .* lost [0-9]* locks' >>/tmp/expected-warnings
 

@@ -2,8 +2,8 @@
 # A live migration between two hosts with their images on one NFS export.
 # shellcheck source=nfs-migration-lib.sh
 . "$(dirname "$0")/nfs-migration-lib.sh"
-# shellcheck source=../../system/migration.sh
-. "$root/tests/system/migration.sh"
+# shellcheck source=../../lib/migration.sh
+. "$root/tests/lib/migration.sh"
 
 export QEMU_MODULE_DIR=/
 qemu_options=(-L /) patience=200

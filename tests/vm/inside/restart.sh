@@ -2,8 +2,8 @@
 # Workers are killed and upgraded under racing readers and writers, with a lock request waiting.
 # A worker's core dump has nothing of what it has cached.
 . "$(dirname "$0")/lib.sh"
-# shellcheck source=../../system/restart.sh
-. "$root/tests/system/restart.sh"
+# shellcheck source=../../lib/restart.sh
+. "$root/tests/lib/restart.sh"
 
 counted_images 32M
 start_mount cache_size=2M

@@ -1,0 +1,74 @@
+#include "common/base/log.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+#include <syslog.h>
+
+#include "common/base/text.h"
+
+static _Atomic enum log_level threshold = LEVEL_INFO;
+static atomic_bool use_syslog;
+
+/* Whether standard error goes to the journal, which names the program and takes a priority. */
+static bool logs_to_journal(void)
+{
+	const char *stream = getenv("JOURNAL_STREAM");
+	struct stat status;
+	char *rest;
+
+	return stream && !fstat(STDERR_FILENO, &status) &&
+	       strtoull(stream, &rest, 10) == status.st_dev && *rest == ':' &&
+	       strtoull(rest + 1, NULL, 10) == status.st_ino;
+}
+
+void log_set_level(enum log_level level)
+{
+	threshold = level;
+}
+
+void log_to_syslog(void)
+{
+	openlog(program_invocation_short_name, LOG_PID, LOG_DAEMON);
+	use_syslog = true;
+}
+
+void log_line(enum log_level level, const char *format, ...)
+{
+	static const int priorities[] = { LOG_ERR, LOG_WARNING, LOG_INFO, LOG_DEBUG };
+	AUTO_FREE char *raw = NULL, *line = NULL;
+	va_list arguments;
+
+	if (level > threshold)
+		return;
+	va_start(arguments, format);
+	raw = must_vformat(format, arguments);
+	va_end(arguments);
+	line = text_printable(raw);
+	if (use_syslog)
+		syslog(priorities[level], "%s", line);
+	else if (logs_to_journal())
+		fprintf(stderr, "<%d>%s\n", priorities[level], line);
+	else
+		fprintf(stderr, "%s: %s\n", program_invocation_short_name, line);
+}
+
+/* The cause comes last, so it is a long name before it that gives way. */
+int problem_set(struct problem *problem, int error, const char *format, ...)
+{
+	const int half = sizeof(problem->text) / 2 - 4;
+	AUTO_FREE char *text = NULL;
+	va_list arguments;
+	int length;
+
+	va_start(arguments, format);
+	text = must_vformat(format, arguments);
+	va_end(arguments);
+	length = (int)strlen(text);
+	if (length < (int)sizeof(problem->text))
+		snprintf(problem->text, sizeof(problem->text), "%s", text);
+	else
+		snprintf(problem->text, sizeof(problem->text), "%.*s[...]%.*s", half, text, half,
+			 text + length - half);
+	return error;
+}

@@ -1,0 +1,136 @@
+/*
+ * How a mount's cache lies in its two memfds: the arena, with the blocks, and the tables that find
+ * them. Nothing in either is a pointer. A worker's successor takes the arena over, and peerd reads
+ * both; so a change here, or to key_hash(), needs a new version, and each refuses any but its own.
+ */
+#pragma once
+
+#include "common/block/digest.h"
+
+#define ARENA_MAGIC "vmcachefs arena"
+#define TABLES_MAGIC "vmcachefs table"
+#define ARENA_VERSION 1
+#define TABLES_VERSION 1
+
+#define EXTENT_BYTES (256 * KIB)
+#define POSITION_BITS 10
+#define MOST_SHARDS 64
+
+/* An extent's number and a position in it. No slot is 0. */
+typedef uint32_t slot_id;
+
+/* Who is charged for a slot. */
+typedef uint16_t owner_id;
+#define NO_OWNER ((owner_id)0)
+
+/* Extent 0 holds only this. */
+struct arena_header {
+	char magic[16];
+	uint32_t version, extent_bytes, header_bytes, extent_count;
+	uint32_t sealed_extents; /* if it is sealed, all from this number on are vacant; else 0 */
+};
+
+/* Takes the place of an extent's first slot header, so positions count from 1. */
+struct extent {
+	uint32_t bytes;	     /* up to EXTENT_BYTES */
+	uint32_t data_start; /* from the start of the extent */
+	uint32_t slot_bytes, capacity, used;
+	slot_id free_slots;
+	uint32_t previous, next; /* among the extents of this size that have a free slot */
+	bool doomed;
+};
+
+enum slot_list {
+	LIST_NONE,  /* out of the table, and freed by its last unpin */
+	LIST_SPARE, /* kept only because there is room; the first to go */
+	LIST_MAIN,  /* competes by frequency */
+	LIST_COUNT,
+};
+
+enum slot_flag {
+	SLOT_RESCUED = 1,  /* a guest is about to evict it, so that guest's copy does not count */
+	SLOT_STREAMED = 2, /* only a long sequential read has used it, so it is not worth lending */
+
+	/* See cache/sharing.h. */
+	SLOT_PROPOSED = 4,
+	SLOT_YIELDED = 8,
+	SLOT_PROMISED = 16,
+
+	SLOT_SHARED = 32, /* another process than the one that brought it has read it */
+	SLOT_TRIED = 64,  /* it is compressed, or has proved not to be worth it */
+	SLOT_HOT = 128,	  /* it was spared that because it is read often */
+};
+
+struct slot {
+	struct digest digest;
+	uint64_t sharers;     /* a bit for each image that has used the block */
+	slot_id chain;	      /* in a hash bucket, or in the extent's free list */
+	slot_id older, newer; /* in a recency list */
+	uint16_t pins;
+	uint16_t image;	 /* whose limit it counts against */
+	uint16_t length; /* 0 while the slot is free; below BLOCK_BYTES, of one LZ4 block */
+	owner_id owner;
+	uint8_t list;
+	uint8_t flags;
+	uint8_t mark; /* see cache/feed.h */
+	uint8_t home; /* the arena's, and constant while the slot is allocated */
+};
+
+/* After it, each shard has `table_bytes` for its buckets. A bucket is the first slot of a chain. */
+struct tables_header {
+	char magic[16];
+	uint32_t version, shard_count; /* a power of two */
+	uint64_t seed, table_bytes;
+	uint32_t bucket_counts[MOST_SHARDS];
+};
+
+_Static_assert(sizeof(struct slot) == 64, "slot headers are part of the format");
+_Static_assert(sizeof(struct extent) <= sizeof(struct slot), "an extent's header is a slot's");
+
+static inline uint32_t position_of(slot_id id)
+{
+	return id & ((1 << POSITION_BITS) - 1);
+}
+
+static inline uint64_t extent_offset(slot_id id)
+{
+	return (id >> POSITION_BITS) * EXTENT_BYTES;
+}
+
+static inline uint64_t slot_offset(slot_id id)
+{
+	return extent_offset(id) + position_of(id) * sizeof(struct slot);
+}
+
+static inline uint64_t bytes_offset(slot_id id, const struct extent *extent)
+{
+	return extent_offset(id) + extent->data_start +
+	       (uint64_t)(position_of(id) - 1) * extent->slot_bytes;
+}
+
+static inline size_t shard_number(uint64_t hash, uint32_t shard_count)
+{
+	return hash & (shard_count - 1);
+}
+
+static inline size_t bucket_number(uint64_t hash, uint32_t bucket_count)
+{
+	return (hash >> 32) * bucket_count >> 32;
+}
+
+static inline uint64_t table_offset(const struct tables_header *header, size_t shard)
+{
+	return (shard + 1) * header->table_bytes;
+}
+
+static inline bool may_be_promised(const struct slot *slot)
+{
+	return slot->list == LIST_MAIN && !(slot->flags & (SLOT_YIELDED | SLOT_PROPOSED));
+}
+
+/* The descriptors that a mount gives its peerd, in this order. */
+enum cache_file {
+	CACHE_ARENA,
+	CACHE_TABLES,
+	CACHE_FILES,
+};

@@ -1,0 +1,176 @@
+/* The frames that mounts and peerd exchange. docs/protocol.md says what they mean. */
+#pragma once
+
+#include "common/block/digest.h"
+
+_Static_assert(__BYTE_ORDER == __LITTLE_ENDIAN, "these structures are the wire's layout");
+
+#define PEERD_SOCKET "/run/vmcachefs-peerd/socket"
+
+#define PROTOCOL_MAGIC 0x66636d76 /* "vmcf" */
+#define PROTOCOL_VERSION 1
+
+#define FRAME_MOST_BYTES (260 * KIB) /* after the header */
+#define FRAME_MOST_BLOCKS 64
+#define FRAME_FEW_BLOCKS 4 /* up to here, a fetch is more waking of threads than work */
+#define FRAME_MOST_PEEKED 256
+#define FRAME_RANGE_BLOCKS 256 /* whose digests are asked for at a time */
+#define POOL_NAME_BYTES 64
+#define SUMMARY_MOST_WORDS ((uint64_t)1 << 24)
+
+#define WIRE __attribute__((packed, may_alias))
+
+enum frame_type {
+	FRAME_HELLO = 1,
+	FRAME_PING,
+	FRAME_PONG,
+	FRAME_STATE,
+	FRAME_FETCH,
+	FRAME_KEEP,
+	FRAME_ANSWER,
+	FRAME_ASK_DIGESTS,
+	FRAME_DIGESTS,
+	FRAME_HOLDINGS,
+	FRAME_SUMMARY_START,
+	FRAME_SUMMARY_RANGE,
+	FRAME_SUMMARY_DELTA,
+	FRAME_LEND,
+	FRAME_BLAME,
+	FRAME_REPORT,
+	FRAME_PEEKED,
+	FRAME_TYPES,
+};
+
+enum frame_flag {
+	FLAG_FINAL = 1,		/* ANSWER, DIGESTS, REPORT: no more follow for this request */
+	FLAG_RESET = 1,		/* HOLDINGS: forget all earlier ones first */
+	FLAG_WRONG_DIGESTS = 1, /* BLAME: otherwise it is for a block */
+};
+
+struct WIRE frame_header {
+	uint32_t length; /* of what follows */
+	uint8_t type, flags;
+	uint16_t reserved;
+	uint32_t id;   /* an answer has its request's */
+	uint32_t peer; /* between peerd and a mount: who answered, or is blamed */
+	uint64_t pool; /* between peers */
+};
+
+enum role {
+	ROLE_PEER = 1,
+	ROLE_MOUNT, /* a mount's lasting connection, on which it is asked */
+	ROLE_ASKER, /* one on which it asks */
+	ROLE_CONTROL,
+	ROLE_EXPRESS, /* an asker with a mailbox */
+};
+
+struct WIRE hello {
+	uint32_t magic;
+	uint16_t version, role;
+	uint64_t instance; /* random, for each run of a peerd or a mount */
+	char pool[POOL_NAME_BYTES];
+};
+
+struct WIRE pong {
+	uint64_t lend_bytes;
+};
+
+enum state_flag {
+	STATE_ASK = 1,	   /* somebody else is in the pool */
+	STATE_PUBLISH = 2, /* somebody may ask */
+	STATE_LEND = 4,
+	STATE_EXPRESS = 8, /* that role is known */
+};
+
+struct WIRE state {
+	uint32_t flags, peer_latency_us;
+};
+
+/* FETCH and KEEP. */
+struct WIRE question {
+	uint64_t items; /* a bit for each digest; the answers use the same bits */
+	uint32_t storage_us;
+	struct digest digests[];
+};
+
+struct WIRE answer {
+	uint64_t found, kept;
+	uint8_t blocks[][BLOCK_BYTES]; /* one for each that is found */
+};
+
+struct WIRE digests_question {
+	uint64_t size;
+	int64_t mtime, ctime;
+	uint64_t first;
+	uint32_t focus; /* the block, from `first`, that the asker needs now */
+	uint32_t storage_us;
+	char path[]; /* ends with its only NUL */
+};
+
+/* An empty frame says that nothing is known. */
+struct WIRE digests_answer {
+	uint8_t kinds[FRAME_RANGE_BLOCKS]; /* enum content_kind */
+	struct digest digests[];	   /* one for each CONTENT_DATA */
+};
+
+/* A block's key, with this bit set if one more holder has it and clear if one fewer. */
+#define HOLDING_ADDED ((uint64_t)1)
+
+struct WIRE summary_start {
+	uint64_t salt, words;
+};
+
+struct WIRE summary_range {
+	uint64_t first;
+	uint64_t words[];
+};
+
+struct WIRE summary_change {
+	uint32_t index;
+	uint64_t word;
+};
+
+struct WIRE lent_block {
+	block_key key;
+	uint8_t bytes[BLOCK_BYTES];
+};
+
+struct frame {
+	struct frame_header header;
+	const void *body; /* one of the above, of the size that its counts imply */
+};
+
+/* These return NULL, or what is wrong. Check a header before reading the body that it announces. */
+const char *frame_check_header(const struct frame_header *header);
+const char *frame_check_body(const struct frame *frame);
+
+struct hello frame_hello(enum role role, uint64_t instance, const char *pool);
+
+uint64_t pool_id(const char *name);
+
+static inline size_t item_count(uint64_t items)
+{
+	return __builtin_popcountll(items);
+}
+
+/* Takes the lowest item out of a set that is not empty. */
+static inline size_t item_take(uint64_t *items)
+{
+	size_t item = __builtin_ctzll(*items);
+
+	*items &= *items - 1;
+	return item;
+}
+
+/* Latencies are compared as if for one block: a request of 32 counts as taking twice as long. */
+static inline nanoseconds latency_for_one(nanoseconds time, size_t blocks)
+{
+	return time * 32 / (nanoseconds)(31 + MAX(blocks, 1));
+}
+
+/* How long peerd waits for a peer, given the longest latency that is worth it. */
+static inline nanoseconds peer_patience(nanoseconds latency, size_t blocks)
+{
+	return MAX(MIN(10 * latency, 250 * MILLISECOND), 2 * latency) * (nanoseconds)(32 + blocks) /
+	       32;
+}

@@ -1,0 +1,73 @@
+/* Every counter of a mount, declared once. They only grow, and start from zero at each mount. */
+#pragma once
+
+#include "common/base/util.h"
+
+/* Identifier, place in `status --json`, and a metric's help. The first five follow enum
+ * read_source. */
+#define COUNTERS(X)                                                                      \
+	X(READ_ZERO, "read_bytes.zero", READ_HELP)                                       \
+	X(READ_CACHE, "read_bytes.cache", READ_HELP)                                     \
+	X(READ_GUEST, "read_bytes.guest", READ_HELP)                                     \
+	X(READ_PEER, "read_bytes.peer", READ_HELP)                                       \
+	X(READ_STORAGE, "read_bytes.storage", READ_HELP)                                 \
+	X(WRITE_BYTES, "write_bytes", "Written or copied through the mount")             \
+	X(STORAGE_ERRORS, "storage_errors", "Reads, writes and flushes that failed")     \
+	X(CACHE_ADMITTED, "cache.admitted", "Blocks that were let in")                   \
+	X(CACHE_REFUSED, "cache.refused", "Blocks that were turned away")                \
+	X(CACHE_EVICTED, "cache.evicted", "Blocks that were displaced")                  \
+	X(CACHE_SHRINKS, "cache.shrinks", "Times that memory was short")                 \
+	X(DEDUP_READ_BYTES, "dedup.read_bytes", "Reads saved by another image's")        \
+	X(PEER_SERVED, "peer.served_bytes", "Sent to other mounts")                      \
+	X(PEER_WRONG_BLOCKS, "peer.wrong_blocks", "Blocks that failed their check")      \
+	X(PEER_DIGESTS_TAKEN, "peer.digests_taken", "Digests that peers supplied")       \
+	X(PEER_DIGESTS_WRONG, "peer.digests_wrong", "Digests that storage contradicted") \
+	X(PEER_YIELDED, "peer.yielded_blocks", "Blocks left to a peer")                  \
+	X(PEER_LENT, "peer.lent_blocks", "Blocks passed on for a lender")                \
+	X(INDEX_COMMITS, "index.commits", "Batches of digests stored")                   \
+	X(INDEX_MARKS, "index.marks", "Synced marks before writes")                      \
+	X(INDEX_VOIDED, "index.voided", "Changes behind the mount")                      \
+	X(INDEX_STALE, "index.stale", "Changes that moved no timestamp")                 \
+	X(INDEX_ERRORS, "index.errors", "Failed writes and damage found")
+
+#define READ_HELP "Read, by where the bytes came from"
+
+#define COUNTER_ENUMERATOR(identifier, name, help) COUNTER_##identifier,
+enum counter {
+	COUNTERS(COUNTER_ENUMERATOR) COUNTER_COUNT
+};
+
+/* Where the bytes of a read came from. */
+enum read_source {
+	SOURCE_ZERO,
+	SOURCE_CACHE,
+	SOURCE_GUEST,
+	SOURCE_PEER,
+	SOURCE_STORAGE,
+	SOURCE_COUNT,
+};
+
+static inline enum counter source_counter(enum read_source source)
+{
+	return (enum counter)(COUNTER_READ_ZERO + source);
+}
+
+const char *source_name(enum read_source source);
+
+/* Threads count in separate cache lines, so that hits on several cores do not contend. */
+#define COUNTER_STRIPES 32
+size_t counter_stripe(void);
+
+void counter_add(enum counter counter, uint64_t amount);
+uint64_t counter_value(enum counter counter);
+const char *counter_name(enum counter counter);
+
+/* All names, each ended by a NUL. */
+extern const char counter_names[];
+extern const size_t counter_names_bytes;
+
+/* Before anything is counted: moves the counters into a file, and returns its descriptor. */
+int counters_share(void);
+
+/* Adds those in another process's file, which has these names. */
+void counters_inherit(int fd, const char *names, size_t length);

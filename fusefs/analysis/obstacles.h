@@ -1,8 +1,0 @@
-/* What keeps an image from sharing blocks with others. */
-#pragma once
-
-#include "analysis/disk.h"
-#include "common/message.h"
-
-/* An array of objects with a `kind`, a `detail` and a `remedy`. */
-json_t *find_obstacles(struct disk *disk);

@@ -1,0 +1,177 @@
+#include "config/arguments.h"
+
+#include <fnmatch.h>
+#include <getopt.h>
+#include <string.h>
+
+#include "common/base/version.h"
+
+#define USAGE "vmcachefs [-f] IMAGEDIR MOUNTPOINT [-o KEY=VALUE,...]"
+
+static const char *const fuse_options[] = {
+	"ro",	     "rw",	    "suid",	    "nosuid",	     "dev",	 "nodev",
+	"exec",	     "noexec",	    "sync",	    "async",	     "dirsync",	 "atime",
+	"noatime",   "debug",	    "allow_other",  "allow_root",    "fsname=*", "auto_unmount",
+	"context=*", "fscontext=*", "defcontext=*", "rootcontext=*", NULL,
+};
+
+/* For mount(8) and systemd, or always in force. */
+static const char *const ignored_options[] = {
+	"defaults",   "auto",	     "noauto",	   "user",	"user=*",
+	"users",      "nouser",	     "owner",	   "group",	"nofail",
+	"_netdev",    "x-*",	     "X-*",	   "comment=*", "relatime",
+	"norelatime", "strictatime", "nodiratime", "lazytime",	"default_permissions",
+	"direct_io",  NULL,
+};
+
+static void print_help(void)
+{
+	puts("usage: " USAGE "\n\n"
+	     "Serves the VM images in IMAGEDIR at MOUNTPOINT, through a deduplicated cache.\n\n"
+	     "  -f, --foreground   stay in the foreground, and log to standard error\n"
+	     "  -o KEY=VALUE,...   settings, and mount options such as ro or allow_other\n"
+	     "  -h, --help\n"
+	     "  -V, --version\n\n"
+	     "Settings:");
+	settings_print_help(config_table, stdout);
+}
+
+static bool is_listed(const char *const *patterns, const char *option)
+{
+	while (*patterns && fnmatch(*patterns, option, 0))
+		patterns++;
+	return *patterns;
+}
+
+static void add_fuse_option(struct arguments *arguments, const char *key, const char *value)
+{
+	AUTO_FREE char *before = arguments->fuse_options;
+	AUTO_FREE char *escaped = must_alloc(2 * strlen(value) + 1);
+
+	for (char *end = escaped; *value; *end++ = *value++)
+		if (*value == ',' || *value == '\\')
+			*end++ = '\\';
+	arguments->fuse_options = must_format("%s,%s%s", before, key, escaped);
+}
+
+static int apply_settings(struct config *config, const char *list, struct problem *problem)
+{
+	AUTO_FREE char *copy = must_format("%s", list);
+	int error = 0;
+
+	for (char *rest = copy, *option; !error && (option = settings_next_option(&rest));)
+		if (*option && !is_listed(fuse_options, option) &&
+		    !is_listed(ignored_options, option))
+			error = settings_apply_option(config_table, config, option, problem);
+	return error;
+}
+
+/* -o names the config file and then overrides it, so it is applied before and after. */
+static int read_settings(struct config *config, const char *list, struct problem *problem)
+{
+	int error;
+
+	settings_defaults(config_table, config);
+	error = apply_settings(config, list, problem);
+	if (error)
+		return error;
+	if (!*config->config && !access(DEFAULT_CONFIG_FILE, F_OK))
+		memcpy(config->config, DEFAULT_CONFIG_FILE, sizeof(DEFAULT_CONFIG_FILE));
+	if (*config->config)
+		error = settings_load(config_table, config, config->config, problem);
+	return error ?: apply_settings(config, list, problem) ?: config_check(config, problem);
+}
+
+static void collect_fuse_options(struct arguments *arguments, const char *list)
+{
+	AUTO_FREE char *copy = must_format("%s", list);
+	/* libvirt runs QEMU as another user. */
+	bool allow_other = !geteuid();
+
+	arguments->fuse_options = must_format("subtype=vmcachefs,default_permissions");
+	add_fuse_option(arguments, "fsname=", arguments->image_dir);
+	for (char *rest = copy, *option; (option = settings_next_option(&rest));) {
+		if (is_listed(fuse_options, option))
+			add_fuse_option(arguments, "", option);
+		if (!strcmp(option, "allow_root"))
+			allow_other = false;
+	}
+	if (allow_other)
+		add_fuse_option(arguments, "", "allow_other");
+}
+
+static int resolve_directory(const char *what, const char *path, char *canonical,
+			     struct problem *problem)
+{
+	struct stat status;
+
+	if (!realpath(path, canonical) || stat(canonical, &status) < 0)
+		return problem_set(problem, -errno, "%s %s: %s%s", what, path, strerror(errno),
+				   errno == ENOTCONN ? "; unmount the dead mount first" : "");
+	if (!S_ISDIR(status.st_mode))
+		return problem_set(problem, -ENOTDIR, "%s %s: Not a directory", what, path);
+	return 0;
+}
+
+static int resolve_directories(char **paths, struct arguments *arguments, struct problem *problem)
+{
+	int error = resolve_directory("image directory", paths[0], arguments->image_dir, problem)
+			    ?: resolve_directory("mount point", paths[1], arguments->mount_point,
+						 problem);
+
+	if (!error && path_below(arguments->mount_point, arguments->image_dir))
+		return problem_set(
+			problem, -EINVAL,
+			"mount point %s is inside the image directory %s; choose one outside",
+			arguments->mount_point, arguments->image_dir);
+	if (!error && path_below(arguments->image_dir, arguments->mount_point))
+		return problem_set(
+			problem, -EINVAL,
+			"mount point %s would hide the image directory %s; choose another",
+			arguments->mount_point, arguments->image_dir);
+	return error;
+}
+
+int arguments_parse(int count, char **words, struct arguments *arguments, struct problem *problem)
+{
+	static const struct option long_options[] = {
+		{ "foreground", no_argument, NULL, 'f' },
+		{ "help", no_argument, NULL, 'h' },
+		{ "version", no_argument, NULL, 'V' },
+		{ 0 },
+	};
+	AUTO_FREE char *list = must_format("%s", "");
+	AUTO_FREE char *directory = get_current_dir_name();
+	int letter, error;
+
+	while ((letter = getopt_long(count, words, ":fdo:hVnsv", long_options, NULL)) != -1) {
+		if (letter == 'o' || letter == 'd') {
+			AUTO_FREE char *shorter = list;
+
+			list = must_format("%s,%s", shorter, letter == 'o' ? optarg : "debug");
+		} else if (letter == 'h') {
+			print_help();
+			return 1;
+		} else if (letter == 'V') {
+			puts("vmcachefs " VMCACHEFS_VERSION);
+			return 1;
+		} else if (letter == '?' || letter == ':') {
+			return problem_set(
+				problem, -EINVAL, "%s: %s; usage: " USAGE, words[optind - 1],
+				letter == ':' ? "its value is missing" : "unknown option");
+		}
+		arguments->foreground |= letter == 'f' || letter == 'd';
+	}
+	if (count - optind != 2)
+		return problem_set(problem, -EINVAL, "%s; usage: " USAGE,
+				   count - optind > 2	 ? "too many arguments"
+				   : count - optind == 1 ? "MOUNTPOINT is missing"
+							 : "IMAGEDIR and MOUNTPOINT are missing");
+	error = read_settings(&arguments->config, list, problem)
+			?: resolve_directories(words + optind, arguments, problem);
+	if (!error)
+		error = settings_anchor(config_table, &arguments->config, directory, problem);
+	if (!error)
+		collect_fuse_options(arguments, list);
+	return error;
+}

@@ -1,0 +1,74 @@
+#include "config/config.h"
+
+#include "common/base/text.h"
+#include "common/proto/frame.h"
+#include "common/sys/memory.h"
+#include "image/rules.h"
+
+static int check_pool(const char *name, struct problem *problem)
+{
+	if (strlen(name) >= POOL_NAME_BYTES)
+		return problem_set(problem, -EINVAL, "use at most %d bytes", POOL_NAME_BYTES - 1);
+	return 0;
+}
+
+const struct setting config_table[] = {
+	{ SETTING(cache_size, SETTING_MEMORY), .live = true, .initial = "auto",
+	  .form = "SIZE|N%|auto",
+	  .help = "memory for the cache and its tables; auto is a sixteenth of the host's" },
+	{ SETTING(state_dir, SETTING_PATH),
+	  .help = "local directory for the index; by default one for each IMAGEDIR" },
+	{ SETTING(config, SETTING_PATH),
+	  .help = "file of settings, by default " DEFAULT_CONFIG_FILE },
+	{ SETTING(compress, SETTING_CHOICE), .live = true, .initial = "auto",
+	  CHOICES("auto", "off"), .help = "whether a full cache compresses its colder blocks" },
+	{ SETTING(image, SETTING_LIST), .live = true, .check = rule_check,
+	  .supersedes = rule_supersedes, .form = "PATTERN[:weight=N][:limit=SIZE][:bypass]",
+	  .help = "how to treat the images that match; may be repeated" },
+	{ SETTING(policy, SETTING_CHOICE), .live = true, .initial = "rescue",
+	  CHOICES("rescue", "frequency", "lru"), .help = "which blocks a full cache keeps" },
+	{ SETTING(guest_scan, SETTING_CHOICE), .live = true, .initial = "auto",
+	  CHOICES("auto", "module", "user", "off"), .help = "how to look into guests' RAM" },
+	{ SETTING(scan_cpu, SETTING_PERCENT), .live = true, .initial = "10",
+	  .help = "share of one core for the scans of all guests together" },
+	{ SETTING(index_rate, SETTING_SIZE), .live = true, .initial = "0",
+	  .help = "bytes a second that index, verify and warm may read; 0 is no limit" },
+	{ SETTING(peerd_socket, SETTING_PATH), .initial = PEERD_SOCKET,
+	  .help = "where to look for this host's peerd" },
+	{ SETTING(pool, SETTING_TEXT), .initial = "default", .form = "NAME", .check = check_pool,
+	  .help = "mounts share blocks only within a pool" },
+	{ SETTING(shared_storage, SETTING_SWITCH), .live = true, .initial = "no",
+	  .help = "take the digests of images from peers, and so trust them" },
+	{ LOG_LEVEL_SETTING },
+	{ 0 },
+};
+
+#define SMALLEST_CACHE (16 * KIB)
+
+int config_check(const struct config *config, struct problem *problem)
+{
+	uint64_t size = config_cache_bytes(config), memory = memory_limit();
+
+	if (size > memory)
+		return problem_set(problem, -EINVAL,
+				   "cache_size=%s: more than the %s of memory here; use less",
+				   size_exact(size).text, size_rounded(memory).text);
+	if (size && size < SMALLEST_CACHE)
+		return problem_set(
+			problem, -EINVAL,
+			"cache_size=%s: too small to hold a block; add K, M or G, or use 0",
+			size_exact(size).text);
+	return 0;
+}
+
+uint64_t config_cache_bytes(const struct config *config)
+{
+	if (config->cache_size != SIZE_AUTO)
+		return config->cache_size;
+	return MIN(memory_limit() / 16, 16 * GIB) / MIB * MIB;
+}
+
+struct guest_options config_guest_options(const struct config *config)
+{
+	return (struct guest_options){ config->policy, config->guest_scan, config->scan_cpu };
+}

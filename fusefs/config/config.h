@@ -1,0 +1,36 @@
+/* The settings of a mount. */
+#pragma once
+
+#include "common/settings/settings.h"
+#include "guest/guest.h"
+
+#define DEFAULT_CONFIG_FILE "/etc/vmcachefs/vmcachefs.conf"
+
+enum compress {
+	COMPRESS_AUTO,
+	COMPRESS_OFF,
+};
+
+struct config {
+	uint64_t cache_size;
+	char state_dir[PATH_MAX];
+	char config[PATH_MAX];
+	int compress, policy, guest_scan;
+	struct text_list image;
+	double scan_cpu;
+	uint64_t index_rate;
+	char peerd_socket[PATH_MAX];
+	char pool[PATH_MAX];
+	bool shared_storage;
+	int log_level;
+};
+
+extern const struct setting config_table[];
+
+/* What is wrong with settings that are each well-formed. */
+int config_check(const struct config *config, struct problem *problem);
+
+/* cache_size in bytes, also when it is auto. */
+uint64_t config_cache_bytes(const struct config *config);
+
+struct guest_options config_guest_options(const struct config *config);

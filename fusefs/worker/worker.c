@@ -1,0 +1,282 @@
+/* Puts the parts together, and takes them apart when the mount is gone or a successor is due. */
+#include "worker/worker.h"
+
+#include <fcntl.h>
+#include <linux/capability.h>
+#include <malloc.h>
+#include <poll.h>
+#include <signal.h>
+#include <sys/prctl.h>
+#include <sys/signalfd.h>
+
+#include "cache/memfd.h"
+#include "common/sys/daemon.h"
+#include "common/sys/memory.h"
+#include "config/state_dir.h"
+#include "control/control.h"
+#include "fs/fs.h"
+#include "handover/vault.h"
+#include "supervisor/mount.h"
+#include "worker/governor.h"
+
+/* How long guests are held up for requests in flight, before an upgrade is refused. */
+#define DRAIN_PATIENCE (5 * SECOND)
+
+#define BIT(capability) ((uint64_t)1 << (capability))
+
+/* docs/security.md says what each is for. */
+#define CAPABILITIES                                                                  \
+	(BIT(CAP_DAC_OVERRIDE) | BIT(CAP_FOWNER) | BIT(CAP_CHOWN) | BIT(CAP_FSETID) | \
+	 BIT(CAP_SETUID) | BIT(CAP_SETGID) | BIT(CAP_MKNOD) | BIT(CAP_SETFCAP) |      \
+	 BIT(CAP_SYS_ADMIN) | BIT(CAP_SYS_PTRACE))
+
+struct worker {
+	struct start start;
+	struct config config;
+	struct control_target parts;
+	int state_lock, signals;
+	dev_t device;
+	bool has_old_cache;
+	struct governor *governor;
+	struct fs *fs;
+	struct control *control;
+};
+
+static atomic_bool unmounted;
+
+static void on_unmounted(void)
+{
+	unmounted = true;
+	kill(getpid(), SIGHUP);
+}
+
+static int refuse(const struct problem *problem)
+{
+	link_send(WORKER_LINK, (struct link_header){ .type = LINK_REFUSAL }, problem->text,
+		  strlen(problem->text), -1);
+	return EXIT_FAILURE;
+}
+
+static int prepare_process(struct worker *worker)
+{
+	prctl(PR_SET_NAME, "vmcachefs");
+	closefrom(WORKER_LINK + 1);
+	fcntl(WORKER_LINK, F_SETFD, FD_CLOEXEC);
+	daemon_prepare();
+	/* Large tables go back to the kernel when freed, and hundreds of threads share few heaps.
+	 */
+	mallopt(M_MMAP_THRESHOLD, 128 * KIB);
+	mallopt(M_TRIM_THRESHOLD, MIB);
+	mallopt(M_ARENA_MAX, 2);
+	fs_prepare_process();
+	worker->signals = daemon_signals();
+	return MIN(worker->signals, 0) ?: daemon_drop_capabilities(CAPABILITIES);
+}
+
+static int read_settings(struct worker *worker, const struct link_message *settings,
+			 struct problem *problem)
+{
+	memset(&worker->config, 0, sizeof(worker->config));
+	return settings_unpack(config_table, &worker->config, settings->bytes, settings->length,
+			       problem);
+}
+
+/* Counters live in memory that the supervisor holds, so that they go on where the last worker's
+ * were. */
+static void continue_counters(void)
+{
+	const struct link_message *old = vault_get(RECORD_COUNTERS);
+	AUTO_CLOSE int fd = counters_share();
+
+	if (old)
+		counters_inherit(old->fd, old->bytes, old->length);
+	if (fd >= 0)
+		vault_put(RECORD_COUNTERS, 0, counter_names, counter_names_bytes, fd);
+}
+
+/* A crashed worker's cache is not taken over: whatever went wrong there may have damaged it. */
+static int open_cache(struct worker *worker)
+{
+	const struct link_message *old = vault_get(RECORD_ARENA);
+	bool passing = worker->start.pass_through;
+	int error = cache_create(passing ? 0 : config_cache_bytes(&worker->config),
+				 memory_physical(), &worker->parts.cache);
+
+	if (error)
+		return error;
+	worker->has_old_cache = old && !passing && cache_adopt(worker->parts.cache, old->fd);
+	vault_put(RECORD_ARENA, 0, NULL, 0, cache_memory(worker->parts.cache));
+	return 0;
+}
+
+/* A peerd that is frozen would keep it in memory. */
+static void discard_old_cache(const struct worker *worker)
+{
+	const struct link_message *old = vault_get(RECORD_ARENA);
+
+	if (old && old->fd >= 0 && !worker->has_old_cache)
+		memfd_discard(old->fd);
+}
+
+static int open_parts(struct worker *worker, struct problem *problem)
+{
+	struct control_target *parts = &worker->parts;
+	struct config *config = &worker->config;
+	bool passing = worker->start.pass_through;
+	int error;
+
+	parts->image_dir = must_format("%s", vault_get(RECORD_ROOT)->bytes);
+	parts->mount_point = must_format("%s", vault_get(RECORD_MOUNT)->bytes);
+	parts->root = take_fd(&vault_get(RECORD_ROOT)->fd);
+	parts->config = config;
+	parts->passing = passing;
+	worker->state_lock = take_fd(&vault_get(RECORD_STATE_LOCK)->fd);
+	continue_counters();
+	error = open_cache(worker)
+			?: guest_set_open(parts->cache, (struct guest_options){ .scan = SCAN_OFF },
+					  &parts->guests);
+	if (!error) {
+		parts->store = passing ? store_open_none() : store_open(config->state_dir);
+		parts->peers = peers_open(passing ? "" : config->peerd_socket, config->pool,
+					  parts->cache, parts->guests);
+		error = image_set_open(parts->root, parts->store, parts->cache, parts->peers,
+				       &parts->images);
+	}
+	if (!error && worker->start.after_crash)
+		image_set_expect_stray_writes(parts->images);
+	if (!error)
+		control_configure(parts, config);
+	if (!error && !passing)
+		error = cache_start_keeper(parts->cache)
+				?: governor_start(parts->cache, parts->guests, parts->images,
+						  &worker->governor);
+	return error ? problem_set(problem, error, "cannot set up the cache: %s", strerror(-error))
+		     : 0;
+}
+
+static int start_serving(struct worker *worker, struct problem *problem)
+{
+	CLEANUP(mounts_free) struct mount_entry *mounts = mounts_list();
+	const struct control_target *parts = &worker->parts;
+	const struct mount_entry *mount = mounts_find(mounts, parts->mount_point);
+	int error;
+
+	worker->device = mount ? mount->device : 0;
+	guest_set_name_mount(parts->guests, worker->device);
+	error = fs_open(parts->root, parts->images, parts->guests, &worker->fs)
+			?: fs_start(worker->fs, on_unmounted);
+	if (!error)
+		error = control_start(parts, take_fd(&vault_get(RECORD_CONTROL)->fd),
+				      &worker->control);
+	return error ? problem_set(problem, error, "cannot serve the mount: %s", strerror(-error))
+		     : 0;
+}
+
+/* Signals for the mount are the supervisor's business, as long as there is one. */
+static void on_signal(struct worker *worker)
+{
+	struct signalfd_siginfo signal;
+	pid_t supervisor = vault_supervisor();
+
+	if (read(worker->signals, &signal, sizeof(signal)) < 0 || signal.ssi_signo == SIGHUP)
+		return;
+	if (supervisor && supervisor == getppid())
+		kill(supervisor, SIGTERM);
+	else
+		detach_mount(worker->parts.mount_point, worker->device);
+}
+
+/* Returns whether the successor can take over. */
+static bool on_message(struct worker *worker)
+{
+	CLEANUP(link_message_free) struct link_message *message = link_receive(WORKER_LINK);
+	struct problem problem = { "I/O in progress does not finish; is the storage stalled?" };
+
+	if (!message) {
+		log_error("the supervisor has gone, so a crash would end the mount; remount when "
+			  "you can");
+		vault_orphan();
+	}
+	if (!message || message->header.type != LINK_RETIRE)
+		return false;
+	/* All that could be stuck on storage is waited for while the guests still run. */
+	if (image_set_commit_within(worker->parts.images, 2 * DRAIN_PATIENCE) &&
+	    control_pause(worker->control, DRAIN_PATIENCE) && fs_drain(worker->fs, DRAIN_PATIENCE))
+		return true;
+	control_resume(worker->control);
+	refuse(&problem);
+	return false;
+}
+
+static bool wait_for_end(struct worker *worker)
+{
+	while (!unmounted) {
+		struct pollfd events[] = { { worker->signals, POLLIN, 0 },
+					   { vault_supervisor() ? WORKER_LINK : -1, POLLIN, 0 } };
+
+		poll(events, ARRAY_SIZE(events), -1);
+		if (events[0].revents)
+			on_signal(worker);
+		if (events[1].revents && on_message(worker))
+			return true;
+	}
+	return false;
+}
+
+static void close_parts(struct worker *worker, bool retiring)
+{
+	struct control_target *parts = &worker->parts;
+
+	if (!retiring)
+		state_dir_leaving(worker->state_lock);
+	control_stop(worker->control);
+	vault_freeze(retiring);
+	fs_destroy(worker->fs);
+	vault_freeze(false);
+	if (worker->governor)
+		governor_stop(worker->governor);
+	image_set_close(parts->images);
+	peers_close(parts->peers);
+	store_close(parts->store);
+	guest_set_close(parts->guests);
+	if (retiring)
+		cache_seal(parts->cache);
+	cache_destroy(parts->cache);
+	free((char *)parts->image_dir);
+	free((char *)parts->mount_point);
+}
+
+int worker_main(void)
+{
+	static struct worker worker;
+	CLEANUP(link_message_free) struct link_message *check = link_receive(WORKER_LINK);
+	struct problem problem;
+	bool retiring;
+	int error;
+
+	if (!check || check->header.type != LINK_CHECK) {
+		log_error(WORKER_ARGUMENT " is for vmcachefs itself; see --help");
+		return EXIT_FAILURE;
+	}
+	error = prepare_process(&worker);
+	if (error)
+		problem_set(&problem, 0, "cannot drop capabilities: %s", strerror(-error));
+	if (error || read_settings(&worker, check, &problem))
+		return refuse(&problem);
+	if (link_say(WORKER_LINK, LINK_WILLING) || !vault_open(WORKER_LINK, &worker.start))
+		return EXIT_FAILURE;
+	if (worker.start.detached && worker.start.generation > 1)
+		log_to_syslog();
+	/* The records are the successor's, so a worker that fails here takes nothing apart. */
+	if (read_settings(&worker, vault_get(RECORD_SETTINGS), &problem) ||
+	    open_parts(&worker, &problem) || start_serving(&worker, &problem))
+		_exit(refuse(&problem));
+	discard_old_cache(&worker);
+	vault_settle();
+	daemon_leave(worker.start.detached);
+	link_say(WORKER_LINK, LINK_SERVING);
+	retiring = wait_for_end(&worker);
+	close_parts(&worker, retiring);
+	link_say(WORKER_LINK, retiring ? LINK_RETIRED : LINK_UNMOUNTED);
+	return EXIT_SUCCESS;
+}

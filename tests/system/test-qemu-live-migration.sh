@@ -1,9 +1,0 @@
-#!/bin/bash
-# A real live migration between two mounts of one directory, while the guest writes and verifies.
-# concurrent
-. "$(dirname "$0")/migration.sh"
-
-mkdir "$work/other"
-start_mount
-mnt=$work/other state=$work/other-state start_mount
-migrate_around "$mnt" "$work/other" "$images" 1

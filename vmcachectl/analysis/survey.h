@@ -1,0 +1,21 @@
+/* Reads images, and adds up what a cache would make of their blocks. */
+#pragma once
+
+#include "image/backing.h"
+#include "vmcachectl/analysis/distinct.h"
+
+struct survey {
+	uint64_t size;
+	uint64_t data_blocks;	  /* that are not zero */
+	uint64_t distinct_blocks; /* of those, the ones that `seen` did not have */
+	uint64_t packed_bytes;	  /* the slots of those, after compression */
+};
+
+typedef void survey_progress_fn(uint64_t offset, uint64_t read_bytes, void *context);
+
+/* Set the size first. After an error the figures cover what was read. */
+int survey_file(struct survey *survey, const struct backing *backing, struct distinct *seen,
+		survey_progress_fn *progress, void *context);
+
+/* The cache_size that holds all distinct blocks, in whole mebibytes. */
+uint64_t survey_cache_size(const struct survey *survey, bool compressing);

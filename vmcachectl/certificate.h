@@ -1,0 +1,22 @@
+/* Making X.509 certificates for a cluster. No files are touched here. */
+#pragma once
+
+#include <openssl/x509v3.h>
+
+#include "common/base/log.h"
+
+/* A certificate and its private key. It owns both; either may be NULL. */
+struct identity {
+	X509 *certificate;
+	EVP_PKEY *key;
+};
+
+void identity_free(struct identity *identity);
+
+/* An IPv4 or IPv6 address, or a DNS name. Such a name is also safe as a file's. */
+bool host_is_valid(const char *host);
+
+/* These make a key if `identity` has none, and then its certificate. */
+int certificate_for_authority(struct identity *identity, struct problem *problem);
+int certificate_for_host(struct identity *identity, const char *host,
+			 const struct identity *authority, struct problem *problem);

@@ -1,0 +1,32 @@
+/* `doctor`: the checks, and how they report. They change nothing. */
+#pragma once
+
+#include "vmcachectl/ctl.h"
+
+enum verdict {
+	VERDICT_OK,
+	VERDICT_NOTE,	 /* something optional is not in use */
+	VERDICT_WARNING, /* it works, but saves less than it could, or will stop */
+	VERDICT_FAILURE,
+};
+
+struct checkup {
+	json_t *findings;
+	bool quiet, failed;
+};
+
+/* Every verdict but the first has a remedy. */
+void report(struct checkup *checkup, const char *check, enum verdict verdict, const char *remedy,
+	    const char *format, ...) PRINTF_LIKE(5, 6);
+
+void check_host(struct checkup *checkup);
+void check_images(struct checkup *checkup, char *path);
+
+/* `status` and `settings` are the mount's replies. */
+void check_mount(struct checkup *checkup, const struct mount_entry *mount, const json_t *status,
+		 const json_t *settings);
+void check_aio_modes(struct checkup *checkup, const struct mount_entry *mount,
+		     const json_t *status);
+
+/* `status` is that of a mount that uses this socket, or NULL. */
+void check_peers(struct checkup *checkup, const char *socket, const json_t *status);
