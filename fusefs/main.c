@@ -7,21 +7,21 @@
 int main(int count, char **words)
 {
 	static struct arguments arguments;
-	struct problem problem;
+	struct error_text error_text;
 	int error, ready = -1;
 
 	if (count > 1 && !strcmp(words[1], WORKER_ARGUMENT))
 		return worker_main();
-	error = arguments_parse(count, words, &arguments, &problem);
+	error = arguments_parse(count, words, &arguments, &error_text);
 	if (!error && !arguments.foreground)
-		error = daemon_fork(&ready, &problem);
+		error = daemon_fork(&ready, &error_text);
 	if (!error) {
 		log_set_level(arguments.config.log_level);
 		daemon_prepare();
-		error = supervise(&arguments, ready, &problem);
+		error = supervise(&arguments, ready, &error_text);
 	}
 	if (error < 0)
-		log_error("%s", problem.text);
+		log_error("%s", error_text.text);
 	free(arguments.fuse_options);
 	return error < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
 }

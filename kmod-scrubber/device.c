@@ -135,7 +135,7 @@ static int read_request(unsigned int command, void __user *argument, union reque
 		return -EFAULT;
 	if (request->header.version != VMCACHE_SCRUBBER_VERSION)
 		return -EPROTO;
-	if (request->header.reserved || request->header.count > VMCACHE_SCRUBBER_MOST_PAGES)
+	if (request->header.reserved || request->header.count > VMCACHE_SCRUBBER_MAX_PAGES)
 		return -EINVAL;
 	if (command == VMCACHE_SCRUBBER_SCAN &&
 	    !is_page_range(request->scan.address, request->header.count))
@@ -206,7 +206,7 @@ static long drain_watch(struct file *file, struct vmcache_scrubber_drain __user 
 		return -EFAULT;
 	if (request.version != VMCACHE_SCRUBBER_VERSION)
 		return -EPROTO;
-	if (!watch || request.count > VMCACHE_SCRUBBER_MOST_PAGES)
+	if (!watch || request.count > VMCACHE_SCRUBBER_MAX_PAGES)
 		return -EINVAL;
 	count = watch_drain(watch, u64_to_user_ptr(request.transfers), request.count,
 			    &request.dropped);

@@ -13,7 +13,8 @@
 #define VMCACHE_SCRUBBER_VERSION 1
 
 #define VMCACHE_SCRUBBER_PAGE_BYTES 4096
-#define VMCACHE_SCRUBBER_MOST_PAGES 512
+#define VMCACHE_SCRUBBER_MAX_PAGES 512
+#define VMCACHE_SCRUBBER_MOST_PAGES VMCACHE_SCRUBBER_MAX_PAGES /* its name in the first release */
 
 /* A fingerprint is XXH64, with seed 0, of this many bytes at the start of a page. */
 #define VMCACHE_SCRUBBER_FINGERPRINT_BYTES 256

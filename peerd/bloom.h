@@ -7,7 +7,7 @@
 #include "common/proto/frame.h"
 
 /* At this many blocks for each word, 0.5% of tests are false hits. */
-#define BLOOM_MOST_PER_WORD 4
+#define BLOOM_MAX_PER_WORD 4
 
 #define BLOOM_HASH_BITS 40
 

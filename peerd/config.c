@@ -10,24 +10,24 @@
 
 #define USAGE "peerd [-f] [-c FILE] [-o KEY=VALUE,...]"
 
-int user_parse(const char *text, uid_t *user, struct problem *problem)
+int user_parse(const char *text, uid_t *user, struct error_text *error_text)
 {
 	const struct passwd *entry = text_is_number(text, UINT32_MAX - 1) ? NULL : getpwnam(text);
 
 	if (!entry && !text_is_number(text, UINT32_MAX - 1))
-		return problem_set(problem, -ENOENT, "there is no such user");
+		return error_text_set(error_text, -ENOENT, "there is no such user");
 	*user = entry ? entry->pw_uid : strtoul(text, NULL, 10);
 	return 0;
 }
 
-static int check_endpoint(const char *text, struct problem *problem)
+static int check_endpoint(const char *text, struct error_text *error_text)
 {
-	return endpoint_parse(text, &(struct endpoint){ 0 }, problem);
+	return endpoint_parse(text, &(struct endpoint){ 0 }, error_text);
 }
 
-static int check_user(const char *text, struct problem *problem)
+static int check_user(const char *text, struct error_text *error_text)
 {
-	return user_parse(text, &(uid_t){ 0 }, problem);
+	return user_parse(text, &(uid_t){ 0 }, error_text);
 }
 
 static const struct setting table[] = {
@@ -72,7 +72,7 @@ static char *absolute(const struct invocation *invocation, const char *path)
 }
 
 int invocation_parse(int count, char **words, struct invocation *invocation,
-		     struct problem *problem)
+		     struct error_text *error_text)
 {
 	static const struct option options[] = {
 		{ "config", required_argument, NULL, 'c' },
@@ -105,14 +105,14 @@ int invocation_parse(int count, char **words, struct invocation *invocation,
 			puts("peerd " VMCACHEFS_VERSION);
 			return 1;
 		default:
-			return problem_set(
-				problem, -EINVAL, "%s: %s; usage: " USAGE, words[optind - 1],
+			return error_text_set(
+				error_text, -EINVAL, "%s: %s; usage: " USAGE, words[optind - 1],
 				letter == ':' ? "its value is missing" : "unknown option");
 		}
 	}
 	if (optind < count)
-		return problem_set(problem, -EINVAL, "%s: unexpected; usage: " USAGE,
-				   words[optind]);
+		return error_text_set(error_text, -EINVAL, "%s: unexpected; usage: " USAGE,
+				      words[optind]);
 	return 0;
 }
 
@@ -123,7 +123,8 @@ void invocation_free(struct invocation *invocation)
 	free(invocation->options);
 }
 
-int config_read(const struct invocation *invocation, struct config *config, struct problem *problem)
+int config_read(const struct invocation *invocation, struct config *config,
+		struct error_text *error_text)
 {
 	AUTO_FREE char *options = must_format("%s", invocation->options);
 	int error = 0;
@@ -132,13 +133,13 @@ int config_read(const struct invocation *invocation, struct config *config, stru
 	settings_defaults(table, config);
 	if (invocation->file || !access(DEFAULT_CONFIG_FILE, F_OK))
 		error = settings_load(table, config, invocation->file ?: DEFAULT_CONFIG_FILE,
-				      problem);
+				      error_text);
 	for (char *rest = options, *option; !error && (option = settings_next_option(&rest));)
 		if (*option)
-			error = settings_apply_option(table, config, option, problem);
+			error = settings_apply_option(table, config, option, error_text);
 	if (!error && config->lend > memory_limit())
-		return problem_set(
-			problem, -EINVAL, "lend=%s: more than the %s of memory here; use less",
+		return error_text_set(
+			error_text, -EINVAL, "lend=%s: more than the %s of memory here; use less",
 			size_exact(config->lend).text, size_rounded(memory_limit()).text);
-	return error ?: settings_anchor(table, config, invocation->directory, problem);
+	return error ?: settings_anchor(table, config, invocation->directory, error_text);
 }

@@ -28,11 +28,11 @@ struct invocation {
 
 /* Returns 1 if there is nothing left to do. Free the invocation whatever it returns. */
 int invocation_parse(int count, char **words, struct invocation *invocation,
-		     struct problem *problem);
+		     struct error_text *error_text);
 void invocation_free(struct invocation *invocation);
 
 int config_read(const struct invocation *invocation, struct config *config,
-		struct problem *problem);
+		struct error_text *error_text);
 
 /* A name or a number. */
-int user_parse(const char *text, uid_t *user, struct problem *problem);
+int user_parse(const char *text, uid_t *user, struct error_text *error_text);

@@ -5,11 +5,11 @@
  */
 #include "peerd/peerd.h"
 
-#define MOST_JOBS 256
+#define MAX_JOBS 256
 #define HEAVY_BACKLOG (8 * MIB)
 
 /* How many sources are asked for one block. */
-#define MOST_TRIES 3
+#define MAX_TRIES 3
 
 /* So many blocks from the one in focus are likely to be read next. */
 #define NEAR_BLOCKS 32
@@ -29,8 +29,8 @@ struct job {
 
 	struct item {
 		struct digest digest;
-		uint32_t tried[MOST_TRIES], tries;
-	} items[FRAME_MOST_BLOCKS];
+		uint32_t tried[MAX_TRIES], tries;
+	} items[FRAME_MAX_BLOCKS];
 
 	/* For digests: the best of the incomplete answers, in case no better one comes. */
 	uint32_t focus, range_blocks;
@@ -49,14 +49,14 @@ struct part {
 	nanoseconds sent_at;
 };
 
-static void reply(struct job *job, uint32_t peer, const struct iovec *body, size_t pieces,
+static void reply(struct job *job, uint32_t serial, const struct iovec *body, size_t pieces,
 		  bool final)
 {
 	struct frame_header header = {
 		.type = job->type == FRAME_ASK_DIGESTS ? FRAME_DIGESTS : FRAME_ANSWER,
 		.flags = final ? FLAG_FINAL : 0,
 		.id = job->id,
-		.peer = peer,
+		.peer = serial,
 	};
 
 	if (!job->asker)
@@ -69,9 +69,9 @@ static void reply(struct job *job, uint32_t peer, const struct iovec *body, size
 	}
 }
 
-static void pass_on(struct job *job, uint32_t peer, const struct frame *frame, bool final)
+static void pass_on(struct job *job, uint32_t serial, const struct frame *frame, bool final)
 {
-	reply(job, peer, &(struct iovec){ (void *)frame->body, frame->header.length }, 1, final);
+	reply(job, serial, &(struct iovec){ (void *)frame->body, frame->header.length }, 1, final);
 }
 
 static void finish_if_done(struct job *job)
@@ -101,9 +101,9 @@ static void send_part(struct job *job, struct session *source, uint64_t items, s
 	LIST_INSERT_HEAD(&job->parts, part, of_job);
 	TAILQ_INSERT_TAIL(&source->parts, part, of_source);
 	source->part_count++;
-	if (source->member) {
-		source->member->guard.storage = job->storage_us * MICROSECOND;
-		source->member->asked_blocks += job->type == FRAME_FETCH ? part->size : 0;
+	if (source->peer) {
+		source->peer->breaker.storage = job->storage_us * MICROSECOND;
+		source->peer->asked_blocks += job->type == FRAME_FETCH ? part->size : 0;
 	}
 	link_send_pieces(
 		source->wire,
@@ -136,9 +136,10 @@ static bool may_ask_mount(const struct job *job, const struct session *mount)
 static struct session *choose_mount(const struct job *job, const struct pool *pool,
 				    const struct item *item)
 {
-	holder_id holders[MOST_HOLDERS];
+	holder_id holders[MAX_HOLDERS];
 
-	for (size_t i = pool ? census_holders(&pool->census, digest_key(&item->digest), holders)
+	for (size_t i = pool ? block_directory_holders(&pool->block_directory,
+						       digest_key(&item->digest), holders)
 			     : 0;
 	     i--;) {
 		struct session *mount = job->peerd->holders[holders[i]];
@@ -149,30 +150,30 @@ static struct session *choose_mount(const struct job *job, const struct pool *po
 	return NULL;
 }
 
-static nanoseconds expected_wait(const struct member *member)
+static nanoseconds expected_wait(const struct peer *peer)
 {
-	return (member->guard.short_term + 100 * MICROSECOND) *
-	       (nanoseconds)(1 + member->session->part_count);
+	return (peer->breaker.short_term + 100 * MICROSECOND) *
+	       (nanoseconds)(1 + peer->session->part_count);
 }
 
 static struct session *choose_peer(const struct job *job, const struct item *item)
 {
-	const struct member *member, *best = NULL;
+	const struct peer *peer, *best = NULL;
 
-	LIST_FOREACH(member, &job->peerd->members, link) {
-		const struct bloom *summary = summary_of(member, job->pool);
+	LIST_FOREACH(peer, &job->peerd->peers, link) {
+		const struct bloom *summary = summary_of(peer, job->pool);
 
 		if (summary && bloom_test(summary, digest_key(&item->digest)) &&
-		    member_is_usable(member) && !was_tried(item, member->session) &&
-		    (!best || expected_wait(member) < expected_wait(best)))
-			best = member;
+		    peer_is_usable(peer) && !was_tried(item, peer->session) &&
+		    (!best || expected_wait(peer) < expected_wait(best)))
+			best = peer;
 	}
 	return best ? best->session : NULL;
 }
 
 static void ask_for_items(struct job *job, struct session *source, uint64_t items)
 {
-	uint8_t bytes[sizeof(struct question) + FRAME_MOST_BLOCKS * sizeof(struct digest)];
+	uint8_t bytes[sizeof(struct question) + FRAME_MAX_BLOCKS * sizeof(struct digest)];
 	struct question *question = (struct question *)bytes;
 	size_t count = 0;
 
@@ -190,23 +191,23 @@ static void ask_for_items(struct job *job, struct session *source, uint64_t item
 static void dispatch(struct job *job, uint64_t items)
 {
 	const struct pool *pool = pool_find(job->peerd, job->pool);
-	struct session *sources[FRAME_MOST_BLOCKS] = { 0 };
+	struct session *sources[FRAME_MAX_BLOCKS] = { 0 };
 
 	while (items && job->asker) {
 		size_t i = item_take(&items);
 
-		if (job->items[i].tries < MOST_TRIES)
+		if (job->items[i].tries < MAX_TRIES)
 			sources[i] = choose_mount(job, pool, &job->items[i])
 					     ?: job->for_peer ? NULL
 							      : choose_peer(job, &job->items[i]);
 	}
-	for (size_t first = 0; first < FRAME_MOST_BLOCKS; first++) {
+	for (size_t first = 0; first < FRAME_MAX_BLOCKS; first++) {
 		struct session *source = sources[first];
 
 		if (!source)
 			continue;
 		items = 0;
-		for (size_t i = first; i < FRAME_MOST_BLOCKS; i++) {
+		for (size_t i = first; i < FRAME_MAX_BLOCKS; i++) {
 			items |= (uint64_t)(sources[i] == source) << i;
 			sources[i] = sources[i] == source ? NULL : sources[i];
 		}
@@ -223,7 +224,7 @@ static const void *find_at_once(struct job *job, const struct pool *pool, size_t
 	struct session *mount = lent || !room ? NULL : choose_mount(job, pool, &job->items[i]);
 
 	if (mount)
-		mount_peek(mount, &wanted);
+		mount_direct_reader(mount, &wanted);
 	*kept |= (uint64_t)wanted.kept << i;
 	return wanted.found ? room : lent;
 }
@@ -234,7 +235,7 @@ static void start_blocks(struct job *job, const struct question *question)
 		job->type == FRAME_FETCH ? pool_find(job->peerd, job->pool) : NULL;
 	const bool few = item_count(question->items) <= FRAME_FEW_BLOCKS;
 	struct answer answer = { 0 };
-	struct iovec body[FRAME_MOST_BLOCKS + 1] = { { &answer, sizeof(answer) } };
+	struct iovec body[FRAME_MAX_BLOCKS + 1] = { { &answer, sizeof(answer) } };
 	const struct digest *digest = question->digests;
 	uint8_t rooms[FRAME_FEW_BLOCKS][BLOCK_BYTES];
 	uint64_t kept = 0;
@@ -265,17 +266,17 @@ static void start_digests(struct job *job, const struct frame *frame)
 	struct iovec body = { (void *)frame->body, frame->header.length };
 	const struct digests_question *question = frame->body;
 	uint64_t blocks = howmany(question->size, BLOCK_BYTES);
-	struct member *member;
+	struct peer *peer;
 
 	job->focus = question->focus;
 	job->range_blocks = MIN(blocks - MIN(blocks, question->first), FRAME_RANGE_BLOCKS);
-	for (int holder = 0; job->for_peer && holder < MOST_HOLDERS; holder++)
+	for (int holder = 0; job->for_peer && holder < MAX_HOLDERS; holder++)
 		if (may_ask_mount(job, job->peerd->holders[holder]))
 			send_part(job, job->peerd->holders[holder], 0, body);
-	LIST_FOREACH(member, &job->peerd->members, link)
-		if (!job->for_peer && member_is_usable(member) && summary_of(member, job->pool) &&
-		    monotonic_now() >= member->distrusted_until)
-			send_part(job, member->session, 0, body);
+	LIST_FOREACH(peer, &job->peerd->peers, link)
+		if (!job->for_peer && peer_is_usable(peer) && summary_of(peer, job->pool) &&
+		    monotonic_now() >= peer->distrusted_until)
+			send_part(job, peer->session, 0, body);
 }
 
 static nanoseconds limit_for(const struct job *job)
@@ -289,14 +290,14 @@ static void on_deadline(int fd, short what, void *argument)
 
 	(void)fd, (void)what;
 	for (struct part *part = LIST_FIRST(&job->parts), *next; part; part = next) {
-		struct member *member = part->source->member;
+		struct peer *peer = part->source->peer;
 
 		next = LIST_NEXT(part, of_job);
-		part->source->stalled = !member;
-		if (member) {
-			member->late++;
-			guard_note_late(&member->guard, limit_for(job), monotonic_now());
-			member_ping(member);
+		part->source->stalled = !peer;
+		if (peer) {
+			peer->late++;
+			breaker_note_late(&peer->breaker, limit_for(job), monotonic_now());
+			peer_ping(peer);
 		}
 		free_part(part);
 	}
@@ -310,8 +311,8 @@ void on_question(struct session *session, const struct frame *frame)
 	uint32_t storage_us = digests ? ((const struct digests_question *)frame->body)->storage_us
 				      : question->storage_us;
 	struct job *job = must_alloc(sizeof(*job));
-	nanoseconds patience;
-	struct timeval timeout;
+	nanoseconds timeout;
+	struct timeval interval;
 
 	job->peerd = session->peerd;
 	job->asker = session;
@@ -323,12 +324,12 @@ void on_question(struct session *session, const struct frame *frame)
 	job->storage_us = MIN(storage_us, SECOND / MICROSECOND);
 	job->deadline = evtimer_new(job->peerd->base, on_deadline, job);
 	LIST_INSERT_HEAD(&session->jobs, job, link);
-	patience = peer_patience(limit_for(job),
-				 digests ? FRAME_MOST_BLOCKS : item_count(question->items));
+	timeout = peer_timeout(limit_for(job),
+			       digests ? FRAME_MAX_BLOCKS : item_count(question->items));
 	/* We give up on a mount before the peer gives up on us, and so on our other mounts. */
-	timeout = to_timeval(job->for_peer ? patience * 3 / 4 : patience);
-	evtimer_add(job->deadline, &timeout);
-	if (++session->job_count <= MOST_JOBS && link_backlog(session->wire) < HEAVY_BACKLOG) {
+	interval = to_timeval(job->for_peer ? timeout * 3 / 4 : timeout);
+	evtimer_add(job->deadline, &interval);
+	if (++session->job_count <= MAX_JOBS && link_backlog(session->wire) < HEAVY_BACKLOG) {
 		if (digests)
 			start_digests(job, frame);
 		else
@@ -353,7 +354,7 @@ static size_t count_known(const struct digests_answer *answer, size_t first, siz
 static void take_digests(struct part *part, const struct frame *frame)
 {
 	const struct digests_answer *answer = frame->body;
-	uint32_t peer = part->source->member ? part->source->member->serial : 0;
+	uint32_t serial = part->source->peer ? part->source->peer->serial : 0;
 	struct job *job = part->job;
 	size_t known, worth;
 
@@ -364,12 +365,12 @@ static void take_digests(struct part *part, const struct frame *frame)
 	worth = count_known(answer, job->focus, job->focus + NEAR_BLOCKS) * FRAME_RANGE_BLOCKS +
 		known;
 	if (known == job->range_blocks) {
-		pass_on(job, peer, frame, true);
+		pass_on(job, serial, frame, true);
 	} else if (worth > job->fallback_worth) {
 		job->fallback_worth = worth;
 		free((void *)job->fallback.body);
 		job->fallback.header =
-			(struct frame_header){ .length = frame->header.length, .peer = peer };
+			(struct frame_header){ .length = frame->header.length, .peer = serial };
 		job->fallback.body =
 			memcpy(must_alloc(frame->header.length), answer, frame->header.length);
 	}
@@ -378,27 +379,27 @@ static void take_digests(struct part *part, const struct frame *frame)
 static void take_blocks(struct part *part, const struct frame *frame)
 {
 	const struct answer *answer = frame->body;
-	struct member *member = part->source->member;
+	struct peer *peer = part->source->peer;
 	struct job *job = part->job;
 	uint64_t bytes = item_count(answer->found) * BLOCK_BYTES, missing;
 	nanoseconds now = monotonic_now();
 
 	missing = part->items &= ~(job->type == FRAME_FETCH ? answer->found : answer->kept);
 	job->peerd->served_bytes += job->for_peer * bytes;
-	if (member)
-		member->fetched_bytes += bytes;
+	if (peer)
+		peer->fetched_bytes += bytes;
 	if (frame->header.flags & FLAG_FINAL) {
-		if (member && job->type == FRAME_FETCH) {
-			member->false_hits += item_count(missing);
-			guard_note_answer(&member->guard,
-					  latency_for_one(now - part->sent_at, part->size),
-					  limit_for(job), now);
+		if (peer && job->type == FRAME_FETCH) {
+			peer->false_hits += item_count(missing);
+			breaker_note_answer(&peer->breaker,
+					    latency_for_one(now - part->sent_at, part->size),
+					    limit_for(job), now);
 		}
 		free_part(part);
 		dispatch(job, missing);
 	}
 	if (answer->found | answer->kept)
-		pass_on(job, member ? member->serial : 0, frame, LIST_EMPTY(&job->parts));
+		pass_on(job, peer ? peer->serial : 0, frame, LIST_EMPTY(&job->parts));
 }
 
 void on_answer(struct session *session, const struct frame *frame)

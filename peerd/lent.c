@@ -44,7 +44,7 @@ static void drop_all(struct peerd *peerd)
 	lent->dropped_blocks += lent->count;
 	lent->count = lent->hand = 0;
 	FOR_EACH_POOL(pool, peerd)
-		census_remove_holder(&pool->census, HOLDER_LENT);
+		block_directory_remove_holder(&pool->block_directory, HOLDER_LENT);
 }
 
 /* The mounts start to shrink when nothing is spare, so lent blocks go a whole reserve earlier. */
@@ -153,7 +153,8 @@ static struct loan *free_place(struct lent *lent)
 	while ((loan = &lent->loans[lent->hand++ % lent->count])->used)
 		loan->used = false;
 	table_remove(&lent->by_hash, &loan->link);
-	census_remove(&loan->pool->census, digest_key(&loan->digest), HOLDER_LENT);
+	block_directory_remove(&loan->pool->block_directory, digest_key(&loan->digest),
+			       HOLDER_LENT);
 	lent->dropped_blocks++;
 	return loan;
 }
@@ -167,18 +168,19 @@ void on_lend_from_peer(struct session *session, const struct frame *frame)
 	struct lent *lent = peerd->lent;
 
 	for (size_t i = 0; pool && i < frame->header.length / sizeof(*blocks); i++) {
-		holder_id holders[MOST_HOLDERS];
+		holder_id holders[MAX_HOLDERS];
 		struct digest digest;
 		struct loan *loan;
 
 		lent->received_blocks++;
 		digest_compute(blocks[i].bytes, &digest);
-		if (census_holders(&pool->census, digest_key(&digest), holders) ||
+		if (block_directory_holders(&pool->block_directory, digest_key(&digest), holders) ||
 		    !pool_add(peerd, pool, digest_key(&digest), HOLDER_LENT))
 			continue;
 		loan = free_place(lent);
 		if (!loan) {
-			census_remove(&pool->census, digest_key(&digest), HOLDER_LENT);
+			block_directory_remove(&pool->block_directory, digest_key(&digest),
+					       HOLDER_LENT);
 			break;
 		}
 		*loan = (struct loan){ .digest = digest, .pool = pool };
@@ -189,30 +191,30 @@ void on_lend_from_peer(struct session *session, const struct frame *frame)
 }
 
 /* At random, in proportion to what each lends. */
-static struct member *choose_lender(struct peerd *peerd)
+static struct peer *choose_lender(struct peerd *peerd)
 {
-	struct member *member, *chosen = NULL;
+	struct peer *peer, *chosen = NULL;
 	uint64_t total = 0;
 
-	LIST_FOREACH(member, &peerd->members, link) {
-		uint64_t weight = MIN(member->lend_bytes, UINT32_MAX * KIB);
+	LIST_FOREACH(peer, &peerd->peers, link) {
+		uint64_t weight = MIN(peer->lend_bytes, UINT32_MAX * KIB);
 
-		if (!weight || !member_is_usable(member) ||
-		    link_backlog(member->session->wire) > EASY_BACKLOG)
+		if (!weight || !peer_is_usable(peer) ||
+		    link_backlog(peer->session->wire) > EASY_BACKLOG)
 			continue;
 		total += weight;
 		if (random_seed() % total < weight)
-			chosen = member;
+			chosen = peer;
 	}
 	return chosen;
 }
 
 static bool a_lender_has(struct peerd *peerd, uint64_t pool, block_key key)
 {
-	const struct member *member;
+	const struct peer *peer;
 
-	LIST_FOREACH(member, &peerd->members, link) {
-		const struct bloom *summary = member->lend_bytes ? summary_of(member, pool) : NULL;
+	LIST_FOREACH(peer, &peerd->peers, link) {
+		const struct bloom *summary = peer->lend_bytes ? summary_of(peer, pool) : NULL;
 
 		if (summary && bloom_test(summary, key))
 			return true;
@@ -223,9 +225,9 @@ static bool a_lender_has(struct peerd *peerd, uint64_t pool, block_key key)
 void on_lend_from_mount(struct session *session, const struct frame *frame)
 {
 	struct frame_header header = { .type = FRAME_LEND, .pool = session->pool->id };
-	struct member *lender = choose_lender(session->peerd);
+	struct peer *lender = choose_lender(session->peerd);
 	const struct lent_block *blocks = frame->body;
-	struct iovec body[FRAME_MOST_BLOCKS];
+	struct iovec body[FRAME_MAX_BLOCKS];
 	size_t count = 0;
 
 	for (size_t i = 0; lender && i < frame->header.length / sizeof(*blocks); i++)

@@ -5,11 +5,11 @@
 #include <stdarg.h>
 
 #include "common/base/buffer.h"
-#include "common/proto/mailbox.h"
+#include "common/proto/shm_channel.h"
 #include "common/sys/closer.h"
 
-#define MOST_BACKLOG (64 * MIB)
-#define INPUT_BYTES (sizeof(struct frame_header) + FRAME_MOST_BYTES + READ_AHEAD)
+#define MAX_BACKLOG (64 * MIB)
+#define INPUT_BYTES (sizeof(struct frame_header) + FRAME_MAX_BYTES + READ_AHEAD)
 #define READ_AHEAD (16 * KIB)
 
 /* So that one busy connection does not keep the others waiting. */
@@ -22,10 +22,10 @@ struct link {
 	void *owner;
 	struct event *readable, *writable, *resuming, *ending;
 	bool secured, over, has_read;
-	int fds[MOST_DESCRIPTORS];
+	int fds[MAX_DESCRIPTORS];
 	char *cause;
-	struct mailbox *mailbox;
-	struct event *bell;
+	struct shm_channel *shm_channel;
+	struct event *doorbell;
 
 	struct evbuffer *output; /* for the socket, so already encrypted */
 	struct buffer input;	 /* only while a frame is incomplete */
@@ -108,7 +108,7 @@ static size_t tls_result(struct link *link, int result)
 
 static bool queue(struct link *link, const void *bytes, size_t length)
 {
-	if (link_backlog(link) > MOST_BACKLOG)
+	if (link_backlog(link) > MAX_BACKLOG)
 		link_fail(link, "it does not read what it is sent");
 	else if (length && evbuffer_add(link->output, bytes, length))
 		link_fail(link, "out of memory");
@@ -188,7 +188,7 @@ static void send_plain(struct link *link, const struct iovec *pieces, size_t cou
 void link_send_pieces(struct link *link, struct frame_header header, const struct iovec *body,
 		      size_t pieces)
 {
-	struct iovec all[FRAME_MOST_BLOCKS + 2] = { { &header, sizeof(header) } };
+	struct iovec all[FRAME_MAX_BLOCKS + 2] = { { &header, sizeof(header) } };
 
 	if (link->over)
 		return;
@@ -197,7 +197,7 @@ void link_send_pieces(struct link *link, struct frame_header header, const struc
 		all[i + 1] = body[i];
 		header.length += body[i].iov_len;
 	}
-	if (link->mailbox && mailbox_deliver(link->mailbox, all, pieces + 1))
+	if (link->shm_channel && shm_channel_deliver(link->shm_channel, all, pieces + 1))
 		return;
 	(link->tls ? send_encrypted : send_plain)(link, all, pieces + 1);
 	flush(link);
@@ -213,9 +213,9 @@ X509 *link_certificate(const struct link *link)
 	return link->tls && link->secured ? SSL_get0_peer_certificate(link->tls) : NULL;
 }
 
-void link_take_descriptors(struct link *link, int fds[MOST_DESCRIPTORS])
+void link_take_descriptors(struct link *link, int fds[MAX_DESCRIPTORS])
 {
-	for (size_t i = 0; i < MOST_DESCRIPTORS; i++)
+	for (size_t i = 0; i < MAX_DESCRIPTORS; i++)
 		fds[i] = take_fd(&link->fds[i]);
 }
 
@@ -225,7 +225,7 @@ static ssize_t read_plain(struct link *link, void *place, size_t room)
 	struct msghdr message = { .msg_iov = &(struct iovec){ place, room }, .msg_iovlen = 1 };
 	ssize_t got = link->has_read ? read(link->socket, place, room)
 				     : descriptors_receive(link->socket, &message, link->fds,
-							   MOST_DESCRIPTORS);
+							   MAX_DESCRIPTORS);
 
 	link->has_read |= got > 0;
 	if (got <= 0)
@@ -293,7 +293,7 @@ static void receive(struct link *link, bool rung)
 	else if (rung && link->end)
 		link_fail(link, "it rang in the middle of a frame");
 	else if (rung)
-		link->end = mailbox_collect(link->mailbox, link->input.bytes);
+		link->end = shm_channel_collect(link->shm_channel, link->input.bytes);
 	for (int frames = 1; !link->over && receive_frame(link) && holds_input(link); frames++) {
 		if (frames == FRAMES_PER_TURN) {
 			event_add(link->resuming, &(struct timeval){ 0 });
@@ -327,21 +327,22 @@ static void on_ready(int socket, short what, void *argument)
 	flush(link);
 }
 
-static void on_bell(int bell, short what, void *argument)
+static void on_doorbell(int doorbell, short what, void *argument)
 {
-	(void)bell, (void)what;
+	(void)doorbell, (void)what;
 	receive(argument, true);
 }
 
-void link_open_mailbox(struct link *link)
+void link_open_shm_channel(struct link *link)
 {
-	_Static_assert(MAILBOX_FILES == MOST_DESCRIPTORS, "each is taken over");
-	link->mailbox = mailbox_adopt(link->fds);
-	if (link->mailbox)
-		link->bell = event_new(event_get_base(link->readable),
-				       mailbox_files(link->mailbox)[MAILBOX_BELL],
-				       EV_READ | EV_ET | EV_PERSIST, on_bell, link);
-	if (!link->bell || event_add(link->bell, NULL))
+	_Static_assert(SHM_CHANNEL_FILES == MAX_DESCRIPTORS, "each is taken over");
+	link->shm_channel = shm_channel_adopt(link->fds);
+	if (link->shm_channel)
+		link->doorbell =
+			event_new(event_get_base(link->readable),
+				  shm_channel_files(link->shm_channel)[SHM_CHANNEL_DOORBELL],
+				  EV_READ | EV_ET | EV_PERSIST, on_doorbell, link);
+	if (!link->doorbell || event_add(link->doorbell, NULL))
 		link_fail(link, "its mailbox is missing or unusable");
 }
 
@@ -355,13 +356,13 @@ static void on_ending(int socket, short what, void *argument)
 	event_free(link->writable);
 	event_free(link->resuming);
 	event_free(link->ending);
-	if (link->bell)
-		event_free(link->bell);
-	mailbox_close(link->mailbox);
+	if (link->doorbell)
+		event_free(link->doorbell);
+	shm_channel_close(link->shm_channel);
 	SSL_free(link->tls);
 	evbuffer_free(link->output);
 	buffer_put(&link->input);
-	closer_take(link->fds, MOST_DESCRIPTORS);
+	closer_take(link->fds, MAX_DESCRIPTORS);
 	close(link->socket);
 	free(link->cause);
 }

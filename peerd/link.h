@@ -31,7 +31,7 @@ void link_fail(struct link *link, const char *format, ...) PRINTF_LIKE(2, 3);
 void link_end(struct link *link);
 bool link_is_open(const struct link *link);
 
-/* Fills in the header's length. At most FRAME_MOST_BLOCKS + 1 pieces; with TLS, once secured. */
+/* Fills in the header's length. At most FRAME_MAX_BLOCKS + 1 pieces; with TLS, once secured. */
 void link_send_pieces(struct link *link, struct frame_header header, const struct iovec *body,
 		      size_t pieces);
 
@@ -46,10 +46,10 @@ size_t link_backlog(const struct link *link);
 
 /* Gives the caller the descriptors that came with a Unix socket's first bytes; -1 for those
  * missing. */
-void link_take_descriptors(struct link *link, int fds[MOST_DESCRIPTORS]);
+void link_take_descriptors(struct link *link, int fds[MAX_DESCRIPTORS]);
 
 /* Takes them as a mailbox instead, whose frames then count as the link's own. */
-void link_open_mailbox(struct link *link);
+void link_open_shm_channel(struct link *link);
 
 /* NULL without TLS, or before the handshake. */
 X509 *link_certificate(const struct link *link);

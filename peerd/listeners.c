@@ -19,13 +19,13 @@ struct listeners {
 
 static bool is_permitted(const struct config *config, uid_t user)
 {
-	struct problem problem;
+	struct error_text error_text;
 	uid_t allowed;
 
 	if (user == 0 || user == geteuid())
 		return true;
 	FOR_EACH_TEXT(name, &config->allow_user)
-		if (!user_parse(name, &allowed, &problem) && user == allowed)
+		if (!user_parse(name, &allowed, &error_text) && user == allowed)
 			return true;
 	return false;
 }
@@ -88,24 +88,24 @@ static int listen_locally(struct peerd *peerd)
 	return listeners->local ? 0 : -errno;
 }
 
-static int listen_for_peers(struct peerd *peerd, struct problem *problem)
+static int listen_for_peers(struct peerd *peerd, struct error_text *error_text)
 {
 	struct listeners *listeners = peerd->listeners;
 	const char *text = peerd->config.listen;
 	struct addrinfo *found;
-	struct problem cause;
+	struct error_text cause;
 
 	if (endpoint_resolve_local(text, &found, &cause))
-		return problem_set(problem, -EINVAL, "listen=%s: %s", text, cause.text);
+		return error_text_set(error_text, -EINVAL, "listen=%s: %s", text, cause.text);
 	listeners->address = address_of(found->ai_addr, found->ai_addrlen);
 	freeaddrinfo(found);
 	listeners->remote = listen_on(peerd, &listeners->address.socket, listeners->address.length);
 	return listeners->remote
 		       ? 0
-		       : problem_set(problem, -errno, "listen=%s: %s", text, strerror(errno));
+		       : error_text_set(error_text, -errno, "listen=%s: %s", text, strerror(errno));
 }
 
-int listeners_start(struct peerd *peerd, struct problem *problem)
+int listeners_start(struct peerd *peerd, struct error_text *error_text)
 {
 	int error;
 
@@ -113,12 +113,12 @@ int listeners_start(struct peerd *peerd, struct problem *problem)
 	peerd->listeners->lock = -1;
 	error = listen_locally(peerd);
 	if (error)
-		return problem_set(problem, error, "socket=%s: %s", peerd->config.socket,
-				   error == -EWOULDBLOCK ? "another peerd is using it"
-				   : error == -ENOTSOCK	 ? "something else has that name"
-							 : strerror(-error));
+		return error_text_set(error_text, error, "socket=%s: %s", peerd->config.socket,
+				      error == -EWOULDBLOCK ? "another peerd is using it"
+				      : error == -ENOTSOCK  ? "something else has that name"
+							    : strerror(-error));
 	listeners_permit(peerd);
-	return *peerd->config.listen ? listen_for_peers(peerd, problem) : 0;
+	return *peerd->config.listen ? listen_for_peers(peerd, error_text) : 0;
 }
 
 /* Each connection's user is checked in any case. */

@@ -9,12 +9,12 @@
 static struct invocation invocation;
 
 static int load_credentials(const struct config *config, struct credentials *credentials,
-			    struct problem *problem)
+			    struct error_text *error_text)
 {
 	*credentials = (struct credentials){ 0 };
 	if (!*config->listen && !*config->peer.texts)
 		return 0;
-	return credentials_load(config->tls_dir, credentials, problem);
+	return credentials_load(config->tls_dir, credentials, error_text);
 }
 
 static void keep_setting(const char *name, const char *running, char *wanted)
@@ -24,18 +24,18 @@ static void keep_setting(const char *name, const char *running, char *wanted)
 	memcpy(wanted, running, strlen(running) + 1);
 }
 
-static int reload(struct peerd *peerd, struct problem *problem)
+static int reload(struct peerd *peerd, struct error_text *error_text)
 {
 	AUTO_FREE struct config *config = must_alloc(sizeof(*config));
 	struct credentials credentials;
 	struct session *session;
-	int error = config_read(&invocation, config, problem);
+	int error = config_read(&invocation, config, error_text);
 
 	if (error)
 		return error;
 	keep_setting("listen", peerd->config.listen, config->listen);
 	keep_setting("socket", peerd->config.socket, config->socket);
-	error = load_credentials(config, &credentials, problem);
+	error = load_credentials(config, &credentials, error_text);
 	if (error)
 		return error;
 	/* Whoever was let in under the old CA must pass the new one. */
@@ -49,7 +49,7 @@ static int reload(struct peerd *peerd, struct problem *problem)
 	log_set_level(config->log_level);
 	listeners_permit(peerd);
 	lent_reload(peerd);
-	members_reload(peerd);
+	peers_reload(peerd);
 	resolver_refresh(peerd);
 	return 0;
 }
@@ -57,13 +57,13 @@ static int reload(struct peerd *peerd, struct problem *problem)
 static void on_signal(int signal, short what, void *argument)
 {
 	struct peerd *peerd = argument;
-	struct problem problem;
+	struct error_text error_text;
 
 	(void)what;
 	if (signal != SIGHUP)
 		event_base_loopbreak(peerd->base);
-	else if (reload(peerd, &problem))
-		log_error("%s; the old settings stay", problem.text);
+	else if (reload(peerd, &error_text))
+		log_error("%s; the old settings stay", error_text.text);
 	else
 		log_info("the settings and certificates have been read again");
 }
@@ -72,7 +72,7 @@ static void on_tick(int fd, short what, void *peerd)
 {
 	(void)fd, (void)what;
 	sessions_tick(peerd);
-	members_tick(peerd);
+	peers_tick(peerd);
 	summaries_send(peerd);
 	mounts_inform(peerd);
 }
@@ -80,17 +80,17 @@ static void on_tick(int fd, short what, void *peerd)
 static void close_sessions(struct peerd *peerd)
 {
 	struct session *session;
-	struct member *member;
+	struct peer *peer;
 
-	LIST_FOREACH(member, &peerd->members, link)
-		member->listed = false;
+	LIST_FOREACH(peer, &peerd->peers, link)
+		peer->listed = false;
 	TAILQ_FOREACH(session, &peerd->sessions, link)
 		link_end(session->wire);
 	while (peerd->session_count)
 		event_base_loop(peerd->base, EVLOOP_NONBLOCK);
 }
 
-static int serve(struct peerd *peerd, int *ready, struct problem *problem)
+static int serve(struct peerd *peerd, int *ready, struct error_text *error_text)
 {
 	const struct timeval tick = to_timeval(TICK);
 	struct event *events[] = {
@@ -104,9 +104,9 @@ static int serve(struct peerd *peerd, int *ready, struct problem *problem)
 	for (size_t i = 0; i < ARRAY_SIZE(events); i++)
 		event_add(events[i], i ? NULL : &tick);
 	lent_start(peerd);
-	error = listeners_start(peerd, problem);
+	error = listeners_start(peerd, error_text);
 	if (!error && (error = daemon_drop_capabilities(0) ?: closer_start() ?: resolver_start(peerd)))
-		problem_set(problem, 0, "cannot start: %s", strerror(-error));
+		error_text_set(error_text, 0, "cannot start: %s", strerror(-error));
 	if (!error) {
 		daemon_ready(ready);
 		log_info("serving this host's mounts at %s%s%s", peerd->config.socket,
@@ -119,7 +119,7 @@ static int serve(struct peerd *peerd, int *ready, struct problem *problem)
 	listeners_stop(peerd);
 	close_sessions(peerd);
 	closer_stop();
-	members_free(peerd);
+	peers_free(peerd);
 	lent_stop(peerd);
 	pools_free(peerd);
 	return error;
@@ -140,13 +140,13 @@ static struct event_base *new_loop(void)
 	return base;
 }
 
-static int run(struct peerd *peerd, struct problem *problem)
+static int run(struct peerd *peerd, struct error_text *error_text)
 {
 	int ready = -1;
-	int error = config_read(&invocation, &peerd->config, problem)
-			    ?: load_credentials(&peerd->config, &peerd->credentials, problem);
+	int error = config_read(&invocation, &peerd->config, error_text)
+			    ?: load_credentials(&peerd->config, &peerd->credentials, error_text);
 
-	if (error || (!invocation.foreground && (error = daemon_fork(&ready, problem))))
+	if (error || (!invocation.foreground && (error = daemon_fork(&ready, error_text))))
 		return error;
 	log_set_level(peerd->config.log_level);
 	daemon_prepare();
@@ -158,8 +158,8 @@ static int run(struct peerd *peerd, struct problem *problem)
 	TAILQ_INIT(&peerd->sessions);
 	peerd->base = new_loop();
 	if (!peerd->base)
-		return problem_set(problem, -ENOMEM, "cannot start the event loop");
-	error = serve(peerd, &ready, problem);
+		return error_text_set(error_text, -ENOMEM, "cannot start the event loop");
+	error = serve(peerd, &ready, error_text);
 	event_base_free(peerd->base);
 	return error;
 }
@@ -167,11 +167,12 @@ static int run(struct peerd *peerd, struct problem *problem)
 int main(int count, char **words)
 {
 	static struct peerd peerd;
-	struct problem problem;
-	int error = invocation_parse(count, words, &invocation, &problem) ?: run(&peerd, &problem);
+	struct error_text error_text;
+	int error = invocation_parse(count, words, &invocation, &error_text)
+			    ?: run(&peerd, &error_text);
 
 	if (error < 0)
-		log_error("%s", problem.text);
+		log_error("%s", error_text.text);
 	credentials_free(&peerd.credentials);
 	invocation_free(&invocation);
 	return error < 0 ? EXIT_FAILURE : EXIT_SUCCESS;

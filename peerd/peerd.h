@@ -5,16 +5,16 @@
 #include <sys/socket.h>
 
 #include "common/base/table.h"
-#include "peerd/census.h"
+#include "peerd/block_directory.h"
+#include "peerd/breaker.h"
 #include "peerd/config.h"
-#include "peerd/guard.h"
+#include "peerd/direct_read.h"
 #include "peerd/link.h"
-#include "peerd/peek.h"
 #include "peerd/tls.h"
 
 #define TICK (250 * MILLISECOND)
 #define HEARTBEAT SECOND
-#define MOST_POOLS 64
+#define MAX_POOLS 64
 
 /* Only while its backlog is below this does a connection get what can wait. */
 #define EASY_BACKLOG MIB
@@ -22,7 +22,7 @@
 struct pool {
 	uint64_t id;		    /* the place is free while `census.slots` is NULL */
 	char name[POOL_NAME_BYTES]; /* empty until a mount attaches */
-	struct census census;
+	struct block_directory block_directory;
 	size_t mounts;
 	uint32_t shape; /* counts the census's changes of size */
 };
@@ -42,8 +42,8 @@ struct summary {
 };
 
 /* One address that a peer= line stands for. It outlasts its connections. */
-struct member {
-	LIST_ENTRY(member) link;
+struct peer {
+	LIST_ENTRY(peer) link;
 	struct peerd *peerd;
 	uint32_t serial;
 	char *name;
@@ -52,10 +52,10 @@ struct member {
 
 	struct session *session; /* NULL between attempts */
 	nanoseconds retry_at, backoff;
-	char *problem; /* why it is down */
+	char *error_text; /* why it is down */
 	bool is_self, is_duplicate;
 
-	struct guard guard;
+	struct circuit_breaker breaker;
 	nanoseconds distrusted_until; /* for digests */
 	LIST_HEAD(, summary) summaries;
 	uint64_t lend_bytes;
@@ -95,19 +95,19 @@ struct session {
 	struct state state;
 
 	/* Of a mount whose cache we can read: the blocks that it has not been told of yet. */
-	struct peek *peek;
+	struct direct_reader *direct_reader;
 	struct digest *peeked;
 	size_t peeked_count;
 
 	/* Of a dialed peer. */
-	struct member *member;
+	struct peer *peer;
 	nanoseconds pinged_at; /* 0 unless a PONG is owed */
 
 	/* Of an accepted one: how much it has of each pool's summary. */
 	struct {
 		uint32_t shape;
 		size_t words;
-	} sent[MOST_POOLS];
+	} sent[MAX_POOLS];
 };
 
 struct peerd {
@@ -122,9 +122,9 @@ struct peerd {
 	struct lent *lent;
 	TAILQ_HEAD(, session) sessions; /* the oldest first */
 	size_t session_count;
-	LIST_HEAD(, member) members;
-	struct session *holders[MOST_HOLDERS];
-	struct pool pools[MOST_POOLS];
+	LIST_HEAD(, peer) peers;
+	struct session *holders[MAX_HOLDERS];
+	struct pool pools[MAX_POOLS];
 
 	uint64_t peer_summary_bytes;
 	uint64_t served_bytes, peeked_bytes, summary_sent_bytes, summary_received_bytes;
@@ -148,7 +148,7 @@ void tune_tcp(int socket);
 
 /* listeners.c */
 
-int listeners_start(struct peerd *peerd, struct problem *problem);
+int listeners_start(struct peerd *peerd, struct error_text *error_text);
 void listeners_stop(struct peerd *peerd);
 
 /* Opens the socket to the users that the settings now allow. */
@@ -157,30 +157,30 @@ void listeners_permit(struct peerd *peerd);
 /* The address that is listened on, if it is one in particular; else NULL. */
 const struct address *listeners_address(const struct peerd *peerd);
 
-/* resolver.c: calls members_update() for each peer= line, now and from time to time. */
+/* resolver.c: calls peers_update() for each peer= line, now and from time to time. */
 
 int resolver_start(struct peerd *peerd);
 void resolver_stop(struct peerd *peerd);
 void resolver_refresh(struct peerd *peerd);
 
-/* members.c */
+/* peers.c */
 
-void members_update(struct peerd *peerd, const char *name, const struct addrinfo *addresses);
+void peers_update(struct peerd *peerd, const char *name, const struct addrinfo *addresses);
 
 /* Drops those whose line has gone, and gives the rest a fresh start. */
-void members_reload(struct peerd *peerd);
-void members_tick(struct peerd *peerd);
-void members_free(struct peerd *peerd);
+void peers_reload(struct peerd *peerd);
+void peers_tick(struct peerd *peerd);
+void peers_free(struct peerd *peerd);
 
 /* A peer has connected to us, so it may be up again. */
-void members_retry(struct peerd *peerd, X509 *certificate);
-bool members_include(const struct peerd *peerd, X509 *certificate);
+void peers_retry(struct peerd *peerd, X509 *certificate);
+bool peers_include(const struct peerd *peerd, X509 *certificate);
 
-bool member_is_up(const struct member *member);
-bool member_is_usable(const struct member *member);
-void member_greeted(struct member *member);
-void member_closed(struct member *member, const char *cause);
-void member_ping(struct member *member);
+bool peer_is_up(const struct peer *peer);
+bool peer_is_usable(const struct peer *peer);
+void peer_greeted(struct peer *peer);
+void peer_closed(struct peer *peer, const char *cause);
+void peer_ping(struct peer *peer);
 void on_pong(struct session *session, const struct frame *frame);
 void on_blame(struct session *session, const struct frame *frame);
 
@@ -207,8 +207,8 @@ uint64_t summary_room(struct peerd *peerd);
 void mount_attach(struct session *session);
 void mount_detach(struct session *session);
 
-/* Like peek_block(), for any mount. */
-void mount_peek(struct session *mount, struct wanted_block *wanted);
+/* Like direct_read_block(), for any mount. */
+void mount_direct_reader(struct session *mount, struct wanted_block *wanted);
 void on_holdings(struct session *session, const struct frame *frame);
 
 /* Tells each mount what has changed, and now and then that we are alive. */
@@ -218,8 +218,8 @@ void mounts_inform(struct peerd *peerd);
 
 void summaries_send(struct peerd *peerd);
 void on_summary(struct session *session, const struct frame *frame);
-void summaries_forget(struct member *member);
-const struct bloom *summary_of(const struct member *member, uint64_t pool);
+void summaries_forget(struct peer *peer);
+const struct bloom *summary_of(const struct peer *peer, uint64_t pool);
 
 /* jobs.c */
 

@@ -3,8 +3,8 @@
 
 struct pool *pool_after(struct peerd *peerd, struct pool *pool)
 {
-	for (pool = pool ? pool + 1 : peerd->pools; pool < peerd->pools + MOST_POOLS; pool++)
-		if (pool->census.slots)
+	for (pool = pool ? pool + 1 : peerd->pools; pool < peerd->pools + MAX_POOLS; pool++)
+		if (pool->block_directory.slots)
 			return pool;
 	return NULL;
 }
@@ -24,7 +24,8 @@ static bool is_in_use(const struct peerd *peerd, const struct pool *pool)
 	TAILQ_FOREACH(session, &peerd->sessions, link)
 		if (session->pool == pool)
 			return true;
-	return pool->census.count || pool->census.any_changed || pool->census.reshaped;
+	return pool->block_directory.count || pool->block_directory.any_changed ||
+	       pool->block_directory.reshaped;
 }
 
 struct pool *pool_get(struct peerd *peerd, uint64_t id)
@@ -33,12 +34,12 @@ struct pool *pool_get(struct peerd *peerd, uint64_t id)
 
 	if (pool)
 		return pool;
-	for (pool = peerd->pools; pool < peerd->pools + MOST_POOLS; pool++) {
-		if (pool->census.slots && is_in_use(peerd, pool))
+	for (pool = peerd->pools; pool < peerd->pools + MAX_POOLS; pool++) {
+		if (pool->block_directory.slots && is_in_use(peerd, pool))
 			continue;
-		census_free(&pool->census);
+		block_directory_free(&pool->block_directory);
 		*pool = (struct pool){ .id = id, .shape = pool->shape };
-		census_init(&pool->census);
+		block_directory_init(&pool->block_directory);
 		return pool;
 	}
 	return NULL;
@@ -47,7 +48,7 @@ struct pool *pool_get(struct peerd *peerd, uint64_t id)
 void pools_free(struct peerd *peerd)
 {
 	FOR_EACH_POOL(pool, peerd)
-		census_free(&pool->census);
+		block_directory_free(&pool->block_directory);
 }
 
 uint64_t pools_bytes(struct peerd *peerd)
@@ -55,7 +56,7 @@ uint64_t pools_bytes(struct peerd *peerd)
 	uint64_t bytes = 0;
 
 	FOR_EACH_POOL(pool, peerd)
-		bytes += census_bytes(&pool->census);
+		bytes += block_directory_bytes(&pool->block_directory);
 	return bytes;
 }
 
@@ -68,8 +69,8 @@ uint64_t summary_room(struct peerd *peerd)
 
 bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id holder)
 {
-	if (census_add(&pool->census, key, holder, 0) ||
-	    census_add(&pool->census, key, holder, summary_room(peerd)))
+	if (block_directory_add(&pool->block_directory, key, holder, 0) ||
+	    block_directory_add(&pool->block_directory, key, holder, summary_room(peerd)))
 		return true;
 	log_once("this host has more blocks than it can tell peers of; raise summary_memory");
 	return false;
@@ -77,27 +78,28 @@ bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id h
 
 static void open_cache(struct session *mount)
 {
-	int fds[MOST_DESCRIPTORS];
+	int fds[MAX_DESCRIPTORS];
 
-	_Static_assert(CACHE_FILES == MOST_DESCRIPTORS, "each is taken over");
+	_Static_assert(CACHE_FILES == MAX_DESCRIPTORS, "each is taken over");
 	link_take_descriptors(mount->wire, fds);
-	mount->peek = peek_open(fds);
-	if (mount->peek)
-		mount->peeked = must_alloc(FRAME_MOST_PEEKED * sizeof(*mount->peeked));
+	mount->direct_reader = direct_read_open(fds);
+	if (mount->direct_reader)
+		mount->peeked = must_alloc(FRAME_MAX_DIRECT_BLOCKS * sizeof(*mount->peeked));
 }
 
 void mount_attach(struct session *session)
 {
 	struct peerd *peerd = session->peerd;
 
-	for (int holder = HOLDER_LENT + 1; holder < MOST_HOLDERS; holder++) {
+	for (int holder = HOLDER_LENT + 1; holder < MAX_HOLDERS; holder++) {
 		if (!peerd->holders[holder]) {
 			peerd->holders[holder] = session;
 			session->holder = holder;
 			session->pool->mounts++;
 			open_cache(session);
 			log_info("a mount has attached to the pool %s%s", session->pool->name,
-				 session->peek ? "" : "; its cache cannot be read directly");
+				 session->direct_reader ? ""
+							: "; its cache cannot be read directly");
 			return;
 		}
 	}
@@ -110,9 +112,9 @@ void mount_detach(struct session *session)
 		return;
 	session->peerd->holders[session->holder] = NULL;
 	session->pool->mounts--;
-	peek_close(session->peek);
+	direct_read_close(session->direct_reader);
 	free(session->peeked);
-	census_remove_holder(&session->pool->census, session->holder);
+	block_directory_remove_holder(&session->pool->block_directory, session->holder);
 }
 
 /* A mount that does not listen misses only some counts. */
@@ -124,24 +126,24 @@ static void report_peeked(struct session *mount)
 	mount->peeked_count = 0;
 }
 
-void mount_peek(struct session *mount, struct wanted_block *wanted)
+void mount_direct_reader(struct session *mount, struct wanted_block *wanted)
 {
-	if (mount->peek)
-		peek_block(mount->peek, wanted);
+	if (mount->direct_reader)
+		direct_read_block(mount->direct_reader, wanted);
 	if (!wanted->found)
 		return;
 	mount->peerd->peeked_bytes += BLOCK_BYTES;
 	mount->peeked[mount->peeked_count++] = *wanted->digest;
-	if (mount->peeked_count == FRAME_MOST_PEEKED)
+	if (mount->peeked_count == FRAME_MAX_DIRECT_BLOCKS)
 		report_peeked(mount);
 }
 
 void on_holdings(struct session *session, const struct frame *frame)
 {
-	struct census *census = &session->pool->census;
+	struct block_directory *block_directory = &session->pool->block_directory;
 
 	if (frame->header.flags & FLAG_RESET)
-		census_remove_holder(census, session->holder);
+		block_directory_remove_holder(block_directory, session->holder);
 	for (size_t at = 0; at < frame->header.length; at += sizeof(block_key)) {
 		block_key key;
 
@@ -149,7 +151,7 @@ void on_holdings(struct session *session, const struct frame *frame)
 		if (key & HOLDING_ADDED)
 			pool_add(session->peerd, session->pool, key, session->holder);
 		else
-			census_remove(census, key, session->holder);
+			block_directory_remove(block_directory, key, session->holder);
 	}
 }
 
@@ -157,7 +159,7 @@ static struct state state_for(struct peerd *peerd, const struct pool *pool)
 {
 	struct state state = { .flags = STATE_EXPRESS,
 			       .peer_latency_us = peerd->config.peer_latency / MICROSECOND };
-	const struct member *member;
+	const struct peer *peer;
 
 	if (pool->mounts > 1)
 		state.flags |= STATE_ASK | STATE_PUBLISH;
@@ -165,9 +167,9 @@ static struct state state_for(struct peerd *peerd, const struct pool *pool)
 		state.flags |= STATE_PUBLISH;
 	if (lent_usage(peerd).offered_bytes)
 		state.flags |= STATE_ASK;
-	LIST_FOREACH(member, &peerd->members, link)
-		if (member_is_up(member))
-			state.flags |= STATE_ASK | (member->lend_bytes ? STATE_LEND : 0);
+	LIST_FOREACH(peer, &peerd->peers, link)
+		if (peer_is_up(peer))
+			state.flags |= STATE_ASK | (peer->lend_bytes ? STATE_LEND : 0);
 	return state;
 }
 
@@ -175,7 +177,7 @@ void mounts_inform(struct peerd *peerd)
 {
 	nanoseconds now = monotonic_now();
 
-	for (int holder = 0; holder < MOST_HOLDERS; holder++) {
+	for (int holder = 0; holder < MAX_HOLDERS; holder++) {
 		struct session *mount = peerd->holders[holder];
 		struct state state;
 

@@ -2,42 +2,42 @@
 #include "common/sys/message.h"
 #include "peerd/peerd.h"
 
-static const char *state_of(const struct member *member)
+static const char *state_of(const struct peer *peer)
 {
-	if (member->is_self || member->is_duplicate)
-		return member->is_self ? "self" : "duplicate";
-	if (!member_is_up(member))
+	if (peer->is_self || peer->is_duplicate)
+		return peer->is_self ? "self" : "duplicate";
+	if (!peer_is_up(peer))
 		return "down";
-	return monotonic_now() < member->guard.shunned_until ? "shunned"
-	       : member->guard.slow			     ? "slow"
+	return monotonic_now() < peer->breaker.shunned_until ? "shunned"
+	       : peer->breaker.slow			     ? "slow"
 							     : "up";
 }
 
-static json_t *describe_member(const struct member *member)
+static json_t *describe_peer(const struct peer *peer)
 {
 	json_t *row = json_object();
 	const struct summary *summary;
 	uint64_t words = 0;
 
-	LIST_FOREACH(summary, &member->summaries, link)
+	LIST_FOREACH(summary, &peer->summaries, link)
 		words += summary->bloom.word_count;
-	json_put(row, "name", json_text(member->name));
-	json_put(row, "address", json_text(member->address.text));
-	json_put(row, "state", json_string(state_of(member)));
+	json_put(row, "name", json_text(peer->name));
+	json_put(row, "address", json_text(peer->address.text));
+	json_put(row, "state", json_string(state_of(peer)));
 	json_put(row, "problem",
-		 json_text(member->problem && !strcmp(state_of(member), "down") ? member->problem
-										: ""));
-	json_put_number(row, "latency_us", member->guard.short_term / MICROSECOND);
-	json_put_number(row, "long_latency_us", member->guard.long_term / MICROSECOND);
-	json_put_number(row, "storage_latency_us", member->guard.storage / MICROSECOND);
-	json_put_number(row, "fetched_bytes", member->fetched_bytes);
-	json_put_number(row, "asked_blocks", member->asked_blocks);
-	json_put_number(row, "false_hits", member->false_hits);
-	json_put_number(row, "late", member->late);
-	json_put_number(row, "wrong", member->wrong);
+		 json_text(peer->error_text && !strcmp(state_of(peer), "down") ? peer->error_text
+									       : ""));
+	json_put_number(row, "latency_us", peer->breaker.short_term / MICROSECOND);
+	json_put_number(row, "long_latency_us", peer->breaker.long_term / MICROSECOND);
+	json_put_number(row, "storage_latency_us", peer->breaker.storage / MICROSECOND);
+	json_put_number(row, "fetched_bytes", peer->fetched_bytes);
+	json_put_number(row, "asked_blocks", peer->asked_blocks);
+	json_put_number(row, "false_hits", peer->false_hits);
+	json_put_number(row, "late", peer->late);
+	json_put_number(row, "wrong", peer->wrong);
 	json_put_number(row, "summary_bytes", words * sizeof(uint64_t));
-	json_put_number(row, "lend_bytes", member->lend_bytes);
-	json_put_number(row, "lent_blocks", member->lent_blocks);
+	json_put_number(row, "lend_bytes", peer->lend_bytes);
+	json_put_number(row, "lent_blocks", peer->lent_blocks);
 	return row;
 }
 
@@ -45,7 +45,7 @@ static json_t *describe(struct peerd *peerd)
 {
 	json_t *report = json_object(), *pools = json_array(), *peers = json_array();
 	struct lent_usage lent = lent_usage(peerd);
-	const struct member *member;
+	const struct peer *peer;
 
 	json_put_number(report, "pid", getpid());
 	json_put(report, "listen", json_text(peerd->config.listen));
@@ -64,9 +64,9 @@ static json_t *describe(struct peerd *peerd)
 	FOR_EACH_POOL(pool, peerd)
 		json_array_append_new(pools, json_pack("{sosIsI}", "name", json_text(pool->name),
 						       "mounts", (json_int_t)pool->mounts, "blocks",
-						       (json_int_t)pool->census.count));
-	LIST_FOREACH(member, &peerd->members, link)
-		json_array_append_new(peers, describe_member(member));
+						       (json_int_t)pool->block_directory.count));
+	LIST_FOREACH(peer, &peerd->peers, link)
+		json_array_append_new(peers, describe_peer(peer));
 	json_put(report, "pools", pools);
 	json_put(report, "peers", peers);
 	return report;
@@ -77,8 +77,8 @@ void on_report(struct session *session, const struct frame *frame)
 	AUTO_JSON json_t *report = describe(session->peerd);
 	AUTO_FREE char *text = json_dumps(report, JSON_COMPACT);
 
-	for (size_t at = 0, length = text ? strlen(text) : 0; at < length; at += FRAME_MOST_BYTES) {
-		size_t size = MIN(length - at, FRAME_MOST_BYTES);
+	for (size_t at = 0, length = text ? strlen(text) : 0; at < length; at += FRAME_MAX_BYTES) {
+		size_t size = MIN(length - at, FRAME_MAX_BYTES);
 		struct frame_header header = { .type = FRAME_REPORT,
 					       .id = frame->header.id,
 					       .flags = at + size == length ? FLAG_FINAL : 0 };

@@ -24,9 +24,9 @@ static int resolve(const char *name, int flags, struct addrinfo **addresses)
 {
 	const struct addrinfo hints = { .ai_flags = flags, .ai_socktype = SOCK_STREAM };
 	struct endpoint endpoint;
-	struct problem problem;
+	struct error_text error_text;
 
-	return endpoint_parse(name, &endpoint, &problem)
+	return endpoint_parse(name, &endpoint, &error_text)
 		       ?: getaddrinfo(endpoint.host, endpoint.port, &hints, addresses);
 }
 
@@ -65,7 +65,7 @@ static void on_arrival(int fd, short what, void *peerd)
 		log_sparingly("peer=%s: %s; trying again", lookup->name,
 			      gai_strerror(lookup->error));
 	else
-		members_update(peerd, lookup->name, lookup->addresses);
+		peers_update(peerd, lookup->name, lookup->addresses);
 	free_lookup(lookup);
 }
 
@@ -92,7 +92,7 @@ void resolver_refresh(struct peerd *peerd)
 		if (resolve(name, AI_NUMERICHOST, &addresses)) {
 			start_lookup(peerd->resolver, name);
 		} else {
-			members_update(peerd, name, addresses);
+			peers_update(peerd, name, addresses);
 			freeaddrinfo(addresses);
 		}
 	}

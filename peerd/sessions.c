@@ -3,9 +3,9 @@
 
 #include "peerd/peerd.h"
 
-#define MOST_SESSIONS 4096
-#define MOST_STRANGERS 64
-#define PATIENCE (5 * SECOND)
+#define MAX_SESSIONS 4096
+#define MAX_STRANGERS 64
+#define TIMEOUT (5 * SECOND)
 #define LOG_BURST 10
 
 void log_sparingly(const char *format, ...)
@@ -39,7 +39,7 @@ static void on_secured(void *owner)
 
 	if (session->kind == SESSION_DIALED ||
 	    certificate_is_for(certificate, session->address.host) ||
-	    members_include(session->peerd, certificate))
+	    peers_include(session->peerd, certificate))
 		greet(session);
 	else
 		link_fail(session->wire,
@@ -62,7 +62,7 @@ static void on_local_hello(struct session *session, const struct hello *hello)
 	if (session->kind == SESSION_MOUNT)
 		mount_attach(session);
 	else if (hello->role == ROLE_EXPRESS)
-		link_open_mailbox(session->wire);
+		link_open_shm_channel(session->wire);
 }
 
 static void on_hello(struct session *session, const struct frame *frame)
@@ -78,9 +78,9 @@ static void on_hello(struct session *session, const struct frame *frame)
 	if (session->kind == SESSION_LOCAL)
 		on_local_hello(session, hello);
 	else if (session->kind == SESSION_DIALED)
-		member_greeted(session->member);
+		peer_greeted(session->peer);
 	else
-		members_retry(session->peerd, link_certificate(session->wire));
+		peers_retry(session->peerd, link_certificate(session->wire));
 	mounts_inform(session->peerd);
 }
 
@@ -153,8 +153,8 @@ static void on_closed(void *owner, const char *cause)
 	jobs_detach(session);
 	if (session->kind == SESSION_MOUNT)
 		mount_detach(session);
-	if (session->member)
-		member_closed(session->member, cause);
+	if (session->peer)
+		peer_closed(session->peer, cause);
 	else if (cause)
 		log_sparingly("closed the connection from %s: %s",
 			      *session->address.text ? session->address.text : "this host", cause);
@@ -175,7 +175,7 @@ static void limit_strangers(struct peerd *peerd)
 			count++;
 		}
 	}
-	if (count >= MOST_STRANGERS)
+	if (count >= MAX_STRANGERS)
 		link_fail(oldest->wire, "there are too many handshakes at once");
 }
 
@@ -186,7 +186,7 @@ struct session *session_open(struct peerd *peerd, enum session_kind kind, int so
 	struct session *session;
 	SSL *tls = NULL;
 
-	if (peerd->session_count == MOST_SESSIONS ||
+	if (peerd->session_count == MAX_SESSIONS ||
 	    (address && !(tls = SSL_new(peerd->credentials.context)))) {
 		log_sparingly("there are too many connections; one is refused");
 		close(socket);
@@ -219,9 +219,9 @@ void sessions_tick(struct peerd *peerd)
 	TAILQ_FOREACH(session, &peerd->sessions, link) {
 		const X509 *certificate = link_certificate(session->wire);
 
-		if (!session->greeted && now - session->opened_at > PATIENCE)
+		if (!session->greeted && now - session->opened_at > TIMEOUT)
 			link_fail(session->wire, "the handshake did not end in time");
-		else if (certificate && now - session->heard_at > PATIENCE)
+		else if (certificate && now - session->heard_at > TIMEOUT)
 			link_fail(session->wire, "it has fallen silent");
 		else if (certificate && certificate_has_expired(certificate))
 			link_fail(session->wire, "its certificate has expired");

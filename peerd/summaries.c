@@ -23,7 +23,7 @@ static void send_part(struct session *session, const struct pool *pool, enum fra
 
 static void send_whole(struct session *session, const struct pool *pool)
 {
-	const struct bloom *bloom = &pool->census.summary;
+	const struct bloom *bloom = &pool->block_directory.summary;
 	typeof(session->sent[0]) *sent = &session->sent[pool - session->peerd->pools];
 
 	if (sent->shape != pool->shape) {
@@ -49,7 +49,8 @@ static void send_changes(struct peerd *peerd, struct pool *pool)
 {
 	static struct summary_change changes[DELTA_CHANGES];
 
-	for (size_t count; (count = census_take_changes(&pool->census, changes, DELTA_CHANGES));) {
+	for (size_t count; (count = block_directory_take_changes(&pool->block_directory, changes,
+								 DELTA_CHANGES));) {
 		struct session *session;
 
 		TAILQ_FOREACH(session, &peerd->sessions, link) {
@@ -73,8 +74,8 @@ void summaries_send(struct peerd *peerd)
 	FOR_EACH_POOL(pool, peerd) {
 		struct session *session;
 
-		pool->shape += pool->census.reshaped;
-		pool->census.reshaped = false;
+		pool->shape += pool->block_directory.reshaped;
+		pool->block_directory.reshaped = false;
 		send_changes(peerd, pool);
 		TAILQ_FOREACH(session, &peerd->sessions, link)
 			if (wants_summaries(session))
@@ -82,19 +83,19 @@ void summaries_send(struct peerd *peerd)
 	}
 }
 
-static struct summary *find_summary(const struct member *member, uint64_t pool)
+static struct summary *find_summary(const struct peer *peer, uint64_t pool)
 {
 	struct summary *summary;
 
-	LIST_FOREACH(summary, &member->summaries, link)
+	LIST_FOREACH(summary, &peer->summaries, link)
 		if (summary->pool == pool)
 			break;
 	return summary;
 }
 
-const struct bloom *summary_of(const struct member *member, uint64_t pool)
+const struct bloom *summary_of(const struct peer *peer, uint64_t pool)
 {
-	const struct summary *summary = find_summary(member, pool);
+	const struct summary *summary = find_summary(peer, pool);
 
 	return summary ? &summary->bloom : NULL;
 }
@@ -104,43 +105,43 @@ static uint64_t summary_bytes(uint64_t words)
 	return sizeof(struct summary) + words * sizeof(uint64_t);
 }
 
-static void free_summary(struct member *member, struct summary *summary)
+static void free_summary(struct peer *peer, struct summary *summary)
 {
-	member->peerd->peer_summary_bytes -= summary_bytes(summary->bloom.word_count);
+	peer->peerd->peer_summary_bytes -= summary_bytes(summary->bloom.word_count);
 	LIST_REMOVE(summary, link);
 	free(summary->bloom.words);
 	free(summary);
 }
 
-void summaries_forget(struct member *member)
+void summaries_forget(struct peer *peer)
 {
-	for (struct summary *summary = LIST_FIRST(&member->summaries), *next; summary;
+	for (struct summary *summary = LIST_FIRST(&peer->summaries), *next; summary;
 	     summary = next) {
 		next = LIST_NEXT(summary, link);
-		free_summary(member, summary);
+		free_summary(peer, summary);
 	}
 }
 
-static void start_summary(struct member *member, uint64_t pool, const struct summary_start *start)
+static void start_summary(struct peer *peer, uint64_t pool, const struct summary_start *start)
 {
 	struct summary *summary;
 	size_t count = 0;
 
-	LIST_FOREACH(summary, &member->summaries, link)
+	LIST_FOREACH(summary, &peer->summaries, link)
 		count++;
-	if (count >= 2 * (size_t)MOST_POOLS) {
-		link_fail(member->session->wire, "it sent summaries of too many pools");
-	} else if (summary_bytes(start->words) > summary_room(member->peerd)) {
+	if (count >= 2 * (size_t)MAX_POOLS) {
+		link_fail(peer->session->wire, "it sent summaries of too many pools");
+	} else if (summary_bytes(start->words) > summary_room(peer->peerd)) {
 		log_sparingly("peer %s is not asked, as there is no room for its summary; raise "
 			      "summary_memory",
-			      member->address.text);
+			      peer->address.text);
 	} else {
 		summary = must_alloc(sizeof(*summary));
 		summary->pool = pool;
 		summary->bloom = (struct bloom){ start->salt, start->words,
 						 must_alloc(start->words * sizeof(uint64_t)) };
-		member->peerd->peer_summary_bytes += summary_bytes(start->words);
-		LIST_INSERT_HEAD(&member->summaries, summary, link);
+		peer->peerd->peer_summary_bytes += summary_bytes(start->words);
+		LIST_INSERT_HEAD(&peer->summaries, summary, link);
 	}
 }
 
@@ -170,13 +171,13 @@ static bool apply_delta(struct bloom *bloom, const struct frame *frame)
 
 void on_summary(struct session *session, const struct frame *frame)
 {
-	struct summary *summary = find_summary(session->member, frame->header.pool);
+	struct summary *summary = find_summary(session->peer, frame->header.pool);
 
 	session->peerd->summary_received_bytes += sizeof(frame->header) + frame->header.length;
 	if (frame->header.type == FRAME_SUMMARY_START) {
 		if (summary)
-			free_summary(session->member, summary);
-		start_summary(session->member, frame->header.pool, frame->body);
+			free_summary(session->peer, summary);
+		start_summary(session->peer, frame->header.pool, frame->body);
 	} else if (summary && !(frame->header.type == FRAME_SUMMARY_RANGE
 					? apply_range
 					: apply_delta)(&summary->bloom, frame)) {

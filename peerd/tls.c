@@ -3,14 +3,14 @@
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
 
-static int refuse(const char *path, struct problem *problem)
+static int refuse(const char *path, struct error_text *error_text)
 {
 	const char *cause = access(path, R_OK) < 0 ? strerror(errno)
 						   : ERR_reason_error_string(ERR_peek_error());
 
 	ERR_clear_error();
-	return problem_set(problem, -EINVAL, "%s: %s; `vmcachectl pki` makes a tls_dir", path,
-			   cause ?: "not usable");
+	return error_text_set(error_text, -EINVAL, "%s: %s; `vmcachectl pki` makes a tls_dir", path,
+			      cause ?: "not usable");
 }
 
 static void add_file(EVP_MD_CTX *hash, const char *path)
@@ -26,7 +26,7 @@ static void add_file(EVP_MD_CTX *hash, const char *path)
 }
 
 static int load_files(const char *directory, struct credentials *credentials,
-		      struct problem *problem)
+		      struct error_text *error_text)
 {
 	AUTO_FREE char *authority = must_format("%s/ca.pem", directory);
 	AUTO_FREE char *certificate = must_format("%s/cert.pem", directory);
@@ -36,12 +36,12 @@ static int load_files(const char *directory, struct credentials *credentials,
 	struct tm expiry;
 
 	if (!SSL_CTX_load_verify_file(context, authority))
-		return refuse(authority, problem);
+		return refuse(authority, error_text);
 	if (!SSL_CTX_use_certificate_chain_file(context, certificate))
-		return refuse(certificate, problem);
+		return refuse(certificate, error_text);
 	if (!SSL_CTX_use_PrivateKey_file(context, key, SSL_FILETYPE_PEM) ||
 	    !SSL_CTX_check_private_key(context))
-		return refuse(key, problem);
+		return refuse(key, error_text);
 	if (ASN1_TIME_to_tm(X509_get0_notAfter(SSL_CTX_get0_certificate(context)), &expiry))
 		credentials->expiry = timegm(&expiry);
 	if (credentials->expiry < time(NULL))
@@ -57,14 +57,14 @@ static int load_files(const char *directory, struct credentials *credentials,
 }
 
 int credentials_load(const char *directory, struct credentials *credentials,
-		     struct problem *problem)
+		     struct error_text *error_text)
 {
 	SSL_CTX *context = SSL_CTX_new(TLS_method());
 	int error;
 
 	*credentials = (struct credentials){ .context = context };
 	if (!context)
-		return problem_set(problem, -ENOMEM, "cannot set up TLS");
+		return error_text_set(error_text, -ENOMEM, "cannot set up TLS");
 	SSL_CTX_set_min_proto_version(context, TLS1_3_VERSION);
 	SSL_CTX_set_ciphersuites(
 		context,
@@ -79,7 +79,7 @@ int credentials_load(const char *directory, struct credentials *credentials,
 	SSL_CTX_set_default_read_buffer_len(context, 68 * KIB);
 	/* An empty passphrase, so that an encrypted key is an error and not a prompt. */
 	SSL_CTX_set_default_passwd_cb_userdata(context, "");
-	error = load_files(directory, credentials, problem);
+	error = load_files(directory, credentials, error_text);
 	if (error)
 		credentials_free(credentials);
 	return error;

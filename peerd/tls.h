@@ -13,7 +13,7 @@ struct credentials {
 };
 
 int credentials_load(const char *directory, struct credentials *credentials,
-		     struct problem *problem);
+		     struct error_text *error_text);
 void credentials_free(struct credentials *credentials);
 
 /* `host` is a name or an address. */

@@ -46,7 +46,7 @@ static json_t *describe(const struct survey *survey)
 	json_put_number(row, "zero_bytes", survey->size - data);
 	json_put_number(row, "duplicate_bytes", data - distinct);
 	json_put_number(row, "distinct_bytes", distinct);
-	json_put_number(row, "compressed_bytes", MIN(survey->packed_bytes, distinct));
+	json_put_number(row, "compressed_bytes", MIN(survey->compressed_bytes, distinct));
 	return row;
 }
 
@@ -91,7 +91,7 @@ static int analyze_open_file(struct analysis *analysis, const struct backing *ba
 	analysis->total.size += survey.size;
 	analysis->total.data_blocks += survey.data_blocks;
 	analysis->total.distinct_blocks += survey.distinct_blocks;
-	analysis->total.packed_bytes += survey.packed_bytes;
+	analysis->total.compressed_bytes += survey.compressed_bytes;
 	return 0;
 }
 

@@ -8,8 +8,8 @@
 
 #define AUTHORITY_DAYS (20 * 365)
 #define HOST_DAYS (5 * 365)
-#define NAME_MOST_BYTES 253
-#define LABEL_MOST_BYTES 63
+#define NAME_MAX_BYTES 253
+#define LABEL_MAX_BYTES 63
 
 void identity_free(struct identity *identity)
 {
@@ -31,7 +31,7 @@ static bool is_name(const char *label)
 	while (isalnum((unsigned char)label[length]) || label[length] == '-' ||
 	       label[length] == '_')
 		length++;
-	if (!length || length > LABEL_MOST_BYTES || label[0] == '-' || label[length - 1] == '-')
+	if (!length || length > LABEL_MAX_BYTES || label[0] == '-' || label[length - 1] == '-')
 		return false;
 	if (label[length] == '.')
 		return is_name(label + length + 1);
@@ -41,13 +41,14 @@ static bool is_name(const char *label)
 
 bool host_is_valid(const char *host)
 {
-	return is_address(host) || (strlen(host) <= NAME_MOST_BYTES && is_name(host));
+	return is_address(host) || (strlen(host) <= NAME_MAX_BYTES && is_name(host));
 }
 
-static int library_problem(struct problem *problem)
+static int library_error_text(struct error_text *error_text)
 {
-	return problem_set(problem, -EINVAL, "cannot make a certificate: %s",
-			   ERR_reason_error_string(ERR_get_error()) ?: "OpenSSL gives no reason");
+	return error_text_set(error_text, -EINVAL, "cannot make a certificate: %s",
+			      ERR_reason_error_string(ERR_get_error())
+				      ?: "OpenSSL gives no reason");
 }
 
 static bool set_random_serial(X509 *certificate)
@@ -99,7 +100,7 @@ static bool sign(X509 *certificate, const struct identity *issuer)
 	       X509_sign(certificate, issuer->key, NULL);
 }
 
-int certificate_for_authority(struct identity *identity, struct problem *problem)
+int certificate_for_authority(struct identity *identity, struct error_text *error_text)
 {
 	/* Distinct names let one ca.pem hold an old and a new authority during a change. */
 	AUTO_FREE char *name = must_format("vmcachefs CA %016" PRIx64, random_seed());
@@ -109,11 +110,11 @@ int certificate_for_authority(struct identity *identity, struct problem *problem
 	    extend(identity->certificate, NULL, NID_key_usage, "critical,keyCertSign,cRLSign") &&
 	    sign(identity->certificate, identity))
 		return 0;
-	return library_problem(problem);
+	return library_error_text(error_text);
 }
 
 /* Finds now what a peer would object to: an authority that has expired, is none, or is limited. */
-static int check_acceptable(X509 *certificate, X509 *authority, struct problem *problem)
+static int check_acceptable(X509 *certificate, X509 *authority, struct error_text *error_text)
 {
 	X509_STORE *store = X509_STORE_new();
 	X509_STORE_CTX *context = X509_STORE_CTX_new();
@@ -122,10 +123,10 @@ static int check_acceptable(X509 *certificate, X509 *authority, struct problem *
 	if (!store || !context || !X509_STORE_add_cert(store, authority) ||
 	    !X509_STORE_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN) ||
 	    !X509_STORE_CTX_init(context, store, certificate, NULL))
-		error = library_problem(problem);
+		error = library_error_text(error_text);
 	else if (X509_verify_cert(context) != 1)
-		error = problem_set(
-			problem, -EINVAL, "the CA cannot vouch for it: %s",
+		error = error_text_set(
+			error_text, -EINVAL, "the CA cannot vouch for it: %s",
 			X509_verify_cert_error_string(X509_STORE_CTX_get_error(context)));
 	X509_STORE_CTX_free(context);
 	X509_STORE_free(store);
@@ -141,7 +142,7 @@ static bool end_with_authority(X509 *certificate, const X509 *authority)
 }
 
 int certificate_for_host(struct identity *identity, const char *host,
-			 const struct identity *authority, struct problem *problem)
+			 const struct identity *authority, struct error_text *error_text)
 {
 	AUTO_FREE char *name = must_format("%s:%s", is_address(host) ? "IP" : "DNS", host);
 
@@ -152,6 +153,6 @@ int certificate_for_host(struct identity *identity, const char *host,
 	    extend(identity->certificate, NULL, NID_ext_key_usage, "serverAuth,clientAuth") &&
 	    extend(identity->certificate, NULL, NID_subject_alt_name, name) &&
 	    sign(identity->certificate, authority))
-		return check_acceptable(identity->certificate, authority->certificate, problem);
-	return library_problem(problem);
+		return check_acceptable(identity->certificate, authority->certificate, error_text);
+	return library_error_text(error_text);
 }

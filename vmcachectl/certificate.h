@@ -17,6 +17,6 @@ void identity_free(struct identity *identity);
 bool host_is_valid(const char *host);
 
 /* These make a key if `identity` has none, and then its certificate. */
-int certificate_for_authority(struct identity *identity, struct problem *problem);
+int certificate_for_authority(struct identity *identity, struct error_text *error_text);
 int certificate_for_host(struct identity *identity, const char *host,
-			 const struct identity *authority, struct problem *problem);
+			 const struct identity *authority, struct error_text *error_text);

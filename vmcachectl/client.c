@@ -5,9 +5,9 @@
 #include "vmcachectl/ctl.h"
 
 /* How long to go on asking, from the first time that a worker goes without an answer. */
-#define RESTART_PATIENCE (60 * SECOND)
+#define RESTART_TIMEOUT (60 * SECOND)
 
-#define BRIEF_PATIENCE (4 * SECOND)
+#define BRIEF_TIMEOUT (4 * SECOND)
 
 /* Avoids looking at the mount itself, which root may not do to a user's, and a dead one fails. */
 static const struct mount_entry *find_named(const struct mount_entry *mounts, const char *named)
@@ -78,34 +78,34 @@ struct exchange {
 	progress_fn *progress;
 	void *context;
 	bool brief;
-	struct problem problem;
+	struct error_text error_text;
 };
 
 static int connect_to(struct exchange *exchange)
 {
-	const struct timeval patience = { .tv_sec = exchange->brief ? BRIEF_PATIENCE / SECOND : 0 };
+	const struct timeval timeout = { .tv_sec = exchange->brief ? BRIEF_TIMEOUT / SECOND : 0 };
 	const struct mount_entry *mount = exchange->mount;
 	AUTO_FREE char *path = control_socket_path(mount);
 	AUTO_CLOSE int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
 	struct sockaddr_un address;
 
 	if (fd < 0 || unix_address(path, &address) ||
-	    setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof(patience)) < 0 ||
-	    setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience)) < 0 ||
+	    setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof(timeout)) < 0 ||
+	    setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof(timeout)) < 0 ||
 	    connect(fd, (struct sockaddr *)&address, sizeof(address)) < 0) {
 		if (errno == EACCES)
-			return problem_set(
-				&exchange->problem, -EACCES,
+			return error_text_set(
+				&exchange->error_text, -EACCES,
 				"%s: permission denied; only the mount's owner and root control it",
 				mount->mount_point);
-		return problem_set(&exchange->problem, -EIO,
-				   "%s: its daemon does not answer at %s: %s", mount->mount_point,
-				   path, strerror(errno));
+		return error_text_set(&exchange->error_text, -EIO,
+				      "%s: its daemon does not answer at %s: %s",
+				      mount->mount_point, path, strerror(errno));
 	}
 	if (unix_peer(fd) != mount->owner)
-		return problem_set(&exchange->problem, -EPERM,
-				   "%s: its control socket %s belongs to another user",
-				   mount->mount_point, path);
+		return error_text_set(&exchange->error_text, -EPERM,
+				      "%s: its control socket %s belongs to another user",
+				      mount->mount_point, path);
 	return take_fd(&fd);
 }
 
@@ -135,24 +135,24 @@ static bool ask_once(struct exchange *exchange)
 static json_t *ask(struct exchange *exchange, const char *subject)
 {
 	AUTO_JSON json_t *consumed = exchange->request;
-	nanoseconds deadline = exchange->brief ? monotonic_now() + BRIEF_PATIENCE : 0;
+	nanoseconds deadline = exchange->brief ? monotonic_now() + BRIEF_TIMEOUT : 0;
 
 	for (;;) {
 		nanoseconds asked_at = monotonic_now();
 
 		if (!ask_once(exchange))
 			return NULL;
-		if (!deadline || monotonic_now() - asked_at > RESTART_PATIENCE / 6)
-			deadline = monotonic_now() + RESTART_PATIENCE;
+		if (!deadline || monotonic_now() - asked_at > RESTART_TIMEOUT / 6)
+			deadline = monotonic_now() + RESTART_TIMEOUT;
 		if (exchange->reply || monotonic_now() > deadline)
 			break;
 		sleep_for(10 * MILLISECOND);
 	}
 	if (exchange->reply && !json_at(exchange->reply, "error"))
 		return exchange->reply;
-	problem_set(&exchange->problem, 0, "%s%s%s", subject ?: "", subject ? ": " : "",
-		    exchange->reply ? json_string_at(exchange->reply, "error")
-				    : "the mount does not answer; see its log");
+	error_text_set(&exchange->error_text, 0, "%s%s%s", subject ?: "", subject ? ": " : "",
+		       exchange->reply ? json_string_at(exchange->reply, "error")
+				       : "the mount does not answer; see its log");
 	json_decref(exchange->reply);
 	return NULL;
 }
@@ -168,11 +168,12 @@ json_t *call_mount(const struct mount_entry *mount, json_t *request, const char 
 	if (!mount)
 		json_decref(request);
 	else if (!reply)
-		log_error("%s", exchange.problem.text);
+		log_error("%s", exchange.error_text.text);
 	return reply;
 }
 
-json_t *ask_briefly(const struct mount_entry *mount, const char *command, struct problem *problem)
+json_t *ask_briefly(const struct mount_entry *mount, const char *command,
+		    struct error_text *error_text)
 {
 	struct exchange exchange = { .mount = mount,
 				     .request = new_request(command),
@@ -180,7 +181,7 @@ json_t *ask_briefly(const struct mount_entry *mount, const char *command, struct
 	json_t *reply = ask(&exchange, mount->mount_point);
 
 	if (!reply)
-		*problem = exchange.problem;
+		*error_text = exchange.error_text;
 	return reply;
 }
 

@@ -57,7 +57,8 @@ json_t *call_mount(const struct mount_entry *mount, json_t *request, const char 
 json_t *call(const struct invocation *invocation, json_t *request);
 
 /* A command without arguments, for a caller that must go on: it gives up after a few seconds. */
-json_t *ask_briefly(const struct mount_entry *mount, const char *command, struct problem *problem);
+json_t *ask_briefly(const struct mount_entry *mount, const char *command,
+		    struct error_text *error_text);
 
 static inline json_t *new_request(const char *command)
 {

@@ -8,7 +8,7 @@
 #define COLUMNS 60
 
 /* Fewer reads than this say nothing. */
-#define FEWEST_READS 1000
+#define MIN_READS 1000
 
 static double percent_at(const json_t *object, const char *path)
 {
@@ -100,7 +100,7 @@ int run_curve(const struct invocation *invocation)
 	name = text_printable(json_at(curve, "pid") ? json_string_at(curve, "name") : "the mount");
 	print_heading("curve");
 	printf("of %s, from %" PRIu64 " block reads\n", name, json_number_at(curve, "reads"));
-	if (json_number_at(curve, "reads") < FEWEST_READS) {
+	if (json_number_at(curve, "reads") < MIN_READS) {
 		puts("That is too few for a curve; ask again when the guests have worked for a "
 		     "while.");
 		return EXIT_SUCCESS;

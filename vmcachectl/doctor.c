@@ -32,14 +32,14 @@ void report(struct checkup *checkup, const char *check, enum verdict verdict, co
 
 static void visit_mount(struct checkup *checkup, const struct mount_entry *mount)
 {
-	struct problem problem;
-	AUTO_JSON json_t *status = ask_briefly(mount, "status", &problem);
-	AUTO_JSON json_t *settings = status ? ask_briefly(mount, "get", &problem) : NULL;
+	struct error_text error_text;
+	AUTO_JSON json_t *status = ask_briefly(mount, "status", &error_text);
+	AUTO_JSON json_t *settings = status ? ask_briefly(mount, "get", &error_text) : NULL;
 
 	if (!settings) {
 		report(checkup, "mount", VERDICT_FAILURE,
 		       "see its log; if its processes are gone, unmount it and mount it again",
-		       "%s", problem.text);
+		       "%s", error_text.text);
 		return;
 	}
 	check_mount(checkup, mount, status, settings);

@@ -12,7 +12,7 @@
 #include "common/sys/service.h"
 #include "vmcachectl/metrics.h"
 
-#define CLIENT_PATIENCE_SECONDS 10
+#define CLIENT_TIMEOUT_SECONDS 10
 #define LONGEST_HEADERS 8192
 
 static void on_scrape(struct evhttp_request *request, void *argument)
@@ -20,10 +20,10 @@ static void on_scrape(struct evhttp_request *request, void *argument)
 	CLEANUP(mounts_free) struct mount_entry *mounts = mounts_list();
 	struct invocation now = *(const struct invocation *)argument;
 	AUTO_FREE char *text = NULL;
-	struct problem problem;
+	struct error_text error_text;
 
 	now.mounts = mounts;
-	text = metrics_collect(&now, &problem);
+	text = metrics_collect(&now, &error_text);
 	evhttp_add_header(evhttp_request_get_output_headers(request), "Content-Type",
 			  "text/plain; version=0.0.4; charset=utf-8");
 	evbuffer_add(evhttp_request_get_output_buffer(request), text, strlen(text));
@@ -45,11 +45,11 @@ static void on_accept_error(struct evconnlistener *listener, void *argument)
 }
 
 static int listen_on(struct event_base *base, struct evhttp *http, const char *text,
-		     struct problem *problem)
+		     struct error_text *error_text)
 {
 	struct evconnlistener *listener;
 	struct addrinfo *found;
-	int error = endpoint_resolve_local(text, &found, problem);
+	int error = endpoint_resolve_local(text, &found, error_text);
 
 	if (error)
 		return error;
@@ -63,7 +63,7 @@ static int listen_on(struct event_base *base, struct evhttp *http, const char *t
 		/* The one that is kept opens the sockets of peerd and of other users' mounts. */
 		error = daemon_drop_capabilities((uint64_t)1 << CAP_DAC_OVERRIDE);
 	}
-	return error ? problem_set(problem, error, "%s", strerror(-error)) : 0;
+	return error ? error_text_set(error_text, error, "%s", strerror(-error)) : 0;
 }
 
 static int serve(const struct invocation *invocation, const char *address)
@@ -71,7 +71,7 @@ static int serve(const struct invocation *invocation, const char *address)
 	struct event_base *base = event_base_new();
 	struct evhttp *http = base ? evhttp_new(base) : NULL;
 	AUTO_CLOSE int signals = daemon_signals();
-	struct problem problem;
+	struct error_text error_text;
 	int error;
 
 	if (!http)
@@ -80,11 +80,11 @@ static int serve(const struct invocation *invocation, const char *address)
 	evhttp_set_allowed_methods(http, EVHTTP_REQ_GET);
 	evhttp_set_max_headers_size(http, LONGEST_HEADERS);
 	evhttp_set_max_body_size(http, 0);
-	evhttp_set_timeout(http, CLIENT_PATIENCE_SECONDS);
+	evhttp_set_timeout(http, CLIENT_TIMEOUT_SECONDS);
 	evhttp_set_cb(http, "/metrics", on_scrape, (void *)invocation);
-	error = listen_on(base, http, address, &problem);
+	error = listen_on(base, http, address, &error_text);
 	if (error) {
-		log_error("--listen %s: %s", address, problem.text);
+		log_error("--listen %s: %s", address, error_text.text);
 	} else {
 		event_base_once(base, signals, EV_READ, on_signal, base, NULL);
 		log_info("serving http://%s/metrics", address);
@@ -99,13 +99,13 @@ static int serve(const struct invocation *invocation, const char *address)
 int run_metrics(const struct invocation *invocation)
 {
 	AUTO_FREE char *text = NULL;
-	struct problem problem;
+	struct error_text error_text;
 
 	if (invocation->options[OPTION_LISTEN])
 		return serve(invocation, invocation->options[OPTION_LISTEN]);
-	text = metrics_collect(invocation, &problem);
+	text = metrics_collect(invocation, &error_text);
 	fputs(text, stdout);
-	if (*problem.text)
-		log_error("%s", problem.text);
-	return *problem.text ? EXIT_FAILURE : EXIT_SUCCESS;
+	if (*error_text.text)
+		log_error("%s", error_text.text);
+	return *error_text.text ? EXIT_FAILURE : EXIT_SUCCESS;
 }

@@ -107,11 +107,11 @@ static int run_upgrade(const struct invocation *invocation)
 		return upgrade(choose_mount(invocation->mounts, invocation->named_mount, NULL));
 	/* One that hangs must not keep the others waiting. */
 	FOR_EACH_MOUNT(mount, invocation) {
-		struct problem problem;
-		AUTO_JSON json_t *settings = ask_briefly(mount, "get", &problem);
+		struct error_text error_text;
+		AUTO_JSON json_t *settings = ask_briefly(mount, "get", &error_text);
 
 		if (!settings)
-			log_error("%s", problem.text);
+			log_error("%s", error_text.text);
 		status |= settings ? upgrade(mount) : EXIT_FAILURE;
 	}
 	return status;
@@ -120,7 +120,7 @@ static int run_upgrade(const struct invocation *invocation)
 static const struct command {
 	const char *name, *usage, *help;
 	int (*run)(const struct invocation *invocation);
-	int fewest, most; /* words */
+	int min, max; /* words */
 } commands[] = {
 	{ "status", "[--json]", "where reads came from, and what is saved", run_status, 0, 0 },
 	{ "top", "[--interval SECONDS] [--count N]", "each guest's rates, live", run_top, 0, 0 },
@@ -180,11 +180,11 @@ static const struct option options[] = {
 bool size_option(const struct invocation *invocation, enum command_option option, uint64_t *size)
 {
 	const char *text = invocation->options[option];
-	struct problem problem;
+	struct error_text error_text;
 
-	if (!text || !size_parse(text, size, &problem))
+	if (!text || !size_parse(text, size, &error_text))
 		return true;
-	log_error("--%s %s: %s", options[option].name, text, problem.text);
+	log_error("--%s %s: %s", options[option].name, text, error_text.text);
 	return false;
 }
 
@@ -209,7 +209,7 @@ static bool fits_usage(const struct command *command, const struct invocation *i
 	for (size_t i = 0; i < OPTIONS; i++)
 		if (invocation->options[i] && !strstr(command->usage, options[i].name))
 			return false;
-	return invocation->count >= command->fewest && invocation->count <= command->most;
+	return invocation->count >= command->min && invocation->count <= command->max;
 }
 
 static int dispatch(const char *name, struct invocation *invocation)

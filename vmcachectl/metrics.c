@@ -40,7 +40,7 @@ static const struct metric of_mount[] = {
 	{ "writes", "writes_total", "Write requests" },
 	{ "write_ns", "write_seconds_total", "Their time in the worker" },
 	{ 0 },
-}, of_share[] = {
+}, of_quota[] = {
 	{ "cached_bytes", "cached_bytes", "Memory that it is charged for" },
 	{ "floor_bytes", "floor_bytes", "What others cannot evict" },
 	{ 0 },
@@ -198,7 +198,7 @@ static void add_status(json_t *page, const json_t *status, const char *mount)
 		add_reads(page, "image_read_bytes_total", row, labels);
 	}
 	add_processes(page, "process_", of_process, json_at(status, "processes"), mount);
-	add_processes(page, "process_", of_share, json_at(status, "shares"), mount);
+	add_processes(page, "process_", of_quota, json_at(status, "shares"), mount);
 	add_processes(page, "guest_", of_guest, json_at(status, "guests"), mount);
 }
 

@@ -4,13 +4,13 @@
 #include "common/proto/channel.h"
 #include "vmcachectl/ctl.h"
 
-#define PATIENCE (4 * SECOND)
-#define REPORT_MOST_BYTES (16 * MIB)
+#define TIMEOUT (4 * SECOND)
+#define REPORT_MAX_BYTES (16 * MIB)
 
 static int receive_report(int socket, json_t **report)
 {
 	CLEANUP(inbox_free) struct inbox inbox = { .socket = socket };
-	nanoseconds deadline = monotonic_now() + PATIENCE;
+	nanoseconds deadline = monotonic_now() + TIMEOUT;
 	AUTO_FREE char *text = NULL;
 	struct frame frame;
 	size_t length = 0;
@@ -20,7 +20,7 @@ static int receive_report(int socket, json_t **report)
 
 		if (error)
 			return error;
-		if (frame.header.type != FRAME_REPORT || length > REPORT_MOST_BYTES)
+		if (frame.header.type != FRAME_REPORT || length > REPORT_MAX_BYTES)
 			return -EPROTO;
 		text = must_realloc(text, length + frame.header.length);
 		memcpy(text + length, frame.body, frame.header.length);
@@ -37,7 +37,7 @@ int ask_peerd(const char *socket_path, json_t **report)
 	if (socket < 0)
 		return socket;
 	return channel_send(socket, (struct frame_header){ .type = FRAME_REPORT }, NULL, 0,
-			    monotonic_now() + PATIENCE)
+			    monotonic_now() + TIMEOUT)
 		       ?: receive_report(socket, report);
 }
 

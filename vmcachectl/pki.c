@@ -34,9 +34,9 @@ static bool is_absent(const char *path)
 	return lstat(path, &status) < 0 && errno == ENOENT;
 }
 
-static int file_problem(struct problem *problem, const char *path, int error)
+static int file_error_text(struct error_text *error_text, const char *path, int error)
 {
-	return problem_set(problem, error, "%s: %s", path, strerror(-error));
+	return error_text_set(error_text, error, "%s: %s", path, strerror(-error));
 }
 
 static int write_synced(int fd, BIO *text)
@@ -55,62 +55,65 @@ static int write_synced(int fd, BIO *text)
 }
 
 /* The file is replaced whole or not at all, and is never more open than `mode`. */
-static int save(const char *path, BIO *text, mode_t mode, struct problem *problem)
+static int save(const char *path, BIO *text, mode_t mode, struct error_text *error_text)
 {
 	AUTO_FREE char *temporary = must_format("%s.XXXXXX", path);
 	AUTO_CLOSE int fd = checked(mkostemp(temporary, O_CLOEXEC));
 	int error;
 
 	if (fd < 0)
-		return file_problem(problem, path, fd);
+		return file_error_text(error_text, path, fd);
 	error = checked(fchmod(fd, mode)) ?: write_synced(fd, text);
 	error = error ?: checked(rename(temporary, path));
 	if (!error)
 		return 0;
 	unlink(temporary);
-	return file_problem(problem, path, error);
+	return file_error_text(error_text, path, error);
 }
 
-static int save_key(const char *path, const EVP_PKEY *key, struct problem *problem)
+static int save_key(const char *path, const EVP_PKEY *key, struct error_text *error_text)
 {
 	AUTO_TEXT BIO *text = BIO_new(BIO_s_secmem());
 
 	if (!text || !PEM_write_bio_PrivateKey(text, key, NULL, NULL, 0, NULL, NULL))
-		return file_problem(problem, path, -ENOMEM);
-	return save(path, text, 0600, problem);
+		return file_error_text(error_text, path, -ENOMEM);
+	return save(path, text, 0600, error_text);
 }
 
-static int save_certificate(const char *path, const X509 *certificate, struct problem *problem)
+static int save_certificate(const char *path, const X509 *certificate,
+			    struct error_text *error_text)
 {
 	AUTO_TEXT BIO *text = BIO_new(BIO_s_mem());
 
 	if (!text || !PEM_write_bio_X509(text, certificate))
-		return file_problem(problem, path, -ENOMEM);
-	return save(path, text, 0644, problem);
+		return file_error_text(error_text, path, -ENOMEM);
+	return save(path, text, 0644, error_text);
 }
 
 /* OpenSSL asks on the terminal for the passphrase of a key that has one. */
-static int load_key(const char *path, EVP_PKEY **key, struct problem *problem)
+static int load_key(const char *path, EVP_PKEY **key, struct error_text *error_text)
 {
 	FILE *file = fopen(path, "re");
 
 	if (!file)
-		return file_problem(problem, path, -errno);
+		return file_error_text(error_text, path, -errno);
 	*key = PEM_read_PrivateKey(file, NULL, NULL, NULL);
 	fclose(file);
 	return *key ? 0
-		    : problem_set(problem, -EINVAL, "%s: no usable private key in PEM form", path);
+		    : error_text_set(error_text, -EINVAL, "%s: no usable private key in PEM form",
+				     path);
 }
 
 /* The file may hold a chain, or several authorities. The one that signs is the key's. */
-static int load_certificates(const char *path, struct authority *authority, struct problem *problem)
+static int load_certificates(const char *path, struct authority *authority,
+			     struct error_text *error_text)
 {
 	struct identity *identity = &authority->identity;
 	FILE *file = fopen(path, "re");
 	bool copied = true;
 
 	if (!file)
-		return file_problem(problem, path, -errno);
+		return file_error_text(error_text, path, -errno);
 	authority->trusted = BIO_new(BIO_s_mem());
 	for (X509 *next; (next = PEM_read_X509(file, NULL, NULL, NULL));) {
 		copied = copied && authority->trusted &&
@@ -122,20 +125,21 @@ static int load_certificates(const char *path, struct authority *authority, stru
 	}
 	fclose(file);
 	if (!identity->certificate)
-		return problem_set(problem, -EINVAL,
-				   "%s: no certificate in it belongs to " AUTHORITY_KEY_FILE, path);
-	return copied ? 0 : file_problem(problem, path, -ENOMEM);
+		return error_text_set(error_text, -EINVAL,
+				      "%s: no certificate in it belongs to " AUTHORITY_KEY_FILE,
+				      path);
+	return copied ? 0 : file_error_text(error_text, path, -ENOMEM);
 }
 
-static int make_authority(const char *path, const char *key_path, struct problem *problem)
+static int make_authority(const char *path, const char *key_path, struct error_text *error_text)
 {
 	CLEANUP(identity_free) struct identity identity = { 0 };
-	int error = certificate_for_authority(&identity, problem);
+	int error = certificate_for_authority(&identity, error_text);
 
-	error = error ?: save_key(key_path, identity.key, problem);
+	error = error ?: save_key(key_path, identity.key, error_text);
 	if (error)
 		return error;
-	error = save_certificate(path, identity.certificate, problem);
+	error = save_certificate(path, identity.certificate, error_text);
 	if (error)
 		unlink(key_path);
 	else
@@ -145,26 +149,26 @@ static int make_authority(const char *path, const char *key_path, struct problem
 
 /* Half a CA is an error: the other half may be in a safe, and hosts may depend on it. */
 static int open_authority(const char *directory, struct authority *authority,
-			  struct problem *problem)
+			  struct error_text *error_text)
 {
 	AUTO_FREE char *path = must_format("%s/" AUTHORITY_FILE, directory);
 	AUTO_FREE char *key_path = must_format("%s/" AUTHORITY_KEY_FILE, directory);
 	int error = 0;
 
 	if (is_absent(path) != is_absent(key_path))
-		return problem_set(
-			problem, -ENOENT,
+		return error_text_set(
+			error_text, -ENOENT,
 			"%s is missing; put it back, or use another directory for a new CA",
 			is_absent(path) ? path : key_path);
 	if (is_absent(path))
-		error = make_authority(path, key_path, problem);
-	error = error ?: load_key(key_path, &authority->identity.key, problem);
-	return error ?: load_certificates(path, authority, problem);
+		error = make_authority(path, key_path, error_text);
+	error = error ?: load_key(key_path, &authority->identity.key, error_text);
+	return error ?: load_certificates(path, authority, error_text);
 }
 
 /* A renewal keeps the key, so that the files fit each other wherever it is interrupted. */
 static int issue(const char *parent, const char *host, const struct authority *authority,
-		 struct problem *problem)
+		 struct error_text *error_text)
 {
 	AUTO_FREE char *directory = must_format("%s/%s", parent, host);
 	AUTO_FREE char *trusted_path = must_format("%s/" AUTHORITY_FILE, directory);
@@ -172,46 +176,47 @@ static int issue(const char *parent, const char *host, const struct authority *a
 	AUTO_FREE char *key_path = must_format("%s/key.pem", directory);
 	CLEANUP(identity_free) struct identity identity = { 0 };
 	bool is_new = is_absent(key_path);
-	int error = is_new ? 0 : load_key(key_path, &identity.key, problem);
-	struct problem cause;
+	int error = is_new ? 0 : load_key(key_path, &identity.key, error_text);
+	struct error_text cause;
 	struct tm end;
 
 	if (error)
 		return error;
 	error = certificate_for_host(&identity, host, &authority->identity, &cause);
 	if (error)
-		return problem_set(problem, error, "%s: %s", host, cause.text);
+		return error_text_set(error_text, error, "%s: %s", host, cause.text);
 	if (mkdir(directory, 0755) < 0 && errno != EEXIST)
-		return file_problem(problem, directory, -errno);
+		return file_error_text(error_text, directory, -errno);
 	if (is_new)
-		error = save_key(key_path, identity.key, problem);
-	error = error ?: save(trusted_path, authority->trusted, 0644, problem);
-	error = error ?: save_certificate(path, identity.certificate, problem);
+		error = save_key(key_path, identity.key, error_text);
+	error = error ?: save(trusted_path, authority->trusted, 0644, error_text);
+	error = error ?: save_certificate(path, identity.certificate, error_text);
 	if (!error && ASN1_TIME_to_tm(X509_get0_notAfter(identity.certificate), &end))
 		printf("%s: %s, valid until %d-%02d-%02d\n", directory, is_new ? "made" : "renewed",
 		       1900 + end.tm_year, 1 + end.tm_mon, end.tm_mday);
 	return error;
 }
 
-static int fill_directory(const char *directory, char **hosts, int count, struct problem *problem)
+static int fill_directory(const char *directory, char **hosts, int count,
+			  struct error_text *error_text)
 {
 	CLEANUP(authority_free) struct authority authority = { 0 };
 	int error = make_directories(directory, 0755);
 	AUTO_CLOSE int fd = error ?: checked(open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC));
 
 	if (fd < 0)
-		return file_problem(problem, directory, fd);
+		return file_error_text(error_text, directory, fd);
 	/* Two runs must not each make a CA. Some network filesystems cannot lock a directory. */
 	flock(fd, LOCK_EX);
-	error = open_authority(directory, &authority, problem);
+	error = open_authority(directory, &authority, error_text);
 	for (int i = 0; !error && i < count; i++)
-		error = issue(directory, hosts[i], &authority, problem);
+		error = issue(directory, hosts[i], &authority, error_text);
 	return error;
 }
 
 int run_pki(const struct invocation *invocation)
 {
-	struct problem problem;
+	struct error_text error_text;
 
 	for (int i = 1; i < invocation->count; i++) {
 		const char *host = invocation->words[i];
@@ -224,8 +229,8 @@ int run_pki(const struct invocation *invocation)
 		}
 	}
 	if (!fill_directory(invocation->words[0], invocation->words + 1, invocation->count - 1,
-			    &problem))
+			    &error_text))
 		return EXIT_SUCCESS;
-	log_error("%s", problem.text);
+	log_error("%s", error_text.text);
 	return EXIT_FAILURE;
 }

@@ -7,7 +7,7 @@
 struct inquiry {
 	const struct mount_entry *mount;
 	json_t *status, *settings, *report;
-	struct problem problem;
+	struct error_text error_text;
 };
 
 static void inquire(void *argument)
@@ -15,9 +15,9 @@ static void inquire(void *argument)
 	struct inquiry *inquiry = argument;
 	const char *socket;
 
-	inquiry->status = ask_briefly(inquiry->mount, "status", &inquiry->problem);
+	inquiry->status = ask_briefly(inquiry->mount, "status", &inquiry->error_text);
 	if (inquiry->status)
-		inquiry->settings = ask_briefly(inquiry->mount, "get", &inquiry->problem);
+		inquiry->settings = ask_briefly(inquiry->mount, "get", &inquiry->error_text);
 	socket = peerd_socket_of(inquiry->mount, inquiry->settings);
 	if (socket)
 		ask_peerd(socket, &inquiry->report);
@@ -37,14 +37,14 @@ static void enter(json_t *page, json_t *sockets, const struct inquiry *inquiry)
 	}
 }
 
-char *metrics_collect(const struct invocation *invocation, struct problem *problem)
+char *metrics_collect(const struct invocation *invocation, struct error_text *error_text)
 {
 	AUTO_JSON json_t *page = json_object(), *sockets = json_object(), *report = NULL;
 	AUTO_FREE struct inquiry *inquiries = NULL;
 	struct thread_group threads = { 0 };
 	size_t count = 0;
 
-	*problem->text = '\0';
+	*error_text->text = '\0';
 	FOR_EACH_MOUNT(mount, invocation) {
 		inquiries = must_realloc(inquiries, (count + 1) * sizeof(*inquiries));
 		inquiries[count++] = (struct inquiry){ .mount = mount };
@@ -55,12 +55,13 @@ char *metrics_collect(const struct invocation *invocation, struct problem *probl
 	thread_group_wait(&threads);
 	for (size_t i = 0; i < count; i++) {
 		enter(page, sockets, &inquiries[i]);
-		if (*inquiries[i].problem.text)
-			*problem = inquiries[i].problem;
+		if (*inquiries[i].error_text.text)
+			*error_text = inquiries[i].error_text;
 	}
 	if (invocation->named_mount && !count) {
 		metrics_add_mount(page, invocation->named_mount, NULL);
-		problem_set(problem, 0, "%s: not a vmcachefs mount point", invocation->named_mount);
+		error_text_set(error_text, 0, "%s: not a vmcachefs mount point",
+			       invocation->named_mount);
 	}
 	if (!json_object_size(sockets)) {
 		ask_peerd(PEERD_SOCKET, &report);

@@ -135,14 +135,14 @@ static void print_guests(const json_t *guests)
 	}
 }
 
-static void print_shares(const json_t *shares)
+static void print_quotas(const json_t *quotas)
 {
 	const json_t *share;
 	size_t i;
 
-	if (json_array_size(shares))
+	if (json_array_size(quotas))
 		printf("\n%7s %10s %10s %10s  %s\n", "PID", "CACHED", "FLOOR", "TARGET", "PROCESS");
-	json_array_foreach(shares, i, share) {
+	json_array_foreach(quotas, i, share) {
 		AUTO_FREE char *name = text_printable(json_string_at(share, "name"));
 
 		printf("%7" PRIu64 " %10s %10s %10s  %s\n", json_number_at(share, "pid"),
@@ -163,7 +163,7 @@ int run_status(const struct invocation *invocation)
 		print_summary(status);
 		print_trouble(status);
 		print_images(json_at(status, "images"));
-		print_shares(json_at(status, "shares"));
+		print_quotas(json_at(status, "shares"));
 		print_guests(json_at(status, "guests"));
 	}
 	return EXIT_SUCCESS;

@@ -110,9 +110,9 @@ static void compose(struct screen *screen, const json_t *before, const json_t *n
 }
 
 static int watch(const struct mount_entry *mount, double frames, nanoseconds interval, bool whole,
-		 struct problem *problem)
+		 struct error_text *error_text)
 {
-	AUTO_JSON json_t *last = ask_briefly(mount, "status", problem);
+	AUTO_JSON json_t *last = ask_briefly(mount, "status", error_text);
 	nanoseconds last_at = monotonic_now();
 	CLEANUP(screen_close) struct screen screen;
 
@@ -127,7 +127,7 @@ static int watch(const struct mount_entry *mount, double frames, nanoseconds int
 		AUTO_JSON json_t *before = last;
 		nanoseconds before_at = last_at;
 
-		last = ask_briefly(mount, "status", problem);
+		last = ask_briefly(mount, "status", error_text);
 		last_at = monotonic_now();
 		if (last) {
 			compose(&screen, before, last, last_at - before_at);
@@ -137,7 +137,7 @@ static int watch(const struct mount_entry *mount, double frames, nanoseconds int
 	return last ? 0 : -EIO;
 }
 
-static bool number_option(const char *name, const char *text, double least, double most,
+static bool number_option(const char *name, const char *text, double least, double max,
 			  double *number)
 {
 	char *end;
@@ -145,9 +145,9 @@ static bool number_option(const char *name, const char *text, double least, doub
 	if (!text)
 		return true;
 	*number = strtod(text, &end);
-	if (end > text && !*end && *number >= least && *number <= most)
+	if (end > text && !*end && *number >= least && *number <= max)
 		return true;
-	log_error("%s %s: use a number from %g to %.0f", name, text, least, most);
+	log_error("%s %s: use a number from %g to %.0f", name, text, least, max);
 	return false;
 }
 
@@ -156,7 +156,7 @@ int run_top(const struct invocation *invocation)
 	const char *count = invocation->options[OPTION_COUNT], *terminal = getenv("TERM") ?: "dumb";
 	const struct mount_entry *mount;
 	double frames = 1e15, seconds = 1;
-	struct problem problem;
+	struct error_text error_text;
 
 	if (!number_option("--count", count, 1, 1e9, &frames) ||
 	    !number_option("--interval", invocation->options[OPTION_INTERVAL], 0.1, 3600, &seconds))
@@ -165,8 +165,8 @@ int run_top(const struct invocation *invocation)
 	if (!mount)
 		return EXIT_FAILURE;
 	if (!watch(mount, frames, (nanoseconds)(seconds * SECOND),
-		   !count && isatty(STDOUT_FILENO) && strcmp(terminal, "dumb") != 0, &problem))
+		   !count && isatty(STDOUT_FILENO) && strcmp(terminal, "dumb") != 0, &error_text))
 		return EXIT_SUCCESS;
-	log_error("%s", problem.text);
+	log_error("%s", error_text.text);
 	return EXIT_FAILURE;
 }

@@ -3,7 +3,7 @@
 #include <sys/mman.h>
 
 #define SMALLEST (4 * KIB)
-#define MOST_KEPT (4 * MIB)
+#define MAX_KEPT (4 * MIB)
 
 enum {
 	ORDERS = 10 /* each twice the size of the one before */
@@ -64,7 +64,7 @@ void buffer_put(struct buffer *buffer)
 
 	/* What was used last stays, and the largest make way. */
 	for (size_t other = ORDERS; other--;)
-		while (kept[other] && kept_bytes + buffer->size > MOST_KEPT)
+		while (kept[other] && kept_bytes + buffer->size > MAX_KEPT)
 			munmap(take(other), SMALLEST << other);
 	returned->next = kept[order];
 	kept[order] = returned;

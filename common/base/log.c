@@ -54,9 +54,9 @@ void log_line(enum log_level level, const char *format, ...)
 }
 
 /* The cause comes last, so it is a long name before it that gives way. */
-int problem_set(struct problem *problem, int error, const char *format, ...)
+int error_text_set(struct error_text *error_text, int error, const char *format, ...)
 {
-	const int half = sizeof(problem->text) / 2 - 4;
+	const int half = sizeof(error_text->text) / 2 - 4;
 	AUTO_FREE char *text = NULL;
 	va_list arguments;
 	int length;
@@ -65,10 +65,10 @@ int problem_set(struct problem *problem, int error, const char *format, ...)
 	text = must_vformat(format, arguments);
 	va_end(arguments);
 	length = (int)strlen(text);
-	if (length < (int)sizeof(problem->text))
-		snprintf(problem->text, sizeof(problem->text), "%s", text);
+	if (length < (int)sizeof(error_text->text))
+		snprintf(error_text->text, sizeof(error_text->text), "%s", text);
 	else
-		snprintf(problem->text, sizeof(problem->text), "%.*s[...]%.*s", half, text, half,
-			 text + length - half);
+		snprintf(error_text->text, sizeof(error_text->text), "%.*s[...]%.*s", half, text,
+			 half, text + length - half);
 	return error;
 }

@@ -30,9 +30,10 @@ void log_line(enum log_level level, const char *format, ...) PRINTF_LIKE(2, 3);
 	} while (0)
 
 /* Why something was refused, for a caller who decides where to say it. */
-struct problem {
+struct error_text {
 	char text[1024];
 };
 
-/* Fills in `problem` and returns `error`. */
-int problem_set(struct problem *problem, int error, const char *format, ...) PRINTF_LIKE(3, 4);
+/* Fills in `error_text` and returns `error`. */
+int error_text_set(struct error_text *error_text, int error, const char *format, ...)
+	PRINTF_LIKE(3, 4);

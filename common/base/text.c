@@ -98,14 +98,14 @@ char *text_from_hex(const char *hex)
 	return bytes;
 }
 
-int size_parse(const char *text, uint64_t *size, struct problem *problem)
+int size_parse(const char *text, uint64_t *size, struct error_text *error_text)
 {
 	long double number = 0, place = 1;
 	const char *unit = units;
 
 	if (!isdigit((unsigned char)*text))
-		return problem_set(problem, -EINVAL,
-				   "not a size; use a number and K, M, G or T, as in 512M");
+		return error_text_set(error_text, -EINVAL,
+				      "not a size; use a number and K, M, G or T, as in 512M");
 	while (isdigit((unsigned char)*text))
 		number = number * 10 + (*text++ - '0');
 	if (*text == '.' && isdigit((unsigned char)text[1]))
@@ -118,13 +118,15 @@ int size_parse(const char *text, uint64_t *size, struct problem *problem)
 		unit = strchr(units, toupper((unsigned char)*text));
 		if (!unit || (*suffix && (unit == units || (strcasecmp(suffix, "b") != 0 &&
 							    strcasecmp(suffix, "ib") != 0))))
-			return problem_set(problem, -EINVAL, "unknown unit; use K, M, G or T");
+			return error_text_set(error_text, -EINVAL,
+					      "unknown unit; use K, M, G or T");
 	}
 	if (unit == units && place > 1)
-		return problem_set(problem, -EINVAL, "a fraction needs a unit; use K, M, G or T");
+		return error_text_set(error_text, -EINVAL,
+				      "a fraction needs a unit; use K, M, G or T");
 	number = number * (long double)((uint64_t)1 << (10 * (unit - units))) / place;
 	if (!(number < (long double)((uint64_t)1 << 62)))
-		return problem_set(problem, -ERANGE, "too large");
+		return error_text_set(error_text, -ERANGE, "too large");
 	*size = (uint64_t)number;
 	return 0;
 }
@@ -195,7 +197,7 @@ size_t text_distance(const char *left, const char *right)
 	return row[columns];
 }
 
-bool text_is_number(const char *text, unsigned long most)
+bool text_is_number(const char *text, unsigned long max)
 {
-	return *text && !text[strspn(text, "0123456789")] && strtoul(text, NULL, 10) <= most;
+	return *text && !text[strspn(text, "0123456789")] && strtoul(text, NULL, 10) <= max;
 }

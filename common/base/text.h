@@ -17,7 +17,7 @@ char *text_to_hex(const char *bytes);
 char *text_from_hex(const char *hex);
 
 /* Takes 4096, 4G, 4g, 4GB, 4GiB and 1.5G. Units are powers of 1024. */
-int size_parse(const char *text, uint64_t *size, struct problem *problem);
+int size_parse(const char *text, uint64_t *size, struct error_text *error_text);
 
 struct size_text {
 	char text[24];
@@ -29,5 +29,5 @@ struct size_text time_rounded(nanoseconds time); /* "1.5ms", or "-" for 0 */
 /* The number of single-character edits between two words, whatever their letter case. */
 size_t text_distance(const char *left, const char *right);
 
-/* Whether it is all digits, and no more than `most`. */
-bool text_is_number(const char *text, unsigned long most);
+/* Whether it is all digits, and no more than `max`. */
+bool text_is_number(const char *text, unsigned long max);

@@ -14,7 +14,7 @@
 
 #define EXTENT_BYTES (256 * KIB)
 #define POSITION_BITS 10
-#define MOST_SHARDS 64
+#define MAX_SHARDS 64
 
 /* An extent's number and a position in it. No slot is 0. */
 typedef uint32_t slot_id;
@@ -72,8 +72,8 @@ struct slot {
 	owner_id owner;
 	uint8_t list;
 	uint8_t flags;
-	uint8_t mark; /* see cache/feed.h */
-	uint8_t home; /* the arena's, and constant while the slot is allocated */
+	uint8_t epoch; /* see cache/feed.h */
+	uint8_t home;  /* the arena's, and constant while the slot is allocated */
 };
 
 /* After it, each shard has `table_bytes` for its buckets. A bucket is the first slot of a chain. */
@@ -81,7 +81,7 @@ struct tables_header {
 	char magic[16];
 	uint32_t version, shard_count; /* a power of two */
 	uint64_t seed, table_bytes;
-	uint32_t bucket_counts[MOST_SHARDS];
+	uint32_t bucket_counts[MAX_SHARDS];
 };
 
 _Static_assert(sizeof(struct slot) == 64, "slot headers are part of the format");

@@ -6,7 +6,7 @@
 #include "common/sys/descriptors.h"
 #include "common/sys/message.h"
 
-#define INBOX_BYTES (sizeof(struct frame_header) + FRAME_MOST_BYTES)
+#define INBOX_BYTES (sizeof(struct frame_header) + FRAME_MAX_BYTES)
 
 bool channel_poll(int socket, short events, nanoseconds deadline)
 {
@@ -64,7 +64,7 @@ int channel_open_with(const char *path, struct hello hello, const int *fds, size
 int channel_send(int socket, struct frame_header header, const struct iovec *body, size_t pieces,
 		 nanoseconds deadline)
 {
-	struct iovec all[FRAME_MOST_BLOCKS + 2] = { { &header, sizeof(header) } };
+	struct iovec all[FRAME_MAX_BLOCKS + 2] = { { &header, sizeof(header) } };
 	struct msghdr message = { .msg_iov = all, .msg_iovlen = pieces + 1 };
 
 	header.length = 0;
@@ -128,10 +128,11 @@ int channel_receive(struct inbox *inbox, struct frame *frame, nanoseconds deadli
 		inbox->buffer = buffer_get(INBOX_BYTES);
 	if (!inbox->buffer.bytes)
 		return -ENOMEM;
-	if (inbox->mailbox) {
+	if (inbox->shm_channel) {
 		inbox->start = 0;
-		inbox->end = mailbox_await(inbox->mailbox, inbox->buffer.bytes, waits.yield);
-		inbox->mailbox = NULL;
+		inbox->end =
+			shm_channel_await(inbox->shm_channel, inbox->buffer.bytes, waits.yield);
+		inbox->shm_channel = NULL;
 	}
 	error = fill(inbox, header_bytes, deadline);
 	if (error)

@@ -5,7 +5,7 @@
 
 #include "common/base/buffer.h"
 #include "common/proto/frame.h"
-#include "common/proto/mailbox.h"
+#include "common/proto/shm_channel.h"
 
 /* Blocks until the socket has one of poll()'s events, and returns false at the deadline. */
 bool channel_poll(int socket, short events, nanoseconds deadline);
@@ -35,7 +35,7 @@ int channel_send(int socket, struct frame_header header, const struct iovec *bod
 /* All zeros but for the socket is an empty one. */
 struct inbox {
 	int socket;
-	struct mailbox *mailbox; /* set it after mailbox_ask(), for the next frame */
+	struct shm_channel *shm_channel; /* set it after shm_channel_ask(), for the next frame */
 	struct buffer buffer;
 	size_t start, end;
 };

@@ -3,29 +3,28 @@
 #include <limits.h>
 #include <openssl/sha.h>
 
-/* A body is a fixed part, and then up to `most` items. */
+/* A body is a fixed part, and then up to `max` items. */
 static const struct shape {
-	size_t fixed, item, most;
+	size_t fixed, item, max;
 } shapes[FRAME_TYPES] = {
 	/* Any version's starts with the magic number and the version. */
 	[FRAME_HELLO] = { offsetof(struct hello, role), 1, KIB },
 	[FRAME_PING] = { 0, 1, 0 },
 	[FRAME_PONG] = { sizeof(struct pong), 1, 0 },
 	[FRAME_STATE] = { sizeof(struct state), 1, 0 },
-	[FRAME_FETCH] = { sizeof(struct question), sizeof(struct digest), FRAME_MOST_BLOCKS },
-	[FRAME_KEEP] = { sizeof(struct question), sizeof(struct digest), FRAME_MOST_BLOCKS },
-	[FRAME_ANSWER] = { sizeof(struct answer), BLOCK_BYTES, FRAME_MOST_BLOCKS },
+	[FRAME_FETCH] = { sizeof(struct question), sizeof(struct digest), FRAME_MAX_BLOCKS },
+	[FRAME_KEEP] = { sizeof(struct question), sizeof(struct digest), FRAME_MAX_BLOCKS },
+	[FRAME_ANSWER] = { sizeof(struct answer), BLOCK_BYTES, FRAME_MAX_BLOCKS },
 	[FRAME_ASK_DIGESTS] = { sizeof(struct digests_question) + 1, 1, PATH_MAX },
 	[FRAME_DIGESTS] = { 0, sizeof(struct digest), 2 * (size_t)FRAME_RANGE_BLOCKS },
-	[FRAME_HOLDINGS] = { 0, sizeof(block_key), FRAME_MOST_BYTES },
+	[FRAME_HOLDINGS] = { 0, sizeof(block_key), FRAME_MAX_BYTES },
 	[FRAME_SUMMARY_START] = { sizeof(struct summary_start), 1, 0 },
-	[FRAME_SUMMARY_RANGE] = { sizeof(struct summary_range), sizeof(uint64_t),
-				  FRAME_MOST_BYTES },
-	[FRAME_SUMMARY_DELTA] = { 0, sizeof(struct summary_change), FRAME_MOST_BYTES },
-	[FRAME_LEND] = { 0, sizeof(struct lent_block), FRAME_MOST_BLOCKS },
+	[FRAME_SUMMARY_RANGE] = { sizeof(struct summary_range), sizeof(uint64_t), FRAME_MAX_BYTES },
+	[FRAME_SUMMARY_DELTA] = { 0, sizeof(struct summary_change), FRAME_MAX_BYTES },
+	[FRAME_LEND] = { 0, sizeof(struct lent_block), FRAME_MAX_BLOCKS },
 	[FRAME_BLAME] = { 0, 1, 0 },
-	[FRAME_REPORT] = { 0, 1, FRAME_MOST_BYTES },
-	[FRAME_PEEKED] = { 0, sizeof(struct digest), FRAME_MOST_PEEKED },
+	[FRAME_REPORT] = { 0, 1, FRAME_MAX_BYTES },
+	[FRAME_PEEKED] = { 0, sizeof(struct digest), FRAME_MAX_DIRECT_BLOCKS },
 };
 
 const char *frame_check_header(const struct frame_header *header)
@@ -35,8 +34,8 @@ const char *frame_check_header(const struct frame_header *header)
 	if (!header->type || header->type >= FRAME_TYPES || header->reserved)
 		return "a frame of an unknown type";
 	shape = &shapes[header->type];
-	if (header->length > FRAME_MOST_BYTES ||
-	    header->length > shape->fixed + shape->most * shape->item)
+	if (header->length > FRAME_MAX_BYTES ||
+	    header->length > shape->fixed + shape->max * shape->item)
 		return "an oversized frame";
 	if (header->length < shape->fixed || (header->length - shape->fixed) % shape->item)
 		return "a malformed frame";
@@ -88,7 +87,7 @@ static bool is_consistent(const struct frame *frame)
 	case FRAME_DIGESTS:
 		return digests_fit(frame->body, frame->header.length);
 	case FRAME_SUMMARY_START:
-		return start->words && start->words <= SUMMARY_MOST_WORDS;
+		return start->words && start->words <= SUMMARY_MAX_WORDS;
 	default:
 		return true;
 	}

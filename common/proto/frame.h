@@ -10,13 +10,13 @@ _Static_assert(__BYTE_ORDER == __LITTLE_ENDIAN, "these structures are the wire's
 #define PROTOCOL_MAGIC 0x66636d76 /* "vmcf" */
 #define PROTOCOL_VERSION 1
 
-#define FRAME_MOST_BYTES (260 * KIB) /* after the header */
-#define FRAME_MOST_BLOCKS 64
+#define FRAME_MAX_BYTES (260 * KIB) /* after the header */
+#define FRAME_MAX_BLOCKS 64
 #define FRAME_FEW_BLOCKS 4 /* up to here, a fetch is more waking of threads than work */
-#define FRAME_MOST_PEEKED 256
+#define FRAME_MAX_DIRECT_BLOCKS 256
 #define FRAME_RANGE_BLOCKS 256 /* whose digests are asked for at a time */
 #define POOL_NAME_BYTES 64
-#define SUMMARY_MOST_WORDS ((uint64_t)1 << 24)
+#define SUMMARY_MAX_WORDS ((uint64_t)1 << 24)
 
 #define WIRE __attribute__((packed, may_alias))
 
@@ -169,7 +169,7 @@ static inline nanoseconds latency_for_one(nanoseconds time, size_t blocks)
 }
 
 /* How long peerd waits for a peer, given the longest latency that is worth it. */
-static inline nanoseconds peer_patience(nanoseconds latency, size_t blocks)
+static inline nanoseconds peer_timeout(nanoseconds latency, size_t blocks)
 {
 	return MAX(MIN(10 * latency, 250 * MILLISECOND), 2 * latency) * (nanoseconds)(32 + blocks) /
 	       32;

@@ -7,15 +7,15 @@
 
 void settings_defaults(const struct setting *table, void *values)
 {
-	struct problem problem;
+	struct error_text error_text;
 
 	for (; table->name; table++)
-		if (table->initial && setting_parse(table, values, table->initial, &problem))
+		if (table->initial && setting_parse(table, values, table->initial, &error_text))
 			abort();
 }
 
 const struct setting *settings_find(const struct setting *table, const char *name,
-				    struct problem *problem)
+				    struct error_text *error_text)
 {
 	AUTO_FREE char *word = text_trimmed(name);
 	const struct setting *nearest = NULL;
@@ -37,10 +37,10 @@ const struct setting *settings_find(const struct setting *table, const char *nam
 		}
 	}
 	if (nearest)
-		problem_set(problem, 0, "%s: unknown option; did you mean %s?", word,
-			    nearest->name);
+		error_text_set(error_text, 0, "%s: unknown option; did you mean %s?", word,
+			       nearest->name);
 	else
-		problem_set(problem, 0, "%s: unknown option; see --help for the list", word);
+		error_text_set(error_text, 0, "%s: unknown option; see --help for the list", word);
 	return NULL;
 }
 
@@ -65,7 +65,7 @@ static char *describe_values(const struct setting *setting)
 	return list;
 }
 
-static int parse_percent(const char *text, double *percent, struct problem *problem)
+static int parse_percent(const char *text, double *percent, struct error_text *error_text)
 {
 	char *end;
 	double number = strtod(text, &end);
@@ -73,27 +73,28 @@ static int parse_percent(const char *text, double *percent, struct problem *prob
 
 	end += strspn(end, " \t");
 	if (!decimal || end[*end == '%'] || number <= 0 || number > 100)
-		return problem_set(problem, -EINVAL, "use a percentage above 0 and up to 100");
+		return error_text_set(error_text, -EINVAL,
+				      "use a percentage above 0 and up to 100");
 	*percent = number;
 	return 0;
 }
 
 /* Whoever writes 4 or 512 means another unit, and there is no telling which. */
-static int parse_size(const char *text, uint64_t *result, struct problem *problem)
+static int parse_size(const char *text, uint64_t *result, struct error_text *error_text)
 {
 	uint64_t size = 0;
-	int error = size_parse(text, &size, problem);
+	int error = size_parse(text, &size, error_text);
 
 	if (!error && size && size < 4 * KIB)
-		return problem_set(problem, -EINVAL,
-				   "less than one block; add K, M or G, or use 0");
+		return error_text_set(error_text, -EINVAL,
+				      "less than one block; add K, M or G, or use 0");
 	if (!error)
 		*result = size;
 	return error;
 }
 
 static int parse_memory(const struct setting *setting, const char *text, uint64_t *size,
-			struct problem *problem)
+			struct error_text *error_text)
 {
 	double percent = 0;
 
@@ -102,20 +103,21 @@ static int parse_memory(const struct setting *setting, const char *text, uint64_
 		return 0;
 	}
 	if (!strchr(text, '%'))
-		return parse_size(text, size, problem);
-	if (parse_percent(text, &percent, problem))
+		return parse_size(text, size, error_text);
+	if (parse_percent(text, &percent, error_text))
 		return -EINVAL;
 	*size = MAX((uint64_t)((double)memory_limit() * percent / 100) / KIB * KIB, 4 * KIB);
 	return 0;
 }
 
 static int parse_choice(const struct setting *setting, const char *text, int *choice,
-			struct problem *problem)
+			struct error_text *error_text)
 {
 	AUTO_FREE char *choices = describe_values(setting);
 	bool on = false;
 
-	if (strstr(choices, "auto") && strstr(choices, "off") && !switch_parse(text, &on, problem))
+	if (strstr(choices, "auto") && strstr(choices, "off") &&
+	    !switch_parse(text, &on, error_text))
 		text = on ? "auto" : "off";
 	for (int i = 0; setting->choices[i]; i++) {
 		if (!strcasecmp(text, setting->choices[i])) {
@@ -123,10 +125,10 @@ static int parse_choice(const struct setting *setting, const char *text, int *ch
 			return 0;
 		}
 	}
-	return problem_set(problem, -EINVAL, "unknown value; use %s", choices);
+	return error_text_set(error_text, -EINVAL, "unknown value; use %s", choices);
 }
 
-int switch_parse(const char *text, bool *on, struct problem *problem)
+int switch_parse(const char *text, bool *on, struct error_text *error_text)
 {
 	static const char *const words[] = { "no", "yes", "off", "on", "false", "true", "0", "1" };
 
@@ -136,7 +138,7 @@ int switch_parse(const char *text, bool *on, struct problem *problem)
 			return 0;
 		}
 	}
-	return problem_set(problem, -EINVAL, "unknown value; use yes or no");
+	return error_text_set(error_text, -EINVAL, "unknown value; use yes or no");
 }
 
 static const struct {
@@ -144,7 +146,7 @@ static const struct {
 	nanoseconds length;
 } time_units[] = { { "s", SECOND }, { "ms", MILLISECOND }, { "us", MICROSECOND } };
 
-static int parse_duration(const char *text, nanoseconds *duration, struct problem *problem)
+static int parse_duration(const char *text, nanoseconds *duration, struct error_text *error_text)
 {
 	char *unit;
 	double number = strtod(text, &unit);
@@ -157,11 +159,11 @@ static int parse_duration(const char *text, nanoseconds *duration, struct proble
 		if (strcasecmp(unit, time_units[i].name) != 0)
 			continue;
 		if (length < MICROSECOND || length > 60 * SECOND)
-			return problem_set(problem, -ERANGE, "use a time from 1us to 60s");
+			return error_text_set(error_text, -ERANGE, "use a time from 1us to 60s");
 		*duration = (nanoseconds)(length / MICROSECOND + 0.5) * MICROSECOND;
 		return 0;
 	}
-	return problem_set(problem, -EINVAL, "use a number with s, ms or us, such as 5ms");
+	return error_text_set(error_text, -EINVAL, "use a number with s, ms or us, such as 5ms");
 }
 
 static char *format_duration(nanoseconds duration)
@@ -175,19 +177,19 @@ static char *format_duration(nanoseconds duration)
 }
 
 static int add_to_list(const struct setting *setting, struct text_list *list, const char *text,
-		       struct problem *problem)
+		       struct error_text *error_text)
 {
 	AUTO_FREE struct text_list *kept = must_alloc(sizeof(*kept));
 	char *end = kept->texts;
 
 	if (strchr(text, '\n'))
-		return problem_set(problem, -EINVAL,
-				   "it has a newline; in a pattern, ? stands for one");
+		return error_text_set(error_text, -EINVAL,
+				      "it has a newline; in a pattern, ? stands for one");
 	FOR_EACH_TEXT(old, list)
 		if (setting->supersedes ? !setting->supersedes(text, old) : strcmp(old, text) != 0)
 			end = stpcpy(end, old) + 1;
 	if (end - kept->texts + strlen(text) + 1 >= sizeof(kept->texts))
-		return problem_set(problem, -E2BIG, "there are too many of these");
+		return error_text_set(error_text, -E2BIG, "there are too many of these");
 	stpcpy(end, text);
 	*list = *kept;
 	return 0;
@@ -203,44 +205,45 @@ static char *format_list(const struct text_list *list)
 }
 
 static int parse_value(const struct setting *setting, void *value, const char *text,
-		       struct problem *problem)
+		       struct error_text *error_text)
 {
 	if (!*text)
-		return problem_set(problem, -EINVAL, "the value is missing");
-	if (setting->check && setting->check(text, problem))
+		return error_text_set(error_text, -EINVAL, "the value is missing");
+	if (setting->check && setting->check(text, error_text))
 		return -EINVAL;
 	switch (setting->type) {
 	case SETTING_SIZE:
-		return parse_size(text, value, problem);
+		return parse_size(text, value, error_text);
 	case SETTING_MEMORY:
-		return parse_memory(setting, text, value, problem);
+		return parse_memory(setting, text, value, error_text);
 	case SETTING_PERCENT:
-		return parse_percent(text, value, problem);
+		return parse_percent(text, value, error_text);
 	case SETTING_CHOICE:
-		return parse_choice(setting, text, value, problem);
+		return parse_choice(setting, text, value, error_text);
 	case SETTING_SWITCH:
-		return switch_parse(text, value, problem);
+		return switch_parse(text, value, error_text);
 	case SETTING_DURATION:
-		return parse_duration(text, value, problem);
+		return parse_duration(text, value, error_text);
 	case SETTING_LIST:
-		return add_to_list(setting, value, text, problem);
+		return add_to_list(setting, value, text, error_text);
 	case SETTING_PATH:
 	case SETTING_TEXT:
 		break;
 	}
 	if (strlen(text) >= PATH_MAX)
-		return problem_set(problem, -ENAMETOOLONG, "it is too long");
+		return error_text_set(error_text, -ENAMETOOLONG, "it is too long");
 	memcpy(value, text, strlen(text) + 1);
 	return 0;
 }
 
 int setting_parse(const struct setting *setting, void *values, const char *text,
-		  struct problem *problem)
+		  struct error_text *error_text)
 {
-	struct problem cause;
+	struct error_text cause;
 	int error = parse_value(setting, (char *)values + setting->offset, text, &cause);
 
-	return error ? problem_set(problem, error, "%s=%s: %s", setting->name, text, cause.text)
+	return error ? error_text_set(error_text, error, "%s=%s: %s", setting->name, text,
+				      cause.text)
 		     : 0;
 }
 

@@ -37,7 +37,7 @@ struct setting {
 	const char *initial;	    /* the default, as it would be typed */
 	const char *const *choices; /* ends with NULL */
 	const char *form;	    /* of a text, for --help */
-	int (*check)(const char *text, struct problem *problem);
+	int (*check)(const char *text, struct error_text *error_text);
 	bool (*supersedes)(const char *later, const char *earlier); /* in a list */
 	const char *help;
 };
@@ -51,17 +51,17 @@ struct setting {
 					    CHOICES("error", "warning", "info", "debug"), \
 					    .help = "how much to log"
 
-int switch_parse(const char *text, bool *on, struct problem *problem);
+int switch_parse(const char *text, bool *on, struct error_text *error_text);
 
 void settings_defaults(const struct setting *table, void *values);
 
-/* Letter case does not matter. Returns NULL, and the nearest right name in `problem`. */
+/* Letter case does not matter. Returns NULL, and the nearest right name in `error_text`. */
 const struct setting *settings_find(const struct setting *table, const char *name,
-				    struct problem *problem);
+				    struct error_text *error_text);
 
 /* Leaves `values` as they were on error. */
 int setting_parse(const struct setting *setting, void *values, const char *text,
-		  struct problem *problem);
+		  struct error_text *error_text);
 
 /* The value as it would be typed, a list's on a line each; the caller frees it. */
 char *setting_format(const struct setting *setting, const void *values);
@@ -73,20 +73,20 @@ char *settings_next_option(char **list);
 
 /* Takes one KEY=VALUE of that list, and changes it. */
 int settings_apply_option(const struct setting *table, void *values, char *option,
-			  struct problem *problem);
+			  struct error_text *error_text);
 
 /* Makes every path absolute, since daemons leave their working directory, which may be NULL. */
 int settings_anchor(const struct setting *table, void *values, const char *directory,
-		    struct problem *problem);
+		    struct error_text *error_text);
 
 /* Reads KEY = VALUE lines. A problem names the file and the line. */
 int settings_load(const struct setting *table, void *values, const char *path,
-		  struct problem *problem);
+		  struct error_text *error_text);
 
 /* All that differs from the defaults, as KEY=VALUE texts that each end with a NUL; the caller frees
  * it. */
-char *settings_pack(const struct setting *table, const void *values, size_t *length);
+char *settings_serialize(const struct setting *table, const void *values, size_t *length);
 
 /* Sets the defaults, and then those. `values` must be all zeros. */
-int settings_unpack(const struct setting *table, void *values, const char *texts, size_t length,
-		    struct problem *problem);
+int settings_deserialize(const struct setting *table, void *values, const char *texts,
+			 size_t length, struct error_text *error_text);

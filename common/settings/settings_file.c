@@ -16,13 +16,13 @@ struct loader {
 	int line;
 	uint64_t seen; /* a bit for each setting */
 	bool failed;
-	struct problem cause;
+	struct error_text cause;
 };
 
 static char *stop_reading(struct loader *loader, const char *cause)
 {
 	loader->failed = true;
-	problem_set(&loader->cause, 0, "%s", cause);
+	error_text_set(&loader->cause, 0, "%s", cause);
 	return NULL;
 }
 
@@ -85,15 +85,15 @@ static int apply(struct loader *loader, const char *name, const char *text)
 		return -EINVAL;
 	bit = (uint64_t)1 << (setting - loader->table);
 	if (loader->seen & bit && setting->type != SETTING_LIST)
-		return problem_set(&loader->cause, -EINVAL, "%s is set twice; keep one", name);
+		return error_text_set(&loader->cause, -EINVAL, "%s is set twice; keep one", name);
 	loader->seen |= bit;
 	if (!strcmp(setting->name, "config"))
-		return problem_set(&loader->cause, -EINVAL, "config can only be given with -o");
+		return error_text_set(&loader->cause, -EINVAL, "config can only be given with -o");
 	if ((*text == '"' || *text == '\'') && (length < 2 || text[length - 1] != *text))
-		return problem_set(&loader->cause, -EINVAL, "%s: no closing quote", name);
+		return error_text_set(&loader->cause, -EINVAL, "%s: no closing quote", name);
 	if (setting->type == SETTING_PATH && *value && *value != '/')
-		return problem_set(&loader->cause, -EINVAL, "%s=%s: use an absolute path", name,
-				   value);
+		return error_text_set(&loader->cause, -EINVAL, "%s=%s: use an absolute path", name,
+				      value);
 	return setting_parse(setting, loader->values, value, &loader->cause);
 }
 
@@ -107,13 +107,14 @@ static int on_pair(void *context, const char *section, const char *name, const c
 }
 
 int settings_load(const struct setting *table, void *values, const char *path,
-		  struct problem *problem)
+		  struct error_text *error_text)
 {
 	struct loader loader = { .table = table, .values = values, .file = fopen(path, "re") };
 	int bad_line;
 
 	if (!loader.file)
-		return problem_set(problem, -errno, "config file %s: %s", path, strerror(errno));
+		return error_text_set(error_text, -errno, "config file %s: %s", path,
+				      strerror(errno));
 	ini_allow_multiline = false;
 	ini_allow_inline_comments = false;
 	ini_stop_on_first_error = true;
@@ -123,6 +124,6 @@ int settings_load(const struct setting *table, void *values, const char *path,
 	fclose(loader.file);
 	if (!bad_line && !loader.failed)
 		return 0;
-	return problem_set(problem, -EINVAL, "%s:%d: %s", path, loader.line,
-			   loader.failed ? loader.cause.text : "expected KEY = VALUE");
+	return error_text_set(error_text, -EINVAL, "%s:%d: %s", path, loader.line,
+			      loader.failed ? loader.cause.text : "expected KEY = VALUE");
 }

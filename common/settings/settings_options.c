@@ -22,16 +22,16 @@ char *settings_next_option(char **list)
 }
 
 int settings_apply_option(const struct setting *table, void *values, char *option,
-			  struct problem *problem)
+			  struct error_text *error_text)
 {
-	const struct setting *setting = settings_find(table, strsep(&option, "="), problem);
+	const struct setting *setting = settings_find(table, strsep(&option, "="), error_text);
 	AUTO_FREE char *value = text_trimmed(option ?: "");
 
-	return setting ? setting_parse(setting, values, value, problem) : -EINVAL;
+	return setting ? setting_parse(setting, values, value, error_text) : -EINVAL;
 }
 
 int settings_anchor(const struct setting *table, void *values, const char *directory,
-		    struct problem *problem)
+		    struct error_text *error_text)
 {
 	int error = 0;
 
@@ -42,7 +42,7 @@ int settings_anchor(const struct setting *table, void *values, const char *direc
 		if (table->type != SETTING_PATH || !*path || *path == '/')
 			continue;
 		absolute = must_format("%s/%s", directory, path);
-		error = setting_parse(table, values, absolute, problem);
+		error = setting_parse(table, values, absolute, error_text);
 	}
 	return error;
 }

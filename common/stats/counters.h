@@ -25,8 +25,8 @@
 	X(PEER_YIELDED, "peer.yielded_blocks", "Blocks left to a peer")                  \
 	X(PEER_LENT, "peer.lent_blocks", "Blocks passed on for a lender")                \
 	X(INDEX_COMMITS, "index.commits", "Batches of digests stored")                   \
-	X(INDEX_MARKS, "index.marks", "Synced marks before writes")                      \
-	X(INDEX_VOIDED, "index.voided", "Changes behind the mount")                      \
+	X(INDEX_WRITE_INTENTS, "index.marks", "Synced marks before writes")              \
+	X(INDEX_INVALIDATED, "index.voided", "Changes behind the mount")                 \
 	X(INDEX_STALE, "index.stale", "Changes that moved no timestamp")                 \
 	X(INDEX_ERRORS, "index.errors", "Failed writes and damage found")
 

@@ -12,14 +12,14 @@
 
 #include "common/sys/service.h"
 
-int daemon_fork(int *ready, struct problem *problem)
+int daemon_fork(int *ready, struct error_text *error_text)
 {
 	int ends[2];
 	pid_t child;
 	char byte;
 
 	if (pipe2(ends, O_CLOEXEC) < 0 || (child = fork()) < 0)
-		return problem_set(problem, -errno, "cannot fork: %s", strerror(errno));
+		return error_text_set(error_text, -errno, "cannot fork: %s", strerror(errno));
 	if (child) {
 		close(ends[1]);
 		if (read(ends[0], &byte, 1) == 1)

@@ -5,7 +5,7 @@
 
 /* Returns in the child. The parent exits once daemon_ready() is called on `ready`, or the child
  * ends. */
-int daemon_fork(int *ready, struct problem *problem);
+int daemon_fork(int *ready, struct error_text *error_text);
 
 /* Raises the limit on descriptors, makes failed writes errors, and keeps memory out of cores. */
 void daemon_prepare(void);

@@ -4,7 +4,7 @@
 
 union control {
 	struct cmsghdr header;
-	char room[CMSG_SPACE(MOST_DESCRIPTORS * sizeof(int))];
+	char room[CMSG_SPACE(MAX_DESCRIPTORS * sizeof(int))];
 };
 
 ssize_t descriptors_send(int socket, struct msghdr message, const int *fds, size_t count)

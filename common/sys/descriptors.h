@@ -5,9 +5,9 @@
 
 #include "common/base/util.h"
 
-#define MOST_DESCRIPTORS 2
+#define MAX_DESCRIPTORS 2
 
-/* One sendmsg(), with copies of up to MOST_DESCRIPTORS. Returns the bytes, or -1 and errno. */
+/* One sendmsg(), with copies of up to MAX_DESCRIPTORS. Returns the bytes, or -1 and errno. */
 ssize_t descriptors_send(int socket, struct msghdr message, const int *fds, size_t count);
 
 /* One recvmsg(), which sets `message->msg_flags`. Each of `fds` that did not come is -1. */

@@ -10,7 +10,8 @@ struct endpoint {
 };
 
 /* HOST:PORT, with an IPv6 address in brackets. */
-int endpoint_parse(const char *text, struct endpoint *endpoint, struct problem *problem);
+int endpoint_parse(const char *text, struct endpoint *endpoint, struct error_text *error_text);
 
 /* The addresses to listen on for such a text. The caller frees them with freeaddrinfo(). */
-int endpoint_resolve_local(const char *text, struct addrinfo **found, struct problem *problem);
+int endpoint_resolve_local(const char *text, struct addrinfo **found,
+			   struct error_text *error_text);

@@ -5,7 +5,7 @@
 
 #include "common/sys/memory.h"
 
-#define MOST_DOMAINS 8
+#define MAX_DOMAINS 8
 
 /* Limits can be changed, and a process moved. */
 #define SURVEY_INTERVAL (5 * SECOND)
@@ -22,7 +22,7 @@ struct domain {
 };
 
 struct pressure {
-	struct domain domains[MOST_DOMAINS];
+	struct domain domains[MAX_DOMAINS];
 	size_t count;
 	nanoseconds surveyed_at;
 };
@@ -58,7 +58,7 @@ static void add_cgroup(const struct cgroup *cgroup, void *context)
 	struct pressure *pressure = context;
 	const char *usage = cgroup->unified ? "memory.current" : "memory.usage_in_bytes";
 
-	if (pressure->count < MOST_DOMAINS && cgroup->limit < memory_physical())
+	if (pressure->count < MAX_DOMAINS && cgroup->limit < memory_physical())
 		pressure->domains[pressure->count++] = (struct domain){
 			.limit = (int64_t)cgroup->limit,
 			.usage = open_in(cgroup->directory, usage),

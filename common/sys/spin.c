@@ -7,7 +7,7 @@
 #define LOAD_INTERVAL (2 * MILLISECOND)
 
 /* After each failure in a row twice as many waits go without polling, up to 2 to this power. */
-#define MOST_FAILURES 6
+#define MAX_FAILURES 6
 
 static int load_fd = -1;
 static long cores;
@@ -49,7 +49,7 @@ static bool are_cores_scarce(nanoseconds now)
 	return crowded == 2;
 }
 
-bool spin_again(struct spin *spin, nanoseconds patience)
+bool spin_again(struct spin *spin, nanoseconds timeout)
 {
 	nanoseconds now;
 
@@ -59,11 +59,11 @@ bool spin_again(struct spin *spin, nanoseconds patience)
 	}
 	now = monotonic_now();
 	if (!spin->until && !are_cores_scarce(now))
-		spin->until = now + patience;
+		spin->until = now + timeout;
 	if (now < spin->until)
 		return true;
 	if (spin->until) {
-		spin->failures = MIN(spin->failures + 1, MOST_FAILURES);
+		spin->failures = MIN(spin->failures + 1, MAX_FAILURES);
 		spin->skips = (1U << spin->failures) / 2 - 1;
 	}
 	spin->until = 0;

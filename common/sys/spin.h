@@ -14,7 +14,7 @@ struct spin {
 };
 
 /* Call it each time that nothing was there. False means: sleep now. */
-bool spin_again(struct spin *spin, nanoseconds patience);
+bool spin_again(struct spin *spin, nanoseconds timeout);
 
 /* Call it when the event has come. */
 static inline void spin_succeed(struct spin *spin)

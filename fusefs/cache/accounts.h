@@ -1,7 +1,7 @@
-/* What shares.c and demand.c share. */
+/* What quotas.c and demand.c share. */
 #pragma once
 
-#include "cache/shares.h"
+#include "cache/quotas.h"
 
 /* An owner is the number of its account, and above that how often the account has been used. */
 #define ACCOUNTS 1024
@@ -23,17 +23,17 @@ struct account {
 	/* Under the lock. */
 	owner_id last_owner;
 	size_t curve_bytes;
-	LIST_HEAD(, tenancy) tenancies;
+	LIST_HEAD(, membership) tenancies;
 	uint64_t reads_seen;
 	double rate; /* reads a second, lately */
 };
 
-struct shares {
+struct quotas {
 	struct account accounts[ACCOUNTS];
 	_Atomic uint64_t image_bytes[UINT16_MAX + 1];
 	struct curve *curve; /* the mount's; constant */
 	_Atomic uint64_t room;
-	atomic_bool bill_changed;
+	atomic_bool overhead_changed;
 
 	pthread_mutex_t lock; /* changes of the next two, and the rest */
 	_Atomic uint64_t total_weight, curve_bytes;
@@ -47,5 +47,5 @@ static inline bool is_open(const struct account *account, owner_id owner)
 }
 
 /* Hold the lock. */
-void demand_forget(struct shares *shares, struct account *account);
-void demand_start(struct shares *shares);
+void demand_forget(struct quotas *quotas, struct account *account);
+void demand_start(struct quotas *quotas);

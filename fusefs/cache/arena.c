@@ -171,12 +171,12 @@ static void enter_extent(struct arena *arena, uint32_t number)
 		list_add(arena, number);
 }
 
-/* The size up to `most` that its slots fill best. */
-static uint32_t best_fit(uint32_t most, size_t slot_bytes)
+/* The size up to `max` that its slots fill best. */
+static uint32_t best_fit(uint32_t max, size_t slot_bytes)
 {
-	size_t cost = slot_bytes + HEADER_BYTES, best = most;
+	size_t cost = slot_bytes + HEADER_BYTES, best = max;
 
-	for (size_t bytes = most; bytes > most / 2 && bytes + 6 * PAGE_BYTES >= most;
+	for (size_t bytes = max; bytes > max / 2 && bytes + 6 * PAGE_BYTES >= max;
 	     bytes -= PAGE_BYTES)
 		if ((bytes - HEADER_BYTES) / cost * best > (best - HEADER_BYTES) / cost * bytes)
 			best = bytes;

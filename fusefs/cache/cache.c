@@ -15,7 +15,7 @@ bool pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache
 
 const void *cache_open_pin(const struct cache_pin *pin, void *room)
 {
-	return block_unpack(pin->bytes, pin->length, room);
+	return block_decompress(pin->bytes, pin->length, room);
 }
 
 /* Returns whether another image brought the block, and this one is new to it. */
@@ -215,9 +215,9 @@ void cache_offer(struct cache *cache, const struct digest *digest, const void *b
 		id = placement_admit(&cache->placement, shard,
 				     &(struct candidate){ digest, hash, block, user, arrival });
 		counter_add(id ? COUNTER_CACHE_ADMITTED : COUNTER_CACHE_REFUSED, 1);
-		if (shard_wants_packing(cache, shard) || arena_is_tight(cache->arena) ||
+		if (shard_wants_compression(cache, shard) || arena_is_tight(cache->arena) ||
 		    arena_wants_preparing(cache->arena))
-			keeper_wake(cache);
+			maintenance_wake(cache);
 		if (!id)
 			return;
 	}
@@ -243,7 +243,7 @@ void cache_use_recency(struct cache *cache, bool use)
 	cache->placement.by_recency = use;
 }
 
-struct shares *cache_shares(struct cache *cache)
+struct quotas *cache_quotas(struct cache *cache)
 {
-	return cache->shares;
+	return cache->quotas;
 }

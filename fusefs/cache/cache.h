@@ -12,7 +12,7 @@
 #define CACHE_BLOCK_OVERHEAD 85
 
 struct cache;
-struct shares;
+struct quotas;
 
 enum pace {
 	PACE_SCATTERED,
@@ -60,7 +60,7 @@ struct cache_usage {
 	uint64_t bytes; /* blocks, headers, tables, sketches and charges */
 	uint64_t charged, memfd_bytes;
 	uint64_t blocks; /* distinct blocks held */
-	uint64_t packed_blocks, slot_bytes;
+	uint64_t compressed_blocks, slot_bytes;
 	uint64_t saved_bytes; /* what a cache for each image would need on top, at least */
 };
 
@@ -78,14 +78,14 @@ void cache_seal(struct cache *cache);
 bool cache_adopt(struct cache *cache, int fd);
 
 /* Starts the thread that calls cache_tend(), until cache_destroy(). */
-int cache_start_keeper(struct cache *cache);
+int cache_start_maintenance(struct cache *cache);
 
 /* Some of the work that requests leave behind: compressing and compacting. True if it did any. */
 bool cache_tend(struct cache *cache);
 
 void cache_use_compression(struct cache *cache, bool use);
 
-struct shares *cache_shares(struct cache *cache);
+struct quotas *cache_quotas(struct cache *cache);
 
 /* Speeds up the reading of these blocks, by letting their misses in the processor's caches overlap.
  */

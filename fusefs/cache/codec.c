@@ -4,19 +4,19 @@
 
 #include "common/base/log.h"
 
-size_t block_pack(const void *block, void *packed)
+size_t block_compress(const void *block, void *compressed)
 {
-	int length = LZ4_compress_default(block, packed, BLOCK_BYTES, MOST_PACKED_BYTES);
+	int length = LZ4_compress_default(block, compressed, BLOCK_BYTES, MAX_COMPRESSED_BYTES);
 	uint8_t room[BLOCK_BYTES];
 
 	/* From here on nothing checks these bytes against their digest. */
-	if (length <= 0 || !block_unpack(packed, length, room) ||
+	if (length <= 0 || !block_decompress(compressed, length, room) ||
 	    memcmp(room, block, BLOCK_BYTES) != 0)
 		return 0;
 	return length;
 }
 
-const void *block_unpack(const void *bytes, size_t length, void *room)
+const void *block_decompress(const void *bytes, size_t length, void *room)
 {
 	if (length == BLOCK_BYTES)
 		return bytes;

@@ -4,10 +4,10 @@
 #include "common/block/digest.h"
 
 /* Anything longer saves too little to pay for expanding it. */
-#define MOST_PACKED_BYTES (BLOCK_BYTES - 512)
+#define MAX_COMPRESSED_BYTES (BLOCK_BYTES - 512)
 
-/* Returns the length in `packed`, or 0 if the block is better left as it is. */
-size_t block_pack(const void *block, void *packed);
+/* Returns the length in `compressed`, or 0 if the block is better left as it is. */
+size_t block_compress(const void *block, void *compressed);
 
 /* Returns `bytes` if they are a whole block, else `room` with the block in it; NULL if damaged. */
-const void *block_unpack(const void *bytes, size_t length, void *room);
+const void *block_decompress(const void *bytes, size_t length, void *room);

@@ -8,7 +8,7 @@
 
 /* A period has so many reads for each block in use, or ends after so long. */
 #define PERIOD_ROUNDS 3
-#define FEWEST_READS 4096
+#define MIN_READS 4096
 #define LONGEST_PERIOD ((uint32_t)1 << 28)
 #define PERIOD_TIME (300 * SECOND)
 
@@ -23,7 +23,7 @@
 
 /* One that misses the processor's caches takes about 200 ns, so this is half a percent of a core.
  */
-#define MOST_SAMPLES_PER_SECOND 25000
+#define MAX_SAMPLES_PER_SECOND 25000
 
 struct sample {
 	uint32_t tag; /* 0 while free */
@@ -197,8 +197,7 @@ static void note_sample(struct curve *curve, uint32_t tag, uint64_t now, struct 
 	curve->samples++;
 	while (curve->count > curve->slot_count * 3 / 4)
 		follow_fewer(curve, curve->followed * 7 / 8);
-	if (now >
-	    curve->aged_at[0] + MIN(MAX(PERIOD_ROUNDS * in_use, FEWEST_READS), LONGEST_PERIOD))
+	if (now > curve->aged_at[0] + MIN(MAX(PERIOD_ROUNDS * in_use, MIN_READS), LONGEST_PERIOD))
 		age(curve);
 }
 
@@ -229,7 +228,7 @@ struct reuse curve_note(struct curve *curve, const block_key *keys, size_t count
 uint64_t curve_tend(struct curve *curve, nanoseconds now)
 {
 	WITH_LOCK(&curve->lock);
-	double allowed = (double)(now - curve->tended_at) / SECOND * MOST_SAMPLES_PER_SECOND;
+	double allowed = (double)(now - curve->tended_at) / SECOND * MAX_SAMPLES_PER_SECOND;
 
 	if (!curve->tended_at)
 		curve->timed_at = now;
@@ -239,7 +238,7 @@ uint64_t curve_tend(struct curve *curve, nanoseconds now)
 	curve->costly = (double)curve->samples > allowed / 4;
 	curve->samples = 0;
 	curve->tended_at = now;
-	if (now - curve->timed_at > PERIOD_TIME && curve->clock - curve->aged_at[0] > FEWEST_READS)
+	if (now - curve->timed_at > PERIOD_TIME && curve->clock - curve->aged_at[0] > MIN_READS)
 		age(curve);
 	return curve->clock;
 }

@@ -3,7 +3,7 @@
 
 #define MOUNT_SLOTS 32768
 #define PROCESS_SLOTS 8192
-#define FEWEST_SLOTS 1024
+#define MIN_SLOTS 1024
 
 /* So much for curves is not billed, which lets the smallest cache have some. */
 #define FREE_CURVE_BYTES MIB
@@ -17,39 +17,39 @@
 /* What a second leaves of a process's rate of reads. */
 #define RATE_DECAY 0.9
 
-void demand_start(struct shares *shares)
+void demand_start(struct quotas *quotas)
 {
-	shares->curve = curve_create(MOUNT_SLOTS, random_seed());
-	shares->curve_bytes = curve_bytes(MOUNT_SLOTS);
+	quotas->curve = curve_create(MOUNT_SLOTS, random_seed());
+	quotas->curve_bytes = curve_bytes(MOUNT_SLOTS);
 }
 
-static void bill(struct shares *shares, int64_t bytes)
+static void overhead(struct quotas *quotas, int64_t bytes)
 {
-	uint64_t before = shares_billed_bytes(shares);
+	uint64_t before = quotas_overhead_bytes(quotas);
 
-	shares->curve_bytes += bytes;
-	if (shares_billed_bytes(shares) != before)
-		shares->bill_changed = true;
+	quotas->curve_bytes += bytes;
+	if (quotas_overhead_bytes(quotas) != before)
+		quotas->overhead_changed = true;
 }
 
-uint64_t shares_billed_bytes(const struct shares *shares)
+uint64_t quotas_overhead_bytes(const struct quotas *quotas)
 {
-	uint64_t bytes = shares->curve_bytes;
+	uint64_t bytes = quotas->curve_bytes;
 
 	return bytes - MIN(bytes, FREE_CURVE_BYTES);
 }
 
-bool shares_bill_changed(struct shares *shares)
+bool quotas_overhead_changed(struct quotas *quotas)
 {
-	return atomic_exchange(&shares->bill_changed, false);
+	return atomic_exchange(&quotas->overhead_changed, false);
 }
 
-void demand_forget(struct shares *shares, struct account *account)
+void demand_forget(struct quotas *quotas, struct account *account)
 {
 	if (!account->curve)
 		return;
 	curve_destroy(account->curve);
-	bill(shares, -(int64_t)account->curve_bytes);
+	overhead(quotas, -(int64_t)account->curve_bytes);
 	account->curve = NULL;
 	account->allotted = account->new_blocks = account->reads_seen = 0;
 	account->rereads = 0;
@@ -57,29 +57,28 @@ void demand_forget(struct shares *shares, struct account *account)
 }
 
 /* The first processes get fine curves, further ones coarse ones, and in the end none. */
-static size_t affordable_slots(const struct shares *shares)
+static size_t affordable_slots(const struct quotas *quotas)
 {
-	uint64_t spent = shares->curve_bytes;
+	uint64_t spent = quotas->curve_bytes;
 
-	if (spent + curve_bytes(PROCESS_SLOTS) <= FREE_CURVE_BYTES / 4 * 3 + shares->room / 512)
+	if (spent + curve_bytes(PROCESS_SLOTS) <= FREE_CURVE_BYTES / 4 * 3 + quotas->room / 512)
 		return PROCESS_SLOTS;
-	return spent + curve_bytes(FEWEST_SLOTS) <= FREE_CURVE_BYTES + shares->room / 64
-		       ? FEWEST_SLOTS
-		       : 0;
+	return spent + curve_bytes(MIN_SLOTS) <= FREE_CURVE_BYTES + quotas->room / 64 ? MIN_SLOTS
+										      : 0;
 }
 
-static struct curve *curve_of(struct shares *shares, struct account *account)
+static struct curve *curve_of(struct quotas *quotas, struct account *account)
 {
 	size_t slots;
 
-	if (account->curve || !(slots = affordable_slots(shares)))
+	if (account->curve || !(slots = affordable_slots(quotas)))
 		return account->curve;
-	WITH_LOCK(&shares->lock);
+	WITH_LOCK(&quotas->lock);
 
 	if (!account->curve) {
 		account->curve = curve_create(slots, random_seed());
 		account->curve_bytes = curve_bytes(slots);
-		bill(shares, (int64_t)account->curve_bytes);
+		overhead(quotas, (int64_t)account->curve_bytes);
 	}
 	return account->curve;
 }
@@ -101,31 +100,31 @@ static void follow_rereads(struct account *account, struct reuse reuse, size_t c
 		bump(&account->new_blocks, count);
 }
 
-void shares_note_reads(struct shares *shares, owner_id owner, const block_key *keys, size_t count,
+void quotas_note_reads(struct quotas *quotas, owner_id owner, const block_key *keys, size_t count,
 		       size_t misses)
 {
-	struct account *account = &shares->accounts[owner % ACCOUNTS];
-	struct curve *curve = count && is_open(account, owner) ? curve_of(shares, account) : NULL;
+	struct account *account = &quotas->accounts[owner % ACCOUNTS];
+	struct curve *curve = count && is_open(account, owner) ? curve_of(quotas, account) : NULL;
 
-	curve_note(shares->curve, keys, count, misses);
+	curve_note(quotas->curve, keys, count, misses);
 	if (curve)
 		follow_rereads(account, curve_note(curve, keys, count, misses), count);
 }
 
-enum pace shares_stream_pace(const struct shares *shares, owner_id owner)
+enum pace quotas_stream_pace(const struct quotas *quotas, owner_id owner)
 {
-	const struct account *account = &shares->accounts[owner % ACCOUNTS];
+	const struct account *account = &quotas->accounts[owner % ACCOUNTS];
 
 	if (account->rereads > ALL_REREADS / 2)
 		return PACE_STREAM;
-	return account->new_blocks > shares->room / BLOCK_BYTES ? PACE_BACKUP : PACE_FIRST_PASS;
+	return account->new_blocks > quotas->room / BLOCK_BYTES ? PACE_BACKUP : PACE_FIRST_PASS;
 }
 
-bool shares_shape(struct shares *shares, owner_id owner, struct curve_shape *shape)
+bool quotas_shape(struct quotas *quotas, owner_id owner, struct curve_shape *shape)
 {
-	struct account *account = &shares->accounts[owner % ACCOUNTS];
-	WITH_LOCK(&shares->lock);
-	struct curve *curve = !owner			? shares->curve
+	struct account *account = &quotas->accounts[owner % ACCOUNTS];
+	WITH_LOCK(&quotas->lock);
+	struct curve *curve = !owner			? quotas->curve
 			      : is_open(account, owner) ? account->curve
 							: NULL;
 
@@ -141,13 +140,13 @@ struct bid {
 };
 
 /* Hold the lock, also for the next. */
-static void make_bid(const struct shares *shares, struct bid *bid, struct curve_shape *shape,
+static void make_bid(const struct quotas *quotas, struct bid *bid, struct curve_shape *shape,
 		     uint64_t bytes_per_block)
 {
 	struct account *account = bid->account;
-	double blocks = (double)shares_standing(shares, account->last_owner).floor /
-			(double)bytes_per_block;
-	double portion = (double)shares->room / 2 / PORTIONS / (double)bytes_per_block;
+	double blocks =
+		(double)quotas_usage(quotas, account->last_owner).floor / (double)bytes_per_block;
+	double portion = (double)quotas->room / 2 / PORTIONS / (double)bytes_per_block;
 
 	shape_straighten(shape);
 	for (size_t i = 0; i < PORTIONS; i++)
@@ -156,7 +155,7 @@ static void make_bid(const struct shares *shares, struct bid *bid, struct curve_
 					 shape_miss(shape, blocks + portion * (double)(i + 1))));
 }
 
-static void auction(const struct shares *shares, struct bid *bids, size_t count)
+static void auction(const struct quotas *quotas, struct bid *bids, size_t count)
 {
 	for (size_t left = PORTIONS; left && count; left--) {
 		struct bid *best = bids;
@@ -169,24 +168,24 @@ static void auction(const struct shares *shares, struct bid *bids, size_t count)
 		best->portions++;
 	}
 	for (const struct bid *bid = bids; bid < bids + count; bid++)
-		bid->account->allotted = shares->room / 2 / PORTIONS * bid->portions;
+		bid->account->allotted = quotas->room / 2 / PORTIONS * bid->portions;
 }
 
-bool shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce)
+bool quotas_tend(struct quotas *quotas, uint64_t bytes_per_block, bool scarce)
 {
 	AUTO_FREE struct curve_shape *shape = NULL;
 	AUTO_FREE struct bid *bids = NULL;
 	nanoseconds now = monotonic_now();
-	uint64_t reads = curve_tend(shares->curve, now);
+	uint64_t reads = curve_tend(quotas->curve, now);
 	size_t count = 0;
-	WITH_LOCK(&shares->lock);
+	WITH_LOCK(&quotas->lock);
 
 	/* While nobody reads, time stands still. */
-	if (reads == shares->reads_seen)
+	if (reads == quotas->reads_seen)
 		return false;
-	shares->reads_seen = reads;
+	quotas->reads_seen = reads;
 	shape = must_alloc(sizeof(*shape));
-	for (struct account *account = shares->accounts; account < shares->accounts + ACCOUNTS;
+	for (struct account *account = quotas->accounts; account < quotas->accounts + ACCOUNTS;
 	     account++) {
 		if (!account->curve)
 			continue;
@@ -201,8 +200,8 @@ bool shares_tend(struct shares *shares, uint64_t bytes_per_block, bool scarce)
 		bids = must_realloc(bids, (count + 1) * sizeof(*bids));
 		bids[count] = (struct bid){ .account = account };
 		curve_shape(account->curve, shape);
-		make_bid(shares, &bids[count++], shape, bytes_per_block);
+		make_bid(quotas, &bids[count++], shape, bytes_per_block);
 	}
-	auction(shares, bids, count);
+	auction(quotas, bids, count);
 	return true;
 }

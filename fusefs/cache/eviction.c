@@ -82,7 +82,7 @@ void cache_limit_image(struct cache *cache, unsigned int image, uint64_t limit)
 {
 	for (size_t turn = 0; turn < (size_t)2 * cache->shard_count; turn++) {
 		struct shard *shard = &cache->shards[turn % cache->shard_count];
-		uint64_t bytes = shares_image_bytes(cache->shares, image), goal = limit;
+		uint64_t bytes = quotas_image_bytes(cache->quotas, image), goal = limit;
 
 		if (bytes <= limit)
 			return;
@@ -92,7 +92,7 @@ void cache_limit_image(struct cache *cache, unsigned int image, uint64_t limit)
 
 		for (int list = LIST_SPARE; list < LIST_COUNT; list++) {
 			for (slot_id id = shard->lists[list].oldest, next;
-			     id && shares_image_bytes(cache->shares, image) > goal; id = next) {
+			     id && quotas_image_bytes(cache->quotas, image) > goal; id = next) {
 				next = arena_slot(cache->arena, id)->newer;
 				if (arena_slot(cache->arena, id)->image == (uint16_t)image)
 					placement_evict(shard, id);
@@ -110,7 +110,7 @@ void cache_drop(struct cache *cache)
 		for (int list = LIST_NONE + 1; list < LIST_COUNT; list++)
 			while (shard->lists[list].oldest)
 				shard_remove(shard, shard->lists[list].oldest);
-		shard_resize(shard, shard->most_blocks);
+		shard_resize(shard, shard->max_blocks);
 		sketch_reset(&shard->sketch, shard->bucket_count - 1);
 	}
 }

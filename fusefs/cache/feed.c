@@ -1,20 +1,20 @@
 #include "cache/feed.h"
 
-#define MOST_HOLDINGS 65536
-#define MOST_LENT 384
-#define LAST_MARK 15
+#define MAX_HOLDINGS 65536
+#define MAX_LENT 384
+#define LAST_EPOCH 15
 
 struct feed {
-	_Atomic feed_mark mark; /* of the copies that were noted since the restart; 0 while off */
+	_Atomic feed_epoch epoch; /* of the copies that were noted since the restart; 0 while off */
 	atomic_bool lending;
 
-	pthread_mutex_t lock; /* the rest, and changes of `mark` */
+	pthread_mutex_t lock; /* the rest, and changes of `epoch` */
 	pthread_cond_t wake;
 	bool woken, overflowed;
-	feed_mark last_mark;
+	feed_epoch last_epoch;
 	size_t first, count, lent_count;
-	block_key holdings[MOST_HOLDINGS];
-	struct lent_block lent[MOST_LENT];
+	block_key holdings[MAX_HOLDINGS];
+	struct lent_block lent[MAX_LENT];
 };
 
 struct feed *feed_create(void)
@@ -37,21 +37,21 @@ static void wake_locked(struct feed *feed)
 	pthread_cond_signal(&feed->wake);
 }
 
-feed_mark feed_note(struct feed *feed, block_key key, feed_mark mark, bool held)
+feed_epoch feed_note(struct feed *feed, block_key key, feed_epoch epoch, bool held)
 {
-	if (!feed->mark)
+	if (!feed->epoch)
 		return 0;
 	WITH_LOCK(&feed->lock);
 
-	if (feed->mark && held != (mark == feed->mark)) {
-		feed->overflowed |= feed->count == MOST_HOLDINGS;
+	if (feed->epoch && held != (epoch == feed->epoch)) {
+		feed->overflowed |= feed->count == MAX_HOLDINGS;
 		if (!feed->overflowed)
-			feed->holdings[(feed->first + feed->count++) % MOST_HOLDINGS] =
+			feed->holdings[(feed->first + feed->count++) % MAX_HOLDINGS] =
 				(key & ~HOLDING_ADDED) | held;
-		if (feed->count == MOST_HOLDINGS / 8)
+		if (feed->count == MAX_HOLDINGS / 8)
 			wake_locked(feed);
 	}
-	return held ? feed->mark : 0;
+	return held ? feed->epoch : 0;
 }
 
 void feed_restart(struct feed *feed, bool on)
@@ -59,22 +59,22 @@ void feed_restart(struct feed *feed, bool on)
 	WITH_LOCK(&feed->lock);
 
 	if (on)
-		feed->last_mark = feed->last_mark % LAST_MARK + 1;
-	feed->mark = on ? feed->last_mark : 0;
+		feed->last_epoch = feed->last_epoch % LAST_EPOCH + 1;
+	feed->epoch = on ? feed->last_epoch : 0;
 	feed->count = 0;
 	feed->overflowed = false;
 }
 
-ssize_t feed_take_holdings(struct feed *feed, block_key *holdings, size_t most)
+ssize_t feed_take_holdings(struct feed *feed, block_key *holdings, size_t max)
 {
 	WITH_LOCK(&feed->lock);
-	size_t count = MIN(most, MIN(feed->count, MOST_HOLDINGS - feed->first));
+	size_t count = MIN(max, MIN(feed->count, MAX_HOLDINGS - feed->first));
 
 	if (feed->overflowed)
 		return -EOVERFLOW;
 	memcpy(holdings, feed->holdings + feed->first, count * sizeof(*holdings));
 	feed->count -= count;
-	feed->first = feed->count ? (feed->first + count) % MOST_HOLDINGS : 0;
+	feed->first = feed->count ? (feed->first + count) % MAX_HOLDINGS : 0;
 	return (ssize_t)count;
 }
 
@@ -94,18 +94,18 @@ void feed_lend(struct feed *feed, block_key key, const void *block)
 		return;
 	WITH_LOCK(&feed->lock);
 
-	if (feed->lent_count == MOST_LENT)
+	if (feed->lent_count == MAX_LENT)
 		return;
 	feed->lent[feed->lent_count].key = key;
 	memcpy(feed->lent[feed->lent_count].bytes, block, BLOCK_BYTES);
-	if (++feed->lent_count == FRAME_MOST_BLOCKS)
+	if (++feed->lent_count == FRAME_MAX_BLOCKS)
 		wake_locked(feed);
 }
 
-size_t feed_take_lent(struct feed *feed, struct lent_block *blocks, size_t most)
+size_t feed_take_lent(struct feed *feed, struct lent_block *blocks, size_t max)
 {
 	WITH_LOCK(&feed->lock);
-	size_t count = MIN(most, feed->lent_count);
+	size_t count = MIN(max, feed->lent_count);
 
 	feed->lent_count -= count;
 	memcpy(blocks, feed->lent + feed->lent_count, count * sizeof(*blocks));

@@ -9,15 +9,15 @@ int cache_memory(const struct cache *cache)
 /* The successor has another seed, so each block's count of reads goes along as its mark. */
 void cache_seal(struct cache *cache)
 {
-	keeper_stop(cache);
+	maintenance_stop(cache);
 	for (struct shard *shard = cache->shards; shard < cache->shards + cache->shard_count;
 	     shard++) {
 		for (size_t bucket = 0; bucket < shard->bucket_count; bucket++) {
 			for (slot_id id = shard->buckets[bucket]; id;) {
 				struct slot *slot = arena_slot(cache->arena, id);
 
-				slot->mark = sketch_count(&shard->sketch,
-							  digest_hash(&slot->digest, cache->seed));
+				slot->epoch = sketch_count(&shard->sketch,
+							   digest_hash(&slot->digest, cache->seed));
 				id = slot->chain;
 			}
 		}
@@ -32,7 +32,7 @@ static void adopt_slot(void *context, slot_id id)
 	struct slot *slot = arena_slot(cache->arena, id);
 	uint64_t hash = digest_hash(&slot->digest, cache->seed);
 	struct shard *shard = shard_of(cache, hash);
-	unsigned int reads = slot->mark;
+	unsigned int reads = slot->epoch;
 
 	slot->home = shard->home;
 	slot->sharers = slot->pins = slot->owner = 0;

@@ -4,13 +4,13 @@
 #include "cache/placement.h"
 
 struct cache {
-	struct shard shards[MOST_SHARDS];
+	struct shard shards[MAX_SHARDS];
 	uint32_t shard_count; /* a power of two */
 	uint64_t seed;
 	struct arena *arena;
 	struct tables tables;
 	struct feed *feed;
-	struct shares *shares;
+	struct quotas *quotas;
 	struct placement placement;
 	atomic_bool compressing, shrinking;
 
@@ -27,7 +27,7 @@ struct cache {
 		pthread_cond_t wake;
 		bool started, stopping;
 		pthread_t thread;
-	} keeper;
+	} maintenance;
 };
 
 static inline struct shard *shard_of(struct cache *cache, uint64_t hash)
@@ -37,10 +37,10 @@ static inline struct shard *shard_of(struct cache *cache, uint64_t hash)
 
 /* Hold the shard's lock for these two. */
 bool pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin);
-bool shard_wants_packing(const struct cache *cache, const struct shard *shard);
+bool shard_wants_compression(const struct cache *cache, const struct shard *shard);
 
-/* packing.c: compresses a few of a shard's blocks. Returns whether it wanted that. */
-bool pack_some(struct cache *cache, struct shard *shard);
+/* compression.c: compresses a few of a shard's blocks. Returns whether it wanted that. */
+bool compress_some(struct cache *cache, struct shard *shard);
 
 /* eviction.c: brings the arena within its limit. Returns whether there was anything to do. */
 bool fit_arena(struct cache *cache, bool urgent);
@@ -48,6 +48,6 @@ bool fit_arena(struct cache *cache, bool urgent);
 /* size.c: follows the number of blocks with the tables, and the curves' memory with the arena. */
 void rebalance(struct cache *cache);
 
-/* keeper.c */
-void keeper_wake(struct cache *cache);
-void keeper_stop(struct cache *cache);
+/* maintenance.c */
+void maintenance_wake(struct cache *cache);
+void maintenance_stop(struct cache *cache);

@@ -25,7 +25,7 @@ static void share_out(struct shard *shard, slot_id id, struct cache_user reader)
 
 	slot->flags |= SLOT_SHARED;
 	if (reader.pace < PACE_FIRST_PASS &&
-	    shares_is_lighter(shard->shares, reader.owner, slot->owner))
+	    quotas_is_lighter(shard->quotas, reader.owner, slot->owner))
 		shard_recharge(shard, id, reader.owner);
 }
 
@@ -70,27 +70,26 @@ static slot_id oldest_unpinned(const struct shard *shard, enum slot_list list)
 /* On whose behalf a victim is sought. */
 struct seeker {
 	owner_id owner;
-	bool short_of_share;
+	bool below_quota;
 };
 
 /* Returns whether the block may be taken, and in `owed` whether its owner has too much. */
 static bool may_take(const struct shard *shard, const struct slot *slot, struct seeker seeker,
 		     bool *owed)
 {
-	struct standing standing;
+	struct quota_usage quota;
 
 	*owed = false;
 	if (seeker.owner && slot->owner == seeker.owner)
 		return true;
-	standing = shares_standing(shard->shares, slot->owner);
-	if (!standing.floor) {
+	quota = quotas_usage(shard->quotas, slot->owner);
+	if (!quota.floor) {
 		*owed = true;
 		return true;
 	}
-	standing.bytes -= MIN(standing.bytes, slot_bytes_for(slot->length));
-	*owed = standing.bytes >= standing.target;
-	return *owed ||
-	       (standing.bytes >= standing.floor && (seeker.short_of_share || !seeker.owner));
+	quota.bytes -= MIN(quota.bytes, slot_bytes_for(slot->length));
+	*owed = quota.bytes >= quota.target;
+	return *owed || (quota.bytes >= quota.floor && (seeker.below_quota || !seeker.owner));
 }
 
 /* Blocks that are passed over go to the back, or they would soon be all that a search meets. */
@@ -104,7 +103,7 @@ static slot_id oldest_takeable(struct shard *shard, struct seeker seeker, bool *
 		if (!id)
 			break;
 		if (may_take(shard, arena_slot(shard->arena, id), seeker, owed)) {
-			if (*owed || !seeker.short_of_share)
+			if (*owed || !seeker.below_quota)
 				return id;
 			fallback = fallback ?: id;
 		}
@@ -154,7 +153,7 @@ static slot_id choose_victim(struct shard *shard, const struct candidate *candid
 {
 	struct seeker seeker = { .owner = candidate->user.owner };
 	slot_id victim = oldest_unpinned(shard, LIST_SPARE);
-	struct standing standing;
+	struct quota_usage quota;
 	unsigned int count;
 	bool owed;
 
@@ -163,11 +162,11 @@ static slot_id choose_victim(struct shard *shard, const struct candidate *candid
 	count = count_of(shard, candidate);
 	if (count < 2)
 		return 0;
-	standing = shares_standing(shard->shares, seeker.owner);
-	seeker.short_of_share = standing.bytes < standing.target && standing.rereads &&
-				candidate->user.pace < PACE_FIRST_PASS;
+	quota = quotas_usage(shard->quotas, seeker.owner);
+	seeker.below_quota = quota.bytes < quota.target && quota.rereads &&
+			     candidate->user.pace < PACE_FIRST_PASS;
 	victim = oldest_takeable(shard, seeker, &owed);
-	if (!victim || (seeker.short_of_share && owed) || beats(shard, count, victim))
+	if (!victim || (seeker.below_quota && owed) || beats(shard, count, victim))
 		return victim;
 	/* The next newcomer meets another block, so one popular block does not shield the rest. */
 	shard_touch(shard, victim, LIST_MAIN);
@@ -183,7 +182,7 @@ static void note_eviction(struct shard *shard, slot_id id)
 
 	if (slot->list == LIST_MAIN && !(slot->flags & SLOT_STREAMED) &&
 	    feed_is_lending(shard->feed) &&
-	    (bytes = block_unpack(arena_bytes(shard->arena, id), slot->length, room)))
+	    (bytes = block_decompress(arena_bytes(shard->arena, id), slot->length, room)))
 		feed_lend(shard->feed, digest_key(&slot->digest), bytes);
 	counter_add(COUNTER_CACHE_EVICTED, 1);
 }
@@ -227,7 +226,7 @@ static bool get_below_limit(struct shard *shard, const struct candidate *candida
 	bool won = candidate->arrival == ARRIVAL_WARMED;
 
 	while (user.limit &&
-	       shares_image_bytes(shard->shares, user.image) + BLOCK_BYTES > user.limit) {
+	       quotas_image_bytes(shard->quotas, user.image) + BLOCK_BYTES > user.limit) {
 		unsigned int count = count_of(shard, candidate);
 		slot_id victim = won || count > 1 ? find_of_image(shard, user.image) : 0;
 
@@ -245,7 +244,7 @@ static slot_id displace(struct shard *shard, slot_id victim, const struct candid
 {
 	int64_t freed = 0;
 
-	while (victim && is_packed(arena_slot(shard->arena, victim))) {
+	while (victim && is_compressed(arena_slot(shard->arena, victim))) {
 		freed += (int64_t)(slot_bytes_for(arena_slot(shard->arena, victim)->length) +
 				   sizeof(struct slot));
 		placement_evict(shard, victim);

@@ -41,23 +41,23 @@ static void rebuild(struct shard *shard, size_t blocks)
 /* While the cache is nearly empty, memory is cheaper than the pauses of frequent rebuilds. */
 static size_t room_to_grow(const struct shard *shard)
 {
-	size_t blocks = MAX(shard->blocks * 5 / 4, MIN(shard->blocks * 2, shard->most_blocks / 8));
+	size_t blocks = MAX(shard->blocks * 5 / 4, MIN(shard->blocks * 2, shard->max_blocks / 8));
 
-	return MIN(shard->most_blocks, roundup(blocks + 1, SKETCH_GRAIN));
+	return MIN(shard->max_blocks, roundup(blocks + 1, SKETCH_GRAIN));
 }
 
 void shard_resize(struct shard *shard, size_t blocks)
 {
-	shard->most_blocks = MIN(blocks, tables_most_buckets(shard->tables) - 1);
+	shard->max_blocks = MIN(blocks, tables_max_buckets(shard->tables) - 1);
 	if (!shard->buckets || shard->bucket_count > room_to_grow(shard) + 1 ||
-	    shard->bucket_count <= MIN(shard->blocks + 1, shard->most_blocks))
+	    shard->bucket_count <= MIN(shard->blocks + 1, shard->max_blocks))
 		rebuild(shard, room_to_grow(shard));
 }
 
 void shard_reserve(struct shard *shard, size_t blocks)
 {
-	shard->most_blocks = MIN(blocks, tables_most_buckets(shard->tables) - 1);
-	rebuild(shard, shard->most_blocks);
+	shard->max_blocks = MIN(blocks, tables_max_buckets(shard->tables) - 1);
+	rebuild(shard, shard->max_blocks);
 }
 
 uint64_t shard_bucket_bytes(const struct shard *shard)
@@ -119,14 +119,14 @@ static void tally(struct shard *shard, const struct slot *slot, int64_t sign)
 	int64_t bytes = sign * (int64_t)slot_bytes_for(slot->length);
 
 	shard->slot_bytes += bytes;
-	shard->packed_blocks += sign * is_packed(slot);
+	shard->compressed_blocks += sign * is_compressed(slot);
 	shard->hot_blocks += sign * !!(slot->flags & SLOT_HOT);
-	shares_charge_image(shard->shares, slot->image, bytes);
+	quotas_charge_image(shard->quotas, slot->image, bytes);
 	if (slot->list != LIST_MAIN)
 		return;
 	shard->main_bytes += bytes;
 	shard->untried += sign * !(slot->flags & SLOT_TRIED);
-	shares_charge(shard->shares, slot->owner, bytes);
+	quotas_charge(shard->quotas, slot->owner, bytes);
 }
 
 static void enlist(struct shard *shard, slot_id id, enum slot_list list)
@@ -166,11 +166,11 @@ void shard_insert(struct shard *shard, slot_id id, uint64_t hash, enum slot_list
 {
 	struct slot *slot = slot_of(shard, id);
 
-	slot->mark = feed_note(shard->feed, digest_key(&slot->digest), 0, true);
+	slot->epoch = feed_note(shard->feed, digest_key(&slot->digest), 0, true);
 	chain(shard, id, hash);
 	enlist(shard, id, list);
 	tally(shard, slot, 1);
-	if (++shard->blocks >= shard->bucket_count && shard->bucket_count <= shard->most_blocks)
+	if (++shard->blocks >= shard->bucket_count && shard->bucket_count <= shard->max_blocks)
 		rebuild(shard, room_to_grow(shard));
 }
 
@@ -237,7 +237,7 @@ void shard_detach(struct shard *shard, slot_id id)
 {
 	struct slot *slot = slot_of(shard, id);
 
-	feed_note(shard->feed, digest_key(&slot->digest), slot->mark, false);
+	feed_note(shard->feed, digest_key(&slot->digest), slot->epoch, false);
 	*link_to(shard, id) = slot->chain;
 	tally(shard, slot, -1);
 	unlist(shard, id);

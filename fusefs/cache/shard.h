@@ -3,7 +3,7 @@
 
 #include "cache/arena.h"
 #include "cache/feed.h"
-#include "cache/shares.h"
+#include "cache/quotas.h"
 #include "cache/sketch.h"
 #include "cache/tables.h"
 
@@ -12,26 +12,26 @@ struct shard {
 	struct arena *arena; /* constant, like the next five */
 	struct tables *tables;
 	struct feed *feed;
-	struct shares *shares;
+	struct quotas *quotas;
 	uint64_t seed;
 	uint8_t home; /* of its slots: its number, plus 1 */
 
 	slot_id *buckets;
-	size_t bucket_count, most_blocks;
+	size_t bucket_count, max_blocks;
 	struct {
 		slot_id oldest, newest;
 	} lists[LIST_COUNT];
 	struct sketch sketch;
 	uint64_t blocks;
 	uint64_t shared_uses; /* over all blocks, the images beyond the first that used each */
-	uint64_t packed_blocks, hot_blocks, slot_bytes;
+	uint64_t compressed_blocks, hot_blocks, slot_bytes;
 
 	/* Of LIST_MAIN. */
 	uint64_t main_bytes, untried;
 	slot_id first_untried; /* none before this one is untried; 0 if none is */
 };
 
-static inline bool is_packed(const struct slot *slot)
+static inline bool is_compressed(const struct slot *slot)
 {
 	return slot->length < BLOCK_BYTES;
 }

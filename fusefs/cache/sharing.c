@@ -45,7 +45,7 @@ static void walk(struct cache *cache, cache_cursor *cursor,
 static void publish(struct shard *shard, struct slot *slot, void *context)
 {
 	(void)context;
-	slot->mark = feed_note(shard->feed, digest_key(&slot->digest), slot->mark, true);
+	slot->epoch = feed_note(shard->feed, digest_key(&slot->digest), slot->epoch, true);
 }
 
 void cache_publish(struct cache *cache, cache_cursor *cursor)
@@ -83,7 +83,7 @@ static void propose(struct shard *shard, struct slot *slot, void *context)
 
 	(void)shard;
 	if (slot->list != LIST_MAIN || slot->flags & SLOT_PROMISED ||
-	    proposal->count == CACHE_MOST_PROPOSED)
+	    proposal->count == CACHE_MAX_PROPOSED)
 		return;
 	slot->flags |= SLOT_PROPOSED;
 	proposal->digests[proposal->count++] = slot->digest;

@@ -17,7 +17,7 @@
 typedef uint64_t cache_cursor;
 
 /* The most blocks that cache_propose() gives. */
-#define CACHE_MOST_PROPOSED 256
+#define CACHE_MAX_PROPOSED 256
 
 struct feed *cache_feed(struct cache *cache);
 

@@ -16,7 +16,7 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 	if (!cache)
 		return -ENOMEM;
 	*cache = (struct cache){ .shard_count = 4, .seed = random_seed(), .ceiling = UINT64_MAX };
-	while (cache->shard_count < MOST_SHARDS &&
+	while (cache->shard_count < MAX_SHARDS &&
 	       size / BYTES_PER_BLOCK / cache->shard_count >= 2 * (uint64_t)SHARD_BLOCKS)
 		cache->shard_count *= 2;
 	error = arena_create(largest_size, &cache->arena)
@@ -29,15 +29,15 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 		return error;
 	}
 	pthread_mutex_init(&cache->resizing, NULL);
-	pthread_mutex_init(&cache->keeper.lock, NULL);
+	pthread_mutex_init(&cache->maintenance.lock, NULL);
 	cache->feed = feed_create();
-	cache->shares = shares_create();
+	cache->quotas = quotas_create();
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		pthread_mutex_init(&cache->shards[i].lock, NULL);
 		cache->shards[i].arena = cache->arena;
 		cache->shards[i].tables = &cache->tables;
 		cache->shards[i].feed = cache->feed;
-		cache->shards[i].shares = cache->shares;
+		cache->shards[i].quotas = cache->quotas;
 		cache->shards[i].seed = cache->seed;
 		cache->shards[i].home = i + 1;
 		shard_resize(&cache->shards[i], 0);
@@ -49,13 +49,13 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 
 void cache_destroy(struct cache *cache)
 {
-	keeper_stop(cache);
+	maintenance_stop(cache);
 	for (size_t i = 0; i < cache->shard_count; i++)
 		sketch_reset(&cache->shards[i].sketch, 0);
 	tables_destroy(&cache->tables);
 	arena_destroy(cache->arena);
 	feed_destroy(cache->feed);
-	shares_destroy(cache->shares);
+	quotas_destroy(cache->quotas);
 	free(cache);
 }
 
@@ -65,10 +65,10 @@ static void limit_arena(struct cache *cache, bool urgent)
 {
 	uint64_t limit = cache->limit;
 	uint64_t others = cache->reserved + MIN(cache->overhead, (limit - cache->reserved) / 2) +
-			  shares_billed_bytes(cache->shares) +
+			  quotas_overhead_bytes(cache->quotas) +
 			  cache->table_blocks * cache->shard_count * TABLE_BYTES_PER_BLOCK;
 
-	shares_set_room(cache->shares, limit - cache->reserved);
+	quotas_set_room(cache->quotas, limit - cache->reserved);
 	cache->shrinking = true;
 	arena_set_limit(cache->arena, limit - MIN(limit, others));
 	fit_arena(cache, urgent);
@@ -81,7 +81,7 @@ static uint64_t expected_blocks(struct cache *cache)
 	struct cache_usage usage = cache_usage(cache);
 	uint64_t each = BYTES_PER_BLOCK;
 
-	if (usage.packed_blocks)
+	if (usage.compressed_blocks)
 		each -= BLOCK_BYTES - usage.slot_bytes / usage.blocks;
 	return roundup(cache->limit / each / cache->shard_count, SKETCH_GRAIN);
 }
@@ -156,7 +156,7 @@ void rebalance(struct cache *cache)
 	uint64_t blocks = expected_blocks(cache), now = cache->table_blocks;
 	bool far_off = blocks > now + now / 8 || is_worth_shrinking(now, blocks);
 
-	if (!shares_bill_changed(cache->shares) && !far_off)
+	if (!quotas_overhead_changed(cache->quotas) && !far_off)
 		return;
 	WITH_LOCK(&cache->resizing);
 
@@ -232,7 +232,7 @@ struct cache_usage cache_usage(struct cache *cache)
 				     .charged = cache->charged };
 
 	usage.memfd_bytes = arena_used(cache->arena);
-	usage.bytes = usage.charged + shares_billed_bytes(cache->shares);
+	usage.bytes = usage.charged + quotas_overhead_bytes(cache->quotas);
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		struct shard *shard = &cache->shards[i];
 		WITH_LOCK(&shard->lock);
@@ -240,7 +240,7 @@ struct cache_usage cache_usage(struct cache *cache)
 		usage.memfd_bytes += shard_bucket_bytes(shard);
 		usage.bytes += shard_sketch_bytes(shard);
 		usage.blocks += shard->blocks;
-		usage.packed_blocks += shard->packed_blocks;
+		usage.compressed_blocks += shard->compressed_blocks;
 		usage.slot_bytes += shard->slot_bytes;
 		usage.saved_bytes += shard->shared_uses * BLOCK_BYTES;
 	}

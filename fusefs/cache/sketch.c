@@ -5,7 +5,7 @@
 enum {
 	PROBES = 4,
 	LINE_WORDS = 8, /* a block's counters share one cache line */
-	MOST = 15,
+	MAX_COUNT = 15,
 	/* Counts are halved after this many reads for each word: 32 times the cache's size. */
 	AGEING_PERIOD = 16,
 };
@@ -45,14 +45,14 @@ void sketch_prefetch(const struct sketch *sketch, uint64_t hash)
 
 unsigned int sketch_count(const struct sketch *sketch, uint64_t hash)
 {
-	unsigned int least = MOST;
+	unsigned int least = MAX_COUNT;
 
 	if (!sketch->word_count)
 		return 0;
 	for (size_t probe = 0, shift; probe < PROBES; probe++) {
 		const uint64_t *word = locate(sketch, hash, probe, &shift);
 
-		least = MIN(least, *word >> shift & MOST);
+		least = MIN(least, *word >> shift & MAX_COUNT);
 	}
 	return least;
 }
@@ -62,7 +62,7 @@ void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count)
 {
 	for (size_t probe = 0, shift; sketch->word_count && probe < PROBES; probe++) {
 		uint64_t *word = locate(sketch, hash, probe, &shift);
-		uint64_t now = *word >> shift & MOST;
+		uint64_t now = *word >> shift & MAX_COUNT;
 
 		if (now < count)
 			*word += (count - now) << shift;
@@ -73,7 +73,7 @@ void sketch_add(struct sketch *sketch, uint64_t hash)
 {
 	unsigned int count = sketch_count(sketch, hash);
 
-	sketch_raise(sketch, hash, MIN(MOST, count + 1));
+	sketch_raise(sketch, hash, MIN(MAX_COUNT, count + 1));
 	if (++sketch->additions < AGEING_PERIOD * sketch->word_count)
 		return;
 	sketch->additions = 0;

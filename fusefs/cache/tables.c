@@ -9,14 +9,14 @@ static size_t file_bytes(const struct tables_header *header)
 	return table_offset(header, header->shard_count);
 }
 
-int tables_create(struct tables *tables, uint32_t shard_count, uint64_t most_blocks, uint64_t seed)
+int tables_create(struct tables *tables, uint32_t shard_count, uint64_t max_blocks, uint64_t seed)
 {
 	const struct tables_header header = {
 		.magic = TABLES_MAGIC,
 		.version = TABLES_VERSION,
 		.shard_count = shard_count,
 		.seed = seed,
-		.table_bytes = roundup((most_blocks / shard_count + 1) * sizeof(slot_id), MIB),
+		.table_bytes = roundup((max_blocks / shard_count + 1) * sizeof(slot_id), MIB),
 	};
 	AUTO_CLOSE int fd = memfd_open("vmcachefs-tables", file_bytes(&header));
 
@@ -37,7 +37,7 @@ void tables_destroy(struct tables *tables)
 	close(tables->fd);
 }
 
-size_t tables_most_buckets(const struct tables *tables)
+size_t tables_max_buckets(const struct tables *tables)
 {
 	return tables->header->table_bytes / sizeof(slot_id);
 }

@@ -8,11 +8,11 @@ struct tables {
 	struct tables_header *header; /* and the rest of the file */
 };
 
-int tables_create(struct tables *tables, uint32_t shard_count, uint64_t most_blocks, uint64_t seed);
+int tables_create(struct tables *tables, uint32_t shard_count, uint64_t max_blocks, uint64_t seed);
 void tables_destroy(struct tables *tables);
 
 /* For one shard. */
-size_t tables_most_buckets(const struct tables *tables);
+size_t tables_max_buckets(const struct tables *tables);
 
 /* Gives a shard `count` empty buckets in place of those that it had. Hold its lock. */
 slot_id *tables_renew(struct tables *tables, size_t shard, size_t count);

@@ -54,7 +54,7 @@ static void add_fuse_option(struct arguments *arguments, const char *key, const 
 	arguments->fuse_options = must_format("%s,%s%s", before, key, escaped);
 }
 
-static int apply_settings(struct config *config, const char *list, struct problem *problem)
+static int apply_settings(struct config *config, const char *list, struct error_text *error_text)
 {
 	AUTO_FREE char *copy = must_format("%s", list);
 	int error = 0;
@@ -62,24 +62,24 @@ static int apply_settings(struct config *config, const char *list, struct proble
 	for (char *rest = copy, *option; !error && (option = settings_next_option(&rest));)
 		if (*option && !is_listed(fuse_options, option) &&
 		    !is_listed(ignored_options, option))
-			error = settings_apply_option(config_table, config, option, problem);
+			error = settings_apply_option(config_table, config, option, error_text);
 	return error;
 }
 
 /* -o names the config file and then overrides it, so it is applied before and after. */
-static int read_settings(struct config *config, const char *list, struct problem *problem)
+static int read_settings(struct config *config, const char *list, struct error_text *error_text)
 {
 	int error;
 
 	settings_defaults(config_table, config);
-	error = apply_settings(config, list, problem);
+	error = apply_settings(config, list, error_text);
 	if (error)
 		return error;
 	if (!*config->config && !access(DEFAULT_CONFIG_FILE, F_OK))
 		memcpy(config->config, DEFAULT_CONFIG_FILE, sizeof(DEFAULT_CONFIG_FILE));
 	if (*config->config)
-		error = settings_load(config_table, config, config->config, problem);
-	return error ?: apply_settings(config, list, problem) ?: config_check(config, problem);
+		error = settings_load(config_table, config, config->config, error_text);
+	return error ?: apply_settings(config, list, error_text) ?: config_check(config, error_text);
 }
 
 static void collect_fuse_options(struct arguments *arguments, const char *list)
@@ -101,38 +101,41 @@ static void collect_fuse_options(struct arguments *arguments, const char *list)
 }
 
 static int resolve_directory(const char *what, const char *path, char *canonical,
-			     struct problem *problem)
+			     struct error_text *error_text)
 {
 	struct stat status;
 
 	if (!realpath(path, canonical) || stat(canonical, &status) < 0)
-		return problem_set(problem, -errno, "%s %s: %s%s", what, path, strerror(errno),
-				   errno == ENOTCONN ? "; unmount the dead mount first" : "");
+		return error_text_set(error_text, -errno, "%s %s: %s%s", what, path,
+				      strerror(errno),
+				      errno == ENOTCONN ? "; unmount the dead mount first" : "");
 	if (!S_ISDIR(status.st_mode))
-		return problem_set(problem, -ENOTDIR, "%s %s: Not a directory", what, path);
+		return error_text_set(error_text, -ENOTDIR, "%s %s: Not a directory", what, path);
 	return 0;
 }
 
-static int resolve_directories(char **paths, struct arguments *arguments, struct problem *problem)
+static int resolve_directories(char **paths, struct arguments *arguments,
+			       struct error_text *error_text)
 {
-	int error = resolve_directory("image directory", paths[0], arguments->image_dir, problem)
+	int error = resolve_directory("image directory", paths[0], arguments->image_dir, error_text)
 			    ?: resolve_directory("mount point", paths[1], arguments->mount_point,
-						 problem);
+						 error_text);
 
 	if (!error && path_below(arguments->mount_point, arguments->image_dir))
-		return problem_set(
-			problem, -EINVAL,
+		return error_text_set(
+			error_text, -EINVAL,
 			"mount point %s is inside the image directory %s; choose one outside",
 			arguments->mount_point, arguments->image_dir);
 	if (!error && path_below(arguments->image_dir, arguments->mount_point))
-		return problem_set(
-			problem, -EINVAL,
+		return error_text_set(
+			error_text, -EINVAL,
 			"mount point %s would hide the image directory %s; choose another",
 			arguments->mount_point, arguments->image_dir);
 	return error;
 }
 
-int arguments_parse(int count, char **words, struct arguments *arguments, struct problem *problem)
+int arguments_parse(int count, char **words, struct arguments *arguments,
+		    struct error_text *error_text)
 {
 	static const struct option long_options[] = {
 		{ "foreground", no_argument, NULL, 'f' },
@@ -156,21 +159,22 @@ int arguments_parse(int count, char **words, struct arguments *arguments, struct
 			puts("vmcachefs " VMCACHEFS_VERSION);
 			return 1;
 		} else if (letter == '?' || letter == ':') {
-			return problem_set(
-				problem, -EINVAL, "%s: %s; usage: " USAGE, words[optind - 1],
+			return error_text_set(
+				error_text, -EINVAL, "%s: %s; usage: " USAGE, words[optind - 1],
 				letter == ':' ? "its value is missing" : "unknown option");
 		}
 		arguments->foreground |= letter == 'f' || letter == 'd';
 	}
 	if (count - optind != 2)
-		return problem_set(problem, -EINVAL, "%s; usage: " USAGE,
-				   count - optind > 2	 ? "too many arguments"
-				   : count - optind == 1 ? "MOUNTPOINT is missing"
-							 : "IMAGEDIR and MOUNTPOINT are missing");
-	error = read_settings(&arguments->config, list, problem)
-			?: resolve_directories(words + optind, arguments, problem);
+		return error_text_set(error_text, -EINVAL, "%s; usage: " USAGE,
+				      count - optind > 2 ? "too many arguments"
+				      : count - optind == 1
+					      ? "MOUNTPOINT is missing"
+					      : "IMAGEDIR and MOUNTPOINT are missing");
+	error = read_settings(&arguments->config, list, error_text)
+			?: resolve_directories(words + optind, arguments, error_text);
 	if (!error)
-		error = settings_anchor(config_table, &arguments->config, directory, problem);
+		error = settings_anchor(config_table, &arguments->config, directory, error_text);
 	if (!error)
 		collect_fuse_options(arguments, list);
 	return error;

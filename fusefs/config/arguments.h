@@ -11,4 +11,5 @@ struct arguments {
 };
 
 /* Returns 1 if the command line asked only for help or the version, which has been printed. */
-int arguments_parse(int count, char **words, struct arguments *arguments, struct problem *problem);
+int arguments_parse(int count, char **words, struct arguments *arguments,
+		    struct error_text *error_text);

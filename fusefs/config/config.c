@@ -5,10 +5,11 @@
 #include "common/sys/memory.h"
 #include "image/rules.h"
 
-static int check_pool(const char *name, struct problem *problem)
+static int check_pool(const char *name, struct error_text *error_text)
 {
 	if (strlen(name) >= POOL_NAME_BYTES)
-		return problem_set(problem, -EINVAL, "use at most %d bytes", POOL_NAME_BYTES - 1);
+		return error_text_set(error_text, -EINVAL, "use at most %d bytes",
+				      POOL_NAME_BYTES - 1);
 	return 0;
 }
 
@@ -45,17 +46,17 @@ const struct setting config_table[] = {
 
 #define SMALLEST_CACHE (16 * KIB)
 
-int config_check(const struct config *config, struct problem *problem)
+int config_check(const struct config *config, struct error_text *error_text)
 {
 	uint64_t size = config_cache_bytes(config), memory = memory_limit();
 
 	if (size > memory)
-		return problem_set(problem, -EINVAL,
-				   "cache_size=%s: more than the %s of memory here; use less",
-				   size_exact(size).text, size_rounded(memory).text);
+		return error_text_set(error_text, -EINVAL,
+				      "cache_size=%s: more than the %s of memory here; use less",
+				      size_exact(size).text, size_rounded(memory).text);
 	if (size && size < SMALLEST_CACHE)
-		return problem_set(
-			problem, -EINVAL,
+		return error_text_set(
+			error_text, -EINVAL,
 			"cache_size=%s: too small to hold a block; add K, M or G, or use 0",
 			size_exact(size).text);
 	return 0;

@@ -28,7 +28,7 @@ struct config {
 extern const struct setting config_table[];
 
 /* What is wrong with settings that are each well-formed. */
-int config_check(const struct config *config, struct problem *problem);
+int config_check(const struct config *config, struct error_text *error_text);
 
 /* cache_size in bytes, also when it is auto. */
 uint64_t config_cache_bytes(const struct config *config);

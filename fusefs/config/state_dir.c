@@ -44,7 +44,7 @@ static bool is_remote(const char *path)
 }
 
 /* The lock file names its holder's mount point, and is empty while the holder is leaving. */
-static int take_lock(int lock, const struct arguments *arguments, struct problem *problem)
+static int take_lock(int lock, const struct arguments *arguments, struct error_text *error_text)
 {
 	nanoseconds started = monotonic_now();
 
@@ -52,12 +52,12 @@ static int take_lock(int lock, const struct arguments *arguments, struct problem
 		char holder[PATH_MAX] = "";
 
 		if (errno != EWOULDBLOCK)
-			return problem_set(problem, -errno, "state_dir=%s: %s",
-					   arguments->config.state_dir, strerror(errno));
+			return error_text_set(error_text, -errno, "state_dir=%s: %s",
+					      arguments->config.state_dir, strerror(errno));
 		if (monotonic_now() - started >
 		    (pread(lock, holder, sizeof(holder) - 1, 0) ? NOTICE_TIME : LEAVING_TIME))
-			return problem_set(
-				problem, -EBUSY,
+			return error_text_set(
+				error_text, -EBUSY,
 				"state_dir=%s: in use by another mount%s%s; give each its own",
 				arguments->config.state_dir, *holder ? " on " : "", holder);
 		sleep_for(10 * MILLISECOND);
@@ -70,7 +70,7 @@ static int take_lock(int lock, const struct arguments *arguments, struct problem
 	return 0;
 }
 
-int state_dir_acquire(struct arguments *arguments, struct problem *problem)
+int state_dir_acquire(struct arguments *arguments, struct error_text *error_text)
 {
 	char *directory = arguments->config.state_dir;
 	AUTO_FREE char *given =
@@ -83,16 +83,19 @@ int state_dir_acquire(struct arguments *arguments, struct problem *problem)
 		       (lock = open(lock_path, O_RDWR | O_CREAT | O_CLOEXEC, 0600)) < 0))
 		error = -errno;
 	if (error)
-		return problem_set(problem, error, "state_dir=%s: %s", given, strerror(-error));
+		return error_text_set(error_text, error, "state_dir=%s: %s", given,
+				      strerror(-error));
 	if (path_below(directory, arguments->mount_point))
-		return problem_set(problem, -EINVAL,
-				   "state_dir=%s: the mount would hide it; choose another", given);
+		return error_text_set(error_text, -EINVAL,
+				      "state_dir=%s: the mount would hide it; choose another",
+				      given);
 	if (is_remote(directory))
-		return problem_set(problem, -EINVAL,
-				   "state_dir=%s: the index is not safe on a network filesystem; "
-				   "choose a local directory",
-				   given);
-	return take_lock(lock, arguments, problem) ?: take_fd(&lock);
+		return error_text_set(
+			error_text, -EINVAL,
+			"state_dir=%s: the index is not safe on a network filesystem; "
+			"choose a local directory",
+			given);
+	return take_lock(lock, arguments, error_text) ?: take_fd(&lock);
 }
 
 void state_dir_leaving(int lock)

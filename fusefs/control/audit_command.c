@@ -9,7 +9,7 @@
 
 #define PROGRESS_INTERVAL (100 * MILLISECOND)
 #define STRIPE_BYTES (4 * MIB)
-#define MOST_LANES 8
+#define MAX_AUDIT_THREADS 8
 
 static int open_image_file(struct call *call)
 {
@@ -125,7 +125,7 @@ static int run_stripe(struct pass *pass, struct audit *stripe)
 	return more;
 }
 
-static void run_lane(void *argument)
+static void run_audit_thread(void *argument)
 {
 	struct pass *pass = argument;
 	struct audit stripe;
@@ -143,16 +143,18 @@ static int run_steps(struct call *call, struct image *image, const struct backin
 		     struct audit *audit)
 {
 	struct pass pass = { call, image, backing, PTHREAD_MUTEX_INITIALIZER, audit, 0, 0, 0 };
-	struct thread_group lanes = { 0 };
+	struct thread_group audit_threads = { 0 };
 	int error = image_audit_begin(image, audit);
-	uint64_t count = chosen_rate(call) ? 1 : MIN(2 * sysconf(_SC_NPROCESSORS_ONLN), MOST_LANES);
+	uint64_t count =
+		chosen_rate(call) ? 1 : MIN(2 * sysconf(_SC_NPROCESSORS_ONLN), MAX_AUDIT_THREADS);
 
 	if (error)
 		return error;
-	for (uint64_t lane = 1; lane < MIN(count, howmany(audit->size, STRIPE_BYTES)); lane++)
-		thread_group_start(&lanes, "lane", run_lane, &pass);
-	run_lane(&pass);
-	thread_group_wait(&lanes);
+	for (uint64_t audit_thread = 1;
+	     audit_thread < MIN(count, howmany(audit->size, STRIPE_BYTES)); audit_thread++)
+		thread_group_start(&audit_threads, "lane", run_audit_thread, &pass);
+	run_audit_thread(&pass);
+	thread_group_wait(&audit_threads);
 	audit->offset = audit->size;
 	return pass.error ?: image_audit_finish(image, audit);
 }
@@ -178,14 +180,15 @@ static int run_audit(struct call *call, enum audit_kind kind)
 		}
 	}
 	if (error == -ENOTSUP)
-		return problem_set(&call->problem, error,
-				   "it bypasses the index and the cache; see the image setting");
+		return error_text_set(&call->error_text, error,
+				      "it bypasses the index and the cache; see the image setting");
 	if (error)
-		return problem_set(&call->problem, error, "%s",
-				   error == -EMEDIUMTYPE ? "not a regular file" : strerror(-error));
+		return error_text_set(&call->error_text, error, "%s",
+				      error == -EMEDIUMTYPE ? "not a regular file"
+							    : strerror(-error));
 	if (audit.unsteady)
-		return problem_set(
-			&call->problem, -EBUSY,
+		return error_text_set(
+			&call->error_text, -EBUSY,
 			"it is being changed behind the mount; try again when that is over");
 	put_progress(call->reply, &audit);
 	json_put_number(call->reply, "cache_data_bytes",

@@ -1,6 +1,6 @@
 #include "control/commands.h"
 
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 
 static void put_setting(struct call *call, const struct setting *setting)
 {
@@ -20,7 +20,7 @@ static int command_get(struct call *call)
 			put_setting(call, setting);
 		return 0;
 	}
-	setting = settings_find(config_table, key, &call->problem);
+	setting = settings_find(config_table, key, &call->error_text);
 	if (setting)
 		put_setting(call, setting);
 	return setting ? 0 : -EINVAL;
@@ -42,12 +42,12 @@ void control_configure(const struct control_target *target, const struct config 
 static void put_into_effect(const struct control_target *target, const struct config *wanted)
 {
 	size_t length;
-	AUTO_FREE char *texts = settings_pack(config_table, wanted, &length);
+	AUTO_FREE char *texts = settings_serialize(config_table, wanted, &length);
 	uint64_t size = config_cache_bytes(wanted), old_size = config_cache_bytes(target->config);
 
-	vault_put(RECORD_SETTINGS, 0, texts, length, -1);
+	fd_store_put(RECORD_SETTINGS, 0, texts, length, -1);
 	if (size < old_size)
-		image_set_forget_hearsay(target->images);
+		image_set_forget_remote_digests(target->images);
 	if (size != old_size && !target->passing)
 		cache_resize(target->cache, size);
 	guest_set_fit(target->guests);
@@ -64,9 +64,10 @@ static int take_values(struct call *call, const struct setting *setting, struct 
 
 	if (!json_is_array(values))
 		return setting_parse(setting, wanted, json_string_value(values) ?: "",
-				     &call->problem);
+				     &call->error_text);
 	json_array_foreach(values, i, value) {
-		if (setting_parse(setting, wanted, json_string_value(value) ?: "", &call->problem))
+		if (setting_parse(setting, wanted, json_string_value(value) ?: "",
+				  &call->error_text))
 			return -EINVAL;
 	}
 	return 0;
@@ -82,15 +83,16 @@ static int command_set(struct call *call)
 
 	*wanted = *call->target->config;
 	json_object_foreach(json_at(call->request, "settings"), key, value) {
-		const struct setting *setting = settings_find(config_table, key, &call->problem);
+		const struct setting *setting = settings_find(config_table, key, &call->error_text);
 
 		if (setting && !setting->live)
-			return problem_set(&call->problem, -EINVAL,
-					   "%s cannot change while mounted; give it with -o", key);
+			return error_text_set(&call->error_text, -EINVAL,
+					      "%s cannot change while mounted; give it with -o",
+					      key);
 		if (!setting || take_values(call, setting, wanted, value))
 			return -EINVAL;
 	}
-	if (config_check(wanted, &call->problem))
+	if (config_check(wanted, &call->error_text))
 		return -EINVAL;
 	put_into_effect(call->target, wanted);
 	return 0;
@@ -109,8 +111,8 @@ static int command_scan(struct call *call)
 		guest_set_scan(call->target->guests,
 			       json_is_true(json_at(call->request, "only_due")), call->stopping);
 
-	return error ? problem_set(&call->problem, error,
-				   "a guest's memory does not answer, so its scan has not ended")
+	return error ? error_text_set(&call->error_text, error,
+				      "a guest's memory does not answer, so its scan has not ended")
 		     : 0;
 }
 
@@ -118,17 +120,17 @@ static int command_sync(struct call *call)
 {
 	int error = image_set_sync(call->target->images);
 
-	return error ? problem_set(&call->problem, error,
-				   "the index was not fully written: %s; see the mount's log",
-				   strerror(-error))
+	return error ? error_text_set(&call->error_text, error,
+				      "the index was not fully written: %s; see the mount's log",
+				      strerror(-error))
 		     : 0;
 }
 
 static int command_upgrade(struct call *call)
 {
-	if (!vault_supervisor() || vault_ask_for_upgrade(call->socket))
-		return problem_set(&call->problem, -ESRCH,
-				   "the supervisor has gone, so only a remount can upgrade");
+	if (!fd_store_supervisor() || fd_store_ask_for_upgrade(call->socket))
+		return error_text_set(&call->error_text, -ESRCH,
+				      "the supervisor has gone, so only a remount can upgrade");
 	return COMMAND_PASSED_ON;
 }
 
@@ -151,7 +153,8 @@ int command_run(struct call *call)
 		if (!strcmp(name, commands[i].name))
 			return commands[i].run(call);
 	if (!*name)
-		return problem_set(&call->problem, -EINVAL,
-				   "the request is not one line of JSON with a command");
-	return problem_set(&call->problem, -EINVAL, "%s: this mount has no such command", name);
+		return error_text_set(&call->error_text, -EINVAL,
+				      "the request is not one line of JSON with a command");
+	return error_text_set(&call->error_text, -EINVAL, "%s: this mount has no such command",
+			      name);
 }

@@ -10,8 +10,8 @@ struct call {
 	const atomic_bool *stopping;
 	int socket; /* for progress messages */
 	const json_t *request;
-	json_t *reply;		/* an empty object, to be filled in */
-	struct problem problem; /* for a command that fails */
+	json_t *reply;		      /* an empty object, to be filled in */
+	struct error_text error_text; /* for a command that fails */
 };
 
 /* A result that says that the supervisor will answer. */

@@ -26,7 +26,7 @@ void control_configure(const struct control_target *target, const struct config 
 int control_start(const struct control_target *target, int listener, struct control **result);
 
 /* Turns clients away, who ask again, and ends the commands in progress. False if one is stuck. */
-bool control_pause(struct control *control, nanoseconds patience);
+bool control_pause(struct control *control, nanoseconds timeout);
 void control_resume(struct control *control);
 
 /* Waits for the commands in progress to end. */

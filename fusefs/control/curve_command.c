@@ -1,7 +1,7 @@
 /* The reply to `curve`. vmcachectl(8) describes every field. */
 #include <inttypes.h>
 
-#include "cache/shares.h"
+#include "cache/quotas.h"
 #include "control/commands.h"
 
 #define POINTS 100
@@ -26,8 +26,8 @@ static int find_process(struct call *call, const char *name, struct process_info
 			*found = list[i];
 	if (matches == 1)
 		return 0;
-	return problem_set(
-		&call->problem, -ENOENT,
+	return error_text_set(
+		&call->error_text, -ENOENT,
 		matches ? "%s: several processes have this name; give a process ID"
 			: "%s: no such process uses the mount; status lists those that do",
 		name);
@@ -76,26 +76,26 @@ int command_curve(struct call *call)
 {
 	const char *name = json_string_at(call->request, "guest");
 	struct cache_usage usage = cache_usage(call->target->cache);
-	struct shares *shares = cache_shares(call->target->cache);
+	struct quotas *quotas = cache_quotas(call->target->cache);
 	AUTO_FREE struct curve_shape *shape = must_alloc(sizeof(*shape));
 	struct process_info process = { .owner = NO_OWNER };
 	uint64_t cost = usage.blocks ? usage.slot_bytes / usage.blocks : BLOCK_BYTES;
-	struct standing standing;
+	struct quota_usage quota;
 
 	if (*name && find_process(call, name, &process))
 		return -ENOENT;
-	if ((*name && !process.owner) || !shares_shape(shares, process.owner, shape))
-		return problem_set(&call->problem, -ENOENT,
-				   "%s has no curve: it has read nothing, or the cache is too "
-				   "small for so many",
-				   name);
+	if ((*name && !process.owner) || !quotas_shape(quotas, process.owner, shape))
+		return error_text_set(&call->error_text, -ENOENT,
+				      "%s has no curve: it has read nothing, or the cache is too "
+				      "small for so many",
+				      name);
 	if (!*name) {
 		put_curve(call->reply, shape, usage.limit, cost + CACHE_BLOCK_OVERHEAD);
 		return 0;
 	}
-	standing = shares_standing(shares, process.owner);
+	quota = quotas_usage(quotas, process.owner);
 	json_put_number(call->reply, "pid", process.pid);
 	json_put(call->reply, "name", json_text(process.name));
-	put_curve(call->reply, shape, MAX(standing.bytes, standing.target), cost);
+	put_curve(call->reply, shape, MAX(quota.bytes, quota.target), cost);
 	return 0;
 }

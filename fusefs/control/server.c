@@ -5,10 +5,10 @@
 #include "control/commands.h"
 
 #define LONGEST_REQUEST (64 * KIB)
-#define MOST_CLIENTS 64
+#define MAX_CLIENTS 64
 
 /* A client that neither sends nor reads for this long is dropped. */
-#define CLIENT_PATIENCE_SECONDS 10
+#define CLIENT_TIMEOUT_SECONDS 10
 
 struct client {
 	LIST_ENTRY(client) link;
@@ -51,7 +51,7 @@ static void answer(struct client *client)
 	}
 	if (result) {
 		json_object_clear(call.reply);
-		json_put(call.reply, "error", json_text(call.problem.text));
+		json_put(call.reply, "error", json_text(call.error_text.text));
 	}
 	message_send(client->socket, call.reply);
 }
@@ -71,19 +71,19 @@ static void serve_client(void *argument)
 
 static void admit(struct control *control, int socket)
 {
-	const struct timeval patience = { .tv_sec = CLIENT_PATIENCE_SECONDS };
+	const struct timeval timeout = { .tv_sec = CLIENT_TIMEOUT_SECONDS };
 	uid_t user = unix_peer(socket);
 	struct client *client;
 	FILE *stream;
 	WITH_LOCK(&control->lock);
 
 	if ((user != 0 && user != geteuid()) || control->stopping ||
-	    control->client_count == MOST_CLIENTS || !(stream = fdopen(socket, "r"))) {
+	    control->client_count == MAX_CLIENTS || !(stream = fdopen(socket, "r"))) {
 		close(socket);
 		return;
 	}
-	setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof(patience));
-	setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof(patience));
+	setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof(timeout));
+	setsockopt(socket, SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof(timeout));
 	client = must_alloc(sizeof(*client));
 	*client = (struct client){ .control = control, .stream = stream, .socket = socket };
 	if (thread_group_start(&control->threads, "command", serve_client, client)) {
@@ -122,9 +122,9 @@ int control_start(const struct control_target *target, int listener, struct cont
 		       : thread_group_start(&control->threads, "control", accept_clients, control);
 }
 
-bool control_pause(struct control *control, nanoseconds patience)
+bool control_pause(struct control *control, nanoseconds timeout)
 {
-	nanoseconds deadline = monotonic_now() + patience;
+	nanoseconds deadline = monotonic_now() + timeout;
 	struct client *client;
 	WITH_LOCK(&control->lock);
 

@@ -45,7 +45,7 @@ static int listen_at(struct control_socket *control)
 }
 
 int control_socket_open(struct control_socket *control, const struct mount_entry *mount,
-			struct problem *problem)
+			struct error_text *error_text)
 {
 	AUTO_FREE char *directory = control_directory(mount->owner);
 	int result;
@@ -53,8 +53,8 @@ int control_socket_open(struct control_socket *control, const struct mount_entry
 	control->path = control_socket_path(mount);
 	control->directory = open_private_directory(directory);
 	result = control->directory < 0 ? control->directory : listen_at(control);
-	return result < 0 ? problem_set(problem, result, "control socket %s: %s", control->path,
-					strerror(-result))
+	return result < 0 ? error_text_set(error_text, result, "control socket %s: %s",
+					   control->path, strerror(-result))
 			  : result;
 }
 

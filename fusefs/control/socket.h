@@ -13,5 +13,5 @@ struct control_socket {
 
 /* Returns the listening descriptor. Call control_socket_remove() also on error. */
 int control_socket_open(struct control_socket *control, const struct mount_entry *mount,
-			struct problem *problem);
+			struct error_text *error_text);
 void control_socket_remove(struct control_socket *control);

@@ -3,7 +3,7 @@
 #include "common/stats/latency.h"
 #include "control/commands.h"
 #include "engine/engine.h"
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 #include "index/pending.h"
 
 static void put_cache(json_t *status, struct cache *cache)
@@ -15,7 +15,7 @@ static void put_cache(json_t *status, struct cache *cache)
 	json_put_number(status, "cache.bytes", usage.bytes);
 	json_put_number(status, "cache.blocks", usage.blocks);
 	json_put_number(status, "cache.data_bytes", usage.blocks * BLOCK_BYTES);
-	json_put_number(status, "cache.compressed_blocks", usage.packed_blocks);
+	json_put_number(status, "cache.compressed_blocks", usage.compressed_blocks);
 	json_put_number(status, "cache.compression_saved_bytes",
 			usage.blocks * BLOCK_BYTES - usage.slot_bytes);
 	json_put_number(status, "tracking.bytes", usage.charged);
@@ -43,12 +43,12 @@ static json_t *list_images(struct image_set *images)
 		json_put_number(row, "size", image->size);
 		json_put_number(row, "indexed_bytes", image->indexed_bytes);
 		json_put_number(row, "cached_bytes", image->cached_bytes);
-		json_put_number(row, "weight", image->treatment.weight);
+		json_put_number(row, "weight", image->policy.weight);
 		json_put(row, "limit_bytes", json_null());
-		if (image->treatment.limit)
+		if (image->policy.limit)
 			json_put_number(row, "limit_bytes",
-					image->treatment.limit / BLOCK_BYTES * BLOCK_BYTES);
-		json_put(row, "bypass", json_boolean(image->treatment.bypass));
+					image->policy.limit / BLOCK_BYTES * BLOCK_BYTES);
+		json_put(row, "bypass", json_boolean(image->policy.bypass));
 		json_put_number(row, "opens", image->opens);
 		for (int source = 0; source < SOURCE_COUNT; source++)
 			json_put_number(row, counter_name(source_counter(source)),
@@ -151,13 +151,13 @@ static json_t *describe_process(const struct process_info *process)
 	return row;
 }
 
-static void add_share(json_t *rows, const struct process_info *process, struct standing standing)
+static void add_quota(json_t *rows, const struct process_info *process, struct quota_usage quota)
 {
 	json_t *row = describe_process(process);
 
-	json_put_number(row, "cached_bytes", standing.bytes);
-	json_put_number(row, "floor_bytes", standing.floor);
-	json_put_number(row, "target_bytes", standing.target);
+	json_put_number(row, "cached_bytes", quota.bytes);
+	json_put_number(row, "floor_bytes", quota.floor);
+	json_put_number(row, "target_bytes", quota.target);
 	json_array_append_new(rows, row);
 }
 
@@ -181,19 +181,18 @@ static void put_processes(json_t *status, const struct control_target *target)
 {
 	size_t count;
 	AUTO_FREE struct process_info *list = guest_set_list_processes(target->guests, &count);
-	json_t *shares = json_array(), *processes = json_array();
+	json_t *quotas = json_array(), *processes = json_array();
 
 	for (size_t i = 0; i < count; i++) {
-		struct standing standing =
-			shares_standing(cache_shares(target->cache), list[i].owner);
+		struct quota_usage quota = quotas_usage(cache_quotas(target->cache), list[i].owner);
 
-		if (standing.floor)
-			add_share(shares, &list[i], standing);
-		if (standing.floor || list[i].traffic[TRAFFIC_READS] ||
+		if (quota.floor)
+			add_quota(quotas, &list[i], quota);
+		if (quota.floor || list[i].traffic[TRAFFIC_READS] ||
 		    list[i].traffic[TRAFFIC_WRITES])
 			add_traffic(processes, &list[i]);
 	}
-	json_put(status, "shares", shares);
+	json_put(status, "shares", quotas);
 	json_put(status, "processes", processes);
 }
 
@@ -245,7 +244,7 @@ static json_t *list_degraded(const json_t *status, const struct control_target *
 	note_trouble(list, target->passing, "pass_through",
 		     "workers kept crashing, so nothing is cached; vmcachectl upgrade tries again");
 	note_trouble(
-		list, !vault_supervisor(), "unsupervised",
+		list, !fd_store_supervisor(), "unsupervised",
 		"the supervisor has gone, so a crash would end the mount; remount when you can");
 	note_trouble(list, trouble, "index", index);
 	note_trouble(list,
@@ -260,7 +259,7 @@ static json_t *list_degraded(const json_t *status, const struct control_target *
 static json_t *setting_text(struct call *call, const char *name)
 {
 	WITH_LOCK(call->config_lock);
-	AUTO_FREE char *text = setting_format(settings_find(config_table, name, &call->problem),
+	AUTO_FREE char *text = setting_format(settings_find(config_table, name, &call->error_text),
 					      call->target->config);
 
 	return json_text(text);
@@ -274,9 +273,9 @@ int command_status(struct call *call)
 
 	json_put(status, "version", json_string(VMCACHEFS_VERSION));
 	json_put_number(status, "pid", getpid());
-	json_put_number(status, "supervisor.pid", vault_supervisor());
-	json_put_number(status, "supervisor.restarts", vault_start()->restarts);
-	json_put_number(status, "supervisor.upgrades", vault_start()->upgrades);
+	json_put_number(status, "supervisor.pid", fd_store_supervisor());
+	json_put_number(status, "supervisor.restarts", fd_store_start()->restarts);
+	json_put_number(status, "supervisor.upgrades", fd_store_start()->upgrades);
 	json_put(status, "image_dir", json_text(target->image_dir));
 	json_put(status, "mount_point", json_text(target->mount_point));
 	json_put(status, "engine", json_string(engine_kind_name(engine_kind())));

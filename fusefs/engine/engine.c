@@ -201,7 +201,7 @@ void engine_hand_off(void (*run)(void *), void *argument)
 	pthread_mutex_lock(&engine->lock);
 	engine->handed_off++;
 	pthread_mutex_unlock(&engine->lock);
-	helpers_start(&engine->handed_off_lane, run_handed_off, request);
+	helpers_start(&engine->handed_off_helper_queue, run_handed_off, request);
 }
 
 int engine_start(struct engine_source source, unsigned int max_listeners, struct engine **result)
@@ -210,7 +210,7 @@ int engine_start(struct engine_source source, unsigned int max_listeners, struct
 	int error;
 
 	engine->source = source;
-	lane_init(&engine->handed_off_lane, MAX_HANDED_OFF);
+	helper_queue_init(&engine->handed_off_helper_queue, MAX_HANDED_OFF);
 	engine->max_listeners = max_listeners;
 	engine->nudge = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 	if (engine->nudge < 0)

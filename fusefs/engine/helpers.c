@@ -21,38 +21,38 @@ struct idle_helper {
 static struct {
 	struct thread_group threads;
 	pthread_mutex_t lock;
-	pthread_cond_t lane_idle;
+	pthread_cond_t helper_queue_idle;
 	STAILQ_HEAD(, job) runnable;
 	LIST_HEAD(, idle_helper) idle;
 	unsigned int count, jobs; /* the second counts those that are runnable or running */
 	bool finishing;
 } helpers = { .runnable = STAILQ_HEAD_INITIALIZER(helpers.runnable) };
 
-void lane_init(struct lane *lane, unsigned int limit)
+void helper_queue_init(struct helper_queue *helper_queue, unsigned int limit)
 {
-	*lane = (struct lane){ .limit = limit };
-	STAILQ_INIT(&lane->waiting);
+	*helper_queue = (struct helper_queue){ .limit = limit };
+	STAILQ_INIT(&helper_queue->waiting);
 }
 
-void lane_await_idle(struct lane *lane)
+void helper_queue_await_idle(struct helper_queue *helper_queue)
 {
 	WITH_LOCK(&helpers.lock);
 
-	while (lane->running)
-		pthread_cond_wait(&helpers.lane_idle, &helpers.lock);
+	while (helper_queue->running)
+		pthread_cond_wait(&helpers.helper_queue_idle, &helpers.lock);
 }
 
 /* Returns the job that takes its place in the lane, if any. */
 static struct job *end_job_locked(struct job *job)
 {
-	struct lane *lane = job->lane;
-	struct job *next = lane ? STAILQ_FIRST(&lane->waiting) : NULL;
+	struct helper_queue *helper_queue = job->helper_queue;
+	struct job *next = helper_queue ? STAILQ_FIRST(&helper_queue->waiting) : NULL;
 
 	helpers.jobs -= !next;
 	if (next)
-		STAILQ_REMOVE_HEAD(&lane->waiting, link);
-	else if (lane && !--lane->running)
-		pthread_cond_broadcast(&helpers.lane_idle);
+		STAILQ_REMOVE_HEAD(&helper_queue->waiting, link);
+	else if (helper_queue && !--helper_queue->running)
+		pthread_cond_broadcast(&helpers.helper_queue_idle);
 	if (job->detached) {
 		free(job);
 	} else {
@@ -110,15 +110,15 @@ static bool call_idle_locked(void)
 
 static void queue_locked(struct job *job)
 {
-	struct lane *lane = job->lane;
+	struct helper_queue *helper_queue = job->helper_queue;
 	int error;
 
-	if (lane && lane->running == lane->limit) {
-		STAILQ_INSERT_TAIL(&lane->waiting, job, link);
+	if (helper_queue && helper_queue->running == helper_queue->limit) {
+		STAILQ_INSERT_TAIL(&helper_queue->waiting, job, link);
 		return;
 	}
-	if (lane)
-		lane->running++;
+	if (helper_queue)
+		helper_queue->running++;
 	STAILQ_INSERT_TAIL(&helpers.runnable, job, link);
 	helpers.jobs++;
 	if (call_idle_locked() || helpers.count >= MIN(helpers.jobs, MAX_HELPERS))
@@ -133,18 +133,20 @@ static void queue_locked(struct job *job)
 	helpers.count++;
 }
 
-void helpers_start(struct lane *lane, void (*run)(void *), void *argument)
+void helpers_start(struct helper_queue *helper_queue, void (*run)(void *), void *argument)
 {
 	struct job *job = must_alloc(sizeof(*job));
 	WITH_LOCK(&helpers.lock);
 
-	*job = (struct job){ .lane = lane, .run = run, .argument = argument, .detached = true };
+	*job = (struct job){
+		.helper_queue = helper_queue, .run = run, .argument = argument, .detached = true
+	};
 	queue_locked(job);
 }
 
-void helpers_call(struct lane *lane, void (*run)(void *), void *argument)
+void helpers_call(struct helper_queue *helper_queue, void (*run)(void *), void *argument)
 {
-	struct job job = { .lane = lane, .run = run, .argument = argument };
+	struct job job = { .helper_queue = helper_queue, .run = run, .argument = argument };
 
 	if (!task_current()) {
 		run(argument);

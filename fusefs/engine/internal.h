@@ -97,7 +97,7 @@ struct engine {
 	int nudge; /* an eventfd for the watchdog */
 
 	struct thread_group threads;
-	struct lane handed_off_lane;
+	struct helper_queue handed_off_helper_queue;
 	atomic_bool watched;
 	atomic_bool has_blocked_runner; /* one is stuck in a submission, so no other risks one */
 
@@ -173,19 +173,19 @@ void io_reap(struct runner *runner);
 
 struct job {
 	STAILQ_ENTRY(job) link;
-	struct lane *lane;
+	struct helper_queue *helper_queue;
 	void (*run)(void *);
 	void *argument;
 	bool detached, done;
 	struct wait_queue waiters;
 };
 
-void lane_init(struct lane *lane, unsigned int limit);
-void lane_await_idle(struct lane *lane);
+void helper_queue_init(struct helper_queue *helper_queue, unsigned int limit);
+void helper_queue_await_idle(struct helper_queue *helper_queue);
 
-/* `lane` may be NULL. The first returns at once, and the second when the function has. */
-void helpers_start(struct lane *lane, void (*run)(void *), void *argument);
-void helpers_call(struct lane *lane, void (*run)(void *), void *argument);
+/* `helper_queue` may be NULL. The first returns at once, and the second when the function has. */
+void helpers_start(struct helper_queue *helper_queue, void (*run)(void *), void *argument);
+void helpers_call(struct helper_queue *helper_queue, void (*run)(void *), void *argument);
 
 /* Returns when every helper has ended, its thread-local destructors included. */
 void helpers_finish(void);

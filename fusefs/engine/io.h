@@ -21,14 +21,14 @@
 #include "common/base/util.h"
 
 /* Work for helper threads that is limited to a few of them. Under the helpers' lock. */
-struct lane {
+struct helper_queue {
 	STAILQ_HEAD(, job) waiting;
 	unsigned int running, limit;
 };
 
 /* One direction of a file's I/O. A filesystem that is frozen, for one, still reads. */
-struct io_lane {
-	struct lane lane;
+struct io_helper_queue {
+	struct helper_queue helper_queue;
 	_Atomic nanoseconds slow_until; /* submitting takes long, or does the I/O as well */
 
 	pthread_mutex_t lock; /* the rest */
@@ -46,7 +46,7 @@ enum io_direction {
 struct io_queue {
 	uint64_t filesystem;
 	atomic_bool refuses_nowait;
-	struct io_lane lanes[IO_DIRECTIONS];
+	struct io_helper_queue helper_queues[IO_DIRECTIONS];
 };
 
 void io_queue_init(struct io_queue *queue, uint64_t filesystem);

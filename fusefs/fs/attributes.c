@@ -3,8 +3,8 @@
 #include <sys/statvfs.h>
 #include <sys/xattr.h>
 
-#include "fs/intent.h"
 #include "fs/internal.h"
+#include "fs/replay_record.h"
 #include "fs/size.h"
 
 static void reply_attributes(fuse_req_t request, fuse_ino_t id, int fd, int error)
@@ -159,14 +159,14 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 }
 
 /* Only removing, and creating exclusively, fail when they are repeated. */
-static bool is_changed_already(struct intent *intent, int fd, const char *name, bool removing,
-			       int flags)
+static bool is_changed_already(struct replay_record *replay_record, int fd, const char *name,
+			       bool removing, int flags)
 {
 	if (!removing && !(flags & XATTR_CREATE))
 		return false;
 	if ((getxattr(fd_path(fd).text, name, NULL, 0) >= 0) != removing)
-		return intent->repeated;
-	intent_note(intent, 0);
+		return replay_record->repeated;
+	replay_record_note(replay_record, 0);
 	return false;
 }
 
@@ -174,12 +174,12 @@ static bool is_changed_already(struct intent *intent, int fd, const char *name, 
 static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
 			size_t size, int flags)
 {
-	WITH_INTENT(intent);
+	WITH_REPLAY_RECORD(replay_record);
 	WITH_NODE(fd, request, id);
 	struct change *change;
 	int error = MIN(fd, 0);
 
-	if (!error && !is_changed_already(&intent, fd, name, !value, flags)) {
+	if (!error && !is_changed_already(&replay_record, fd, name, !value, flags)) {
 		change = metadata_begin(fs_of(request)->images, fd);
 		error = checked(value ? setxattr(fd_path(fd).text, name, value, size, flags)
 				      : removexattr(fd_path(fd).text, name));

@@ -3,12 +3,12 @@
 
 #include "common/stats/latency.h"
 #include "fs/caller.h"
-#include "fs/intent.h"
 #include "fs/internal.h"
 #include "fs/lock_owner.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
 #include "fs/open_reply.h"
+#include "fs/replay_record.h"
 #include "fs/size.h"
 
 /*
@@ -23,13 +23,13 @@
 /* A process has its floor from the open on, whether or not it reads. */
 static int open_image(fuse_req_t request, fuse_ino_t id, int fd, struct fuse_file_info *info)
 {
-	WITH_VISIT(visit, request);
+	WITH_REQUEST_CONTEXT(request_context, request);
 	struct handles *handles = &fs_of(request)->handles;
-	int error = handle_open(handles, id, fd, visit_process(&visit), &info->fh);
+	int error = handle_open(handles, id, fd, request_process(&request_context), &info->fh);
 	CLEANUP(handle_put) struct handle *handle = error ? NULL : handle_get(handles, info->fh);
 
 	if (handle)
-		handle_add_tenant(handle, visit.owner);
+		handle_add_member(handle, request_context.owner);
 	return error;
 }
 
@@ -62,7 +62,7 @@ static int open_as_creator(int directory, const char *name, int flags)
 }
 
 static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
-		       int flags, struct intent *intent)
+		       int flags, struct replay_record *replay_record)
 {
 	WITH_NODE(directory, request, parent);
 	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
@@ -70,7 +70,7 @@ static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, 
 
 	if (directory < 0)
 		return directory;
-	if (is_made_already(intent, directory, name))
+	if (is_made_already(replay_record, directory, name))
 		return open_as_creator(directory, name, flags & PASSED_OPEN_FLAGS);
 	fd = backing_create(directory, name, flags & PASSED_OPEN_FLAGS, caller.mode);
 	/* It appeared behind the mount: the kernel must look again, and check its permissions. */
@@ -80,8 +80,8 @@ static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, 
 static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
 		      struct fuse_file_info *info)
 {
-	WITH_INTENT(intent);
-	AUTO_CLOSE int fd = create_file(request, parent, name, mode, info->flags, &intent);
+	WITH_REPLAY_RECORD(replay_record);
+	AUTO_CLOSE int fd = create_file(request, parent, name, mode, info->flags, &replay_record);
 	struct fuse_entry_param entry = { 0 };
 	struct fs *fs = fs_of(request);
 	int error = fd < 0 ? fd : node_enter(&fs->nodes, parent, name, fd, &entry.ino, &entry.attr);
@@ -121,18 +121,18 @@ static void deliver(void *request, const struct iovec *pieces, size_t count)
 static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset,
 		    struct fuse_file_info *info)
 {
-	WITH_VISIT(visit, request);
+	WITH_REQUEST_CONTEXT(request_context, request);
 	WITH_HANDLE(handle, request, info);
 	WITH_ROUTE(route, handle, info->lock_owner, false);
 	struct fs *fs = fs_of(request);
 	int error = -EINVAL;
 
 	(void)id;
-	handle_add_tenant(handle, visit.owner);
-	visit_locate(&visit, handle->node->inode, offset, size, false);
+	handle_add_member(handle, request_context.owner);
+	request_locate(&request_context, handle->node->inode, offset, size, false);
 	if (!is_misaligned(info, offset, size))
-		error = image_read(handle->image, &route.backing, &visit, offset, size, deliver,
-				   request);
+		error = image_read(handle->image, &route.backing, &request_context, offset, size,
+				   deliver, request);
 	if (error)
 		reply_status(request, error);
 	/* After the reply, because a read for a mapping holds the lock of its page. */
@@ -185,7 +185,7 @@ static void reply_written(fuse_req_t request, ssize_t result)
 struct write_reply {
 	fuse_req_t request;
 	struct handle *handle;
-	const struct visit *visit;
+	const struct request_context *request_context;
 	const struct write_request *write;
 };
 
@@ -193,7 +193,7 @@ static void acknowledge(void *context)
 {
 	const struct write_reply *reply = context;
 
-	visit_count_write(reply->visit, reply->write->length);
+	request_count_write(reply->request_context, reply->write->length);
 	size_note_change(reply->handle, reply->write->offset + reply->write->length);
 	fuse_reply_write(reply->request, reply->write->length);
 }
@@ -201,7 +201,7 @@ static void acknowledge(void *context)
 static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t size, off_t offset,
 		     struct fuse_file_info *info)
 {
-	WITH_VISIT(visit, request);
+	WITH_REQUEST_CONTEXT(request_context, request);
 	WITH_HANDLE(handle, request, info);
 	WITH_ROUTE(route, handle, info->lock_owner, true);
 	int sync = (info->flags & O_SYNC) == O_SYNC ? RWF_SYNC
@@ -211,15 +211,16 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t
 	ssize_t result = is_misaligned(info, offset, size) ? -EINVAL : drop_set_id(request, handle);
 
 	(void)id;
-	handle_add_tenant(handle, visit.owner);
-	visit_locate(&visit, handle->node->inode, offset, size, true);
+	handle_add_member(handle, request_context.owner);
+	request_locate(&request_context, handle->node->inode, offset, size, true);
 	if (!result)
-		result = image_write(handle->image, &route.backing, &visit, &write, acknowledge,
-				     &(struct write_reply){ request, handle, &visit, &write });
+		result = image_write(
+			handle->image, &route.backing, &request_context, &write, acknowledge,
+			&(struct write_reply){ request, handle, &request_context, &write });
 	if (result == (ssize_t)size)
 		return;
 	if (result > 0)
-		visit_count_write(&visit, result);
+		request_count_write(&request_context, result);
 	size_note_failed_write(fs_of(request), handle, offset + size);
 	reply_written(request, result);
 }

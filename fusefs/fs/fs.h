@@ -16,8 +16,8 @@ int fs_open(int root, struct image_set *images, struct guest_set *guests, struct
 /* Serves requests on threads of its own. One of them calls `ended` once the mount is gone. */
 int fs_start(struct fs *fs, void (*ended)(void));
 
-/* Returns true once no request is in progress, or will be. After `patience` it goes on instead. */
-bool fs_drain(struct fs *fs, nanoseconds patience);
+/* Returns true once no request is in progress, or will be. After `timeout` it goes on instead. */
+bool fs_drain(struct fs *fs, nanoseconds timeout);
 
 /* Call after `ended` or a drain. With the vault frozen, files stay open and locked for the next. */
 void fs_destroy(struct fs *fs);

@@ -5,7 +5,7 @@
 #include "fs/lock_owner.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 
 /* RECORD_HANDLE, by its number, with its descriptor. */
 struct handle_record {
@@ -25,8 +25,8 @@ static void close_handle(void *argument)
 	close_pointee(&handle->witness);
 	if (handle->node)
 		node_unpin(handle->handles->nodes, handle->node);
-	for (size_t i = 0; i < MOST_TENANTS; i++)
-		shares_leave(image_set_shares(handle->handles->images), &handle->tenants[i]);
+	for (size_t i = 0; i < MAX_MEMBERS; i++)
+		quotas_leave(image_set_quotas(handle->handles->images), &handle->members[i]);
 	if (handle->image)
 		image_close(handle->image);
 	free(handle);
@@ -43,8 +43,8 @@ static int attach_image(struct handle *handle, bool inherited)
 	if (error)
 		return error;
 	handle->backing.direct = backing_open(handle->backing.fd).direct;
-	for (size_t i = 0; i < MOST_TENANTS; i++)
-		handle->tenants[i].weight = image_weight(image);
+	for (size_t i = 0; i < MAX_MEMBERS; i++)
+		handle->members[i].weight = image_weight(image);
 	if (inherited && handle->writable)
 		image_assume_unflushed(image);
 	handle->image = image;
@@ -94,7 +94,8 @@ void handle_save(struct handle *handle)
 
 	/* Its RELEASE may have come since the reply, and deleted the record. */
 	if (table_find(&handle->handles->by_id, handle->id))
-		vault_put(RECORD_HANDLE, handle->id, &record, sizeof(record), handle->backing.fd);
+		fd_store_put(RECORD_HANDLE, handle->id, &record, sizeof(record),
+			     handle->backing.fd);
 }
 
 int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, handle_id *id)
@@ -115,7 +116,7 @@ int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, han
 	pthread_rwlock_unlock(&handles->lock);
 	handle_save(handle);
 	if (handle->writable && (handle->witness = backing_reopen(fd, O_WRONLY)) >= 0)
-		vault_put(RECORD_WITNESS, *id, NULL, 0, handle->witness);
+		fd_store_put(RECORD_WITNESS, *id, NULL, 0, handle->witness);
 	return 0;
 }
 
@@ -123,7 +124,7 @@ int handles_restore(struct handles *handles)
 {
 	struct link_message *message;
 
-	for (size_t cursor = 0; (message = vault_next(RECORD_HANDLE, &cursor));) {
+	for (size_t cursor = 0; (message = fd_store_next(RECORD_HANDLE, &cursor));) {
 		struct handle_record record = { 0 };
 		struct handle *handle;
 
@@ -137,7 +138,7 @@ int handles_restore(struct handles *handles)
 		handle->flushed_at = monotonic_now();
 		table_insert(&handles->by_id, &handle->link, message->header.key);
 	}
-	for (size_t cursor = 0; (message = vault_next(RECORD_WITNESS, &cursor));) {
+	for (size_t cursor = 0; (message = fd_store_next(RECORD_WITNESS, &cursor));) {
 		CLEANUP(handle_put)
 		struct handle *handle = handle_get(handles, message->header.key);
 
@@ -165,30 +166,30 @@ void handles_reattach(struct handles *handles, struct guest_set *guests)
 
 	while (count--) {
 		CLEANUP(handle_put) struct handle *handle = handle_use(handles, ids[count]);
-		struct visit visit;
+		struct request_context request_context;
 
 		if (handle && handle->image) {
-			visit_begin(guests, handle->opener, &visit);
-			handle_add_tenant(handle, visit.owner);
-			visit_end(&visit);
+			request_begin(guests, handle->opener, &request_context);
+			handle_add_member(handle, request_context.owner);
+			request_end(&request_context);
 		}
 	}
 }
 
-void handle_add_tenant(struct handle *handle, owner_id owner)
+void handle_add_member(struct handle *handle, owner_id owner)
 {
-	struct tenancy *vacant;
+	struct membership *vacant;
 
 	do {
 		vacant = NULL;
-		for (struct tenancy *each = handle->tenants; each < handle->tenants + MOST_TENANTS;
-		     each++) {
+		for (struct membership *each = handle->members;
+		     each < handle->members + MAX_MEMBERS; each++) {
 			if (each->owner == owner)
 				return;
 			vacant = vacant || each->owner ? vacant : each;
 		}
 	} while (owner && vacant &&
-		 !shares_join(image_set_shares(handle->handles->images), vacant, owner));
+		 !quotas_join(image_set_quotas(handle->handles->images), vacant, owner));
 }
 
 struct handle *handle_get(struct handles *handles, handle_id id)
@@ -259,8 +260,8 @@ void handle_release(struct handles *handles, handle_id id)
 	if (handle)
 		locks_release(handle);
 	if (handle && handle->witness >= 0)
-		vault_delete(RECORD_WITNESS, id);
-	vault_delete(RECORD_HANDLE, id);
+		fd_store_delete(RECORD_WITNESS, id);
+	fd_store_delete(RECORD_HANDLE, id);
 }
 
 void handles_destroy(struct handles *handles)

@@ -10,7 +10,7 @@
 typedef uint64_t handle_id;
 
 /* Processes that are counted as having one open file: its opener, and those it was passed to. */
-#define MOST_TENANTS 8
+#define MAX_MEMBERS 8
 
 struct handle {
 	/* Constant. */
@@ -40,7 +40,7 @@ struct handle {
 	_Atomic uint64_t rollback_size;
 	_Atomic nanoseconds rollback_until;
 
-	struct tenancy tenants[MOST_TENANTS];
+	struct membership members[MAX_MEMBERS];
 
 	struct table_link link; /* under handles->lock */
 	nanoseconds flushed_at; /* under node->locking */
@@ -72,7 +72,7 @@ void handles_reattach(struct handles *handles, struct guest_set *guests);
 void handle_release(struct handles *handles, handle_id id);
 
 /* Notes that a process has the file open. */
-void handle_add_tenant(struct handle *handle, owner_id owner);
+void handle_add_member(struct handle *handle, owner_id owner);
 
 /* The numbers of all handles, for the caller to free. */
 handle_id *handles_list(struct handles *handles, size_t *count);

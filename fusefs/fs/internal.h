@@ -40,9 +40,9 @@ static inline void reply_status(fuse_req_t request, int error)
 	return reply_status(request, -errno)
 
 /* Put it first, so that it ends last: it may then wait for a guest's memory. */
-#define WITH_VISIT(name, request)              \
-	CLEANUP(visit_end) struct visit(name); \
-	visit_begin(fs_of(request)->guests, fuse_req_ctx(request)->pid, &(name))
+#define WITH_REQUEST_CONTEXT(name, request)                \
+	CLEANUP(request_end) struct request_context(name); \
+	request_begin(fs_of(request)->guests, fuse_req_ctx(request)->pid, &(name))
 
 /* An O_PATH descriptor of a node, or a negative errno, until the scope ends. */
 #define WITH_NODE(name, request, id) AUTO_CLOSE int name = node_resolve(&fs_of(request)->nodes, id)

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <sys/file.h>
 
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 
 /* QEMU locks the first to say that it writes, and the second to say that nobody else may. */
 #define GUEST_WRITES_BYTE 101
@@ -20,7 +20,7 @@ struct lock_record {
 	struct byte_range held[];
 };
 
-#define MAX_SAVED_RANGES ((LINK_MOST_BYTES / 2) / sizeof(struct byte_range))
+#define MAX_SAVED_RANGES ((LINK_MAX_BYTES / 2) / sizeof(struct byte_range))
 
 static void save(const struct lock_owner *entry)
 {
@@ -30,10 +30,10 @@ static void save(const struct lock_owner *entry)
 	AUTO_FREE struct lock_record *record = must_alloc(length);
 
 	*record = (struct lock_record){ entry->owner, entry->is_flock, entry->handle->id,
-					listed ? vault_start()->generation : UINT64_MAX };
+					listed ? fd_store_start()->generation : UINT64_MAX };
 	for (size_t i = 0; i < count; i++)
 		record->held[i] = entry->held.ranges[i];
-	vault_put(RECORD_LOCK, entry->key, record, length, entry->descriptor->fd);
+	fd_store_put(RECORD_LOCK, entry->key, record, length, entry->descriptor->fd);
 }
 
 static struct lock_descriptor *wrap_descriptor(int fd)
@@ -85,10 +85,10 @@ static void unlock_all(int fd)
 
 static void give_up(uint64_t key, int fd)
 {
-	if (vault_is_frozen())
+	if (fd_store_is_frozen())
 		return;
 	unlock_all(fd);
-	vault_delete(RECORD_LOCK, key);
+	fd_store_delete(RECORD_LOCK, key);
 }
 
 static void summarise(struct lock_owner *entry)
@@ -126,7 +126,7 @@ int lock_owner_add(struct handle *handle, uint64_t owner, bool is_flock, struct 
 
 	if (fd < 0)
 		return fd;
-	*result = insert(handle, owner, is_flock, fd, vault_first_id() + made++);
+	*result = insert(handle, owner, is_flock, fd, fd_store_first_id() + made++);
 	save(*result);
 	return 0;
 }
@@ -232,7 +232,7 @@ static void restore(struct handle *handle, struct link_message *message)
 	entry = insert(handle, record->owner, record->is_flock, take_fd(&message->fd),
 		       message->header.key);
 	if (message->length >= sizeof(*record) &&
-	    record->generation + 1 == vault_start()->generation) {
+	    record->generation + 1 == fd_store_start()->generation) {
 		size_t count = (message->length - sizeof(*record)) / sizeof(struct byte_range);
 
 		for (size_t i = 0; i < count; i++)
@@ -248,7 +248,7 @@ void lock_owners_restore(struct handles *handles)
 {
 	struct link_message *message;
 
-	for (size_t cursor = 0; (message = vault_next(RECORD_LOCK, &cursor));) {
+	for (size_t cursor = 0; (message = fd_store_next(RECORD_LOCK, &cursor));) {
 		const struct lock_record *record = (const void *)message->bytes;
 		CLEANUP(handle_put) struct handle *handle = handle_get(handles, record->handle);
 

@@ -6,7 +6,7 @@
 #include "fs/locks.h"
 #include "fs/loop.h"
 #include "fs/size.h"
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 
 #define RETRY_INTERVAL (20 * MILLISECOND)
 
@@ -38,7 +38,7 @@ static bool retry(struct waiter *waiter, bool stopping)
 	int error = -EINTR;
 
 	/* The next worker gets the request again. */
-	if (stopping && vault_is_frozen()) {
+	if (stopping && fd_store_is_frozen()) {
 		fuse_reply_none(waiter->request);
 		return true;
 	}
@@ -49,7 +49,7 @@ static bool retry(struct waiter *waiter, bool stopping)
 	if (!error)
 		revalidate(waiter->request, waiter->lock.handle);
 	reply_status(waiter->request, error);
-	desk_forget(waiter->number);
+	inflight_forget(waiter->number);
 	return true;
 }
 

@@ -5,7 +5,7 @@
 #include "fs/lock_owner.h"
 
 /* How long after a close its RELEASE may still be on the way. */
-#define RELEASE_PATIENCE SECOND
+#define RELEASE_TIMEOUT SECOND
 
 static struct lock_owner *find_owner(const struct lock_request *request)
 {
@@ -31,7 +31,7 @@ static bool await_release(const struct handle *handle, bool same_opener)
 	LIST_FOREACH(entry, &node->owners, link)
 		if (entry->handle != handle && entry->handle->flushed_at &&
 		    (!same_opener || (entry->has_locks && entry->handle->opener == handle->opener)))
-			deadline = MAX(deadline, entry->handle->flushed_at + RELEASE_PATIENCE);
+			deadline = MAX(deadline, entry->handle->flushed_at + RELEASE_TIMEOUT);
 	if (deadline <= monotonic_now())
 		return false;
 	wait_until(&node->unlocked, &node->locking, deadline);

@@ -5,8 +5,8 @@
 
 #include "common/base/log.h"
 #include "engine/engine.h"
-#include "fs/places.h"
 #include "fs/replays.h"
+#include "fs/request_buffers.h"
 
 /* A request up to this size is copied out of the place that it was read into, which is large. */
 #define MAX_COPIED_BYTES (256 * KIB)
@@ -21,7 +21,7 @@ struct loop {
 	struct fuse_session *session;
 	int device;
 	bool kernel_resends;
-	struct places *places;
+	struct request_buffers *request_buffers;
 	struct engine *engine;
 
 	struct replays replays;
@@ -34,7 +34,7 @@ struct loop {
 
 struct request {
 	struct loop *loop;
-	struct place *place;
+	struct request_buffer *request_buffer;
 	bool recovered; /* from the last worker's memory, and so kept by the supervisor */
 	bool deferred;
 	struct replay replay;
@@ -44,12 +44,12 @@ static _Thread_local struct request *current;
 
 uint64_t request_number(void)
 {
-	return current->place->request->unique & ~REQUEST_RESENT;
+	return current->request_buffer->request->unique & ~REQUEST_RESENT;
 }
 
 static bool is_repeated(const struct request *request)
 {
-	return request->recovered || request->place->request->unique & REQUEST_RESENT;
+	return request->recovered || request->request_buffer->request->unique & REQUEST_RESENT;
 }
 
 bool request_is_repeated(void)
@@ -61,20 +61,20 @@ void request_defer(void)
 {
 	current->deferred = true;
 	if (!current->loop->kernel_resends)
-		desk_keep(current->place->request);
+		inflight_keep(current->request_buffer->request);
 }
 
 static void process(struct request *request)
 {
-	struct fuse_in_header *header = request->place->request;
+	struct fuse_in_header *header = request->request_buffer->request;
 
 	fuse_session_process_buf(request->loop->session,
 				 &(struct fuse_buf){ .size = header->len, .mem = header });
 	if (request->replay.write)
 		replay_end(&request->loop->replays, &request->replay);
 	if (request->recovered && !request->deferred)
-		desk_forget(header->unique);
-	place_return(request->loop->places, request->place);
+		inflight_forget(header->unique);
+	request_buffer_return(request->loop->request_buffers, request->request_buffer);
 }
 
 static void process_on_helper(void *argument)
@@ -87,7 +87,7 @@ static void process_on_helper(void *argument)
 
 static void dispatch(struct request *request)
 {
-	const struct fuse_in_header *header = request->place->request;
+	const struct fuse_in_header *header = request->request_buffer->request;
 	struct request *copy;
 
 	if (header->opcode == FUSE_READ || header->opcode == FUSE_WRITE) {
@@ -105,7 +105,7 @@ static void dispatch(struct request *request)
 }
 
 /* Returns whether there was one. */
-static bool load_unanswered_locked(struct loop *loop, struct place *place)
+static bool load_unanswered_locked(struct loop *loop, struct request_buffer *request_buffer)
 {
 	bool loaded = false;
 
@@ -113,19 +113,19 @@ static bool load_unanswered_locked(struct loop *loop, struct place *place)
 		AUTO_FREE struct unanswered *entry = STAILQ_FIRST(&loop->unanswered);
 
 		STAILQ_REMOVE_HEAD(&loop->unanswered, link);
-		loaded = pread(entry->fd, place->request, MAX_REQUEST_BYTES, 0) > 0;
+		loaded = pread(entry->fd, request_buffer->request, MAX_REQUEST_BYTES, 0) > 0;
 		close(entry->fd);
 	}
 	return loaded;
 }
 
-static enum serve_result receive(struct loop *loop, struct place *place)
+static enum serve_result receive(struct loop *loop, struct request_buffer *request_buffer)
 {
 	ssize_t size;
 
 	/* ENOENT is for a request that was interrupted on its way. */
 	do
-		size = read(loop->device, place->request, MAX_REQUEST_BYTES);
+		size = read(loop->device, request_buffer->request, MAX_REQUEST_BYTES);
 	while (size < 0 && (errno == EINTR || errno == ENOENT));
 	if (size >= (ssize_t)sizeof(struct fuse_in_header))
 		return SERVE_DONE;
@@ -140,12 +140,14 @@ static enum serve_result receive(struct loop *loop, struct place *place)
 /* Unless it returns SERVE_DONE, the place has been given back. */
 static enum serve_result take_request(struct loop *loop, struct request *request)
 {
-	enum serve_result result = request->recovered ? SERVE_DONE : receive(loop, request->place);
+	enum serve_result result =
+		request->recovered ? SERVE_DONE : receive(loop, request->request_buffer);
 
 	if (result != SERVE_DONE)
-		place_return(loop->places, request->place);
-	else if (request->place->request->len <= MAX_COPIED_BYTES)
-		request->place = place_move_to_small(loop->places, request->place);
+		request_buffer_return(loop->request_buffers, request->request_buffer);
+	else if (request->request_buffer->request->len <= MAX_COPIED_BYTES)
+		request->request_buffer = request_buffer_move_to_small(loop->request_buffers,
+								       request->request_buffer);
 	return result;
 }
 
@@ -162,24 +164,26 @@ static enum serve_result take_request_in_order(struct loop *loop, struct request
 	enum serve_result result;
 	WITH_LOCK(&loop->lock);
 
-	request->recovered = load_unanswered_locked(loop, request->place);
+	request->recovered = load_unanswered_locked(loop, request->request_buffer);
 	result = take_request(loop, request);
 	if (result != SERVE_DONE)
 		loop->recovering = result == SERVE_NO_ROOM;
 	else if (!is_repeated(request))
-		loop->recovering = jumps_queue(request->place->request);
-	else if (request->place->request->opcode == FUSE_WRITE)
-		replay_begin(&loop->replays, &request->replay, request->place->request);
+		loop->recovering = jumps_queue(request->request_buffer->request);
+	else if (request->request_buffer->request->opcode == FUSE_WRITE)
+		replay_begin(&loop->replays, &request->replay, request->request_buffer->request);
 	return result;
 }
 
 static enum serve_result serve(void *context)
 {
 	struct loop *loop = context;
-	struct request request = { .loop = loop, .place = place_take_large(loop->places) };
+	struct request request = { .loop = loop,
+				   .request_buffer =
+					   request_buffer_take_large(loop->request_buffers) };
 	enum serve_result result;
 
-	if (!request.place)
+	if (!request.request_buffer)
 		return SERVE_NO_ROOM;
 	result = loop->recovering ? take_request_in_order(loop, &request)
 				  : take_request(loop, &request);
@@ -190,7 +194,7 @@ static enum serve_result serve(void *context)
 
 static bool trim(void *loop)
 {
-	return places_trim(((struct loop *)loop)->places);
+	return request_buffers_trim(((struct loop *)loop)->request_buffers);
 }
 
 /* A runner that is busy has guests that are too, and more runners would only take their cores. */
@@ -209,19 +213,19 @@ int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **
 
 	loop->session = session;
 	loop->device = fuse_session_fd(session);
-	loop->kernel_resends = desk_recover(loop->device, &loop->unanswered);
+	loop->kernel_resends = inflight_recover(loop->device, &loop->unanswered);
 	loop->recovering = true;
 	replays_init(&loop->replays);
-	loop->places = places_create();
-	if (!loop->places || fcntl(loop->device, F_SETFL, O_NONBLOCK) < 0)
+	loop->request_buffers = request_buffers_create();
+	if (!loop->request_buffers || fcntl(loop->device, F_SETFL, O_NONBLOCK) < 0)
 		return -errno;
 	return engine_start((struct engine_source){ loop->device, serve, trim, ended, loop },
 			    max_listeners(), &loop->engine);
 }
 
-bool loop_drain(struct loop *loop, nanoseconds patience)
+bool loop_drain(struct loop *loop, nanoseconds timeout)
 {
-	return engine_drain(loop->engine, patience);
+	return engine_drain(loop->engine, timeout);
 }
 
 void loop_finish(struct loop *loop)
@@ -231,6 +235,6 @@ void loop_finish(struct loop *loop)
 		STAILQ_REMOVE_HEAD(&loop->unanswered, link);
 		close(entry->fd);
 	}
-	places_destroy(loop->places);
+	request_buffers_destroy(loop->request_buffers);
 	free(loop);
 }

@@ -6,7 +6,7 @@
 
 #include <fuse_lowlevel.h>
 
-#include "fs/desk.h"
+#include "fs/inflight.h"
 
 struct loop;
 
@@ -14,7 +14,7 @@ struct loop;
 int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **result);
 
 /* Takes no more requests, and returns true once none is in progress. Otherwise it goes on. */
-bool loop_drain(struct loop *loop, nanoseconds patience);
+bool loop_drain(struct loop *loop, nanoseconds timeout);
 
 /* Call after `ended`, or a drain. */
 void loop_finish(struct loop *loop);
@@ -27,5 +27,5 @@ uint64_t request_number(void);
 /* Whether an earlier worker may have begun it. */
 bool request_is_repeated(void);
 
-/* Says that it will be answered after its handler has returned. Call desk_forget() then. */
+/* Says that it will be answered after its handler has returned. Call inflight_forget() then. */
 void request_defer(void);

@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/sysmacros.h>
 
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 
 /*
  * RECORD_NODE, by its number, with a descriptor if it is nameless. A crash can leave `lookups` too
@@ -28,8 +28,8 @@ static void save(const struct node *node)
 					node->birth,  node->lookups, node->parent->id,
 					node->set_id, node->nameless };
 	memcpy(record->name, node->name, length);
-	vault_put(RECORD_NODE, node->id, record, sizeof(*record) + length,
-		  node->nameless ? node->fd : -1);
+	fd_store_put(RECORD_NODE, node->id, record, sizeof(*record) + length,
+		     node->nameless ? node->fd : -1);
 }
 
 /* Fills in the constant fields of `identity`. */
@@ -89,7 +89,7 @@ int nodes_init(struct nodes *nodes, int root)
 	*nodes = (struct nodes){ .root = root, .next_id = 1 };
 	if (!error)
 		create_node(nodes, &identity);
-	nodes->next_id += vault_first_id();
+	nodes->next_id += fd_store_first_id();
 	return error;
 }
 
@@ -118,7 +118,7 @@ static struct node *take_unused(struct nodes *nodes, struct node *node)
 	while (node && !node->lookups && !node->references) {
 		struct node *parent = node->parent;
 
-		vault_delete(RECORD_NODE, node->id);
+		fd_store_delete(RECORD_NODE, node->id);
 		table_remove(&nodes->by_id, &node->by_id);
 		table_remove(&nodes->by_inode, &node->by_inode);
 		node->parent = unused;
@@ -345,7 +345,7 @@ void nodes_restore(struct nodes *nodes)
 	node_id next_id = nodes->next_id;
 	struct link_message *message;
 
-	for (size_t cursor = 0; (message = vault_next(RECORD_NODE, &cursor));) {
+	for (size_t cursor = 0; (message = fd_store_next(RECORD_NODE, &cursor));) {
 		const struct node_record *record = (const void *)message->bytes;
 
 		nodes->next_id = message->header.key;
@@ -360,7 +360,7 @@ void nodes_restore(struct nodes *nodes)
 			->fd = take_fd(&message->fd);
 	}
 	nodes->next_id = next_id;
-	for (size_t cursor = 0; (message = vault_next(RECORD_NODE, &cursor));) {
+	for (size_t cursor = 0; (message = fd_store_next(RECORD_NODE, &cursor));) {
 		struct node *node = find_id(nodes, message->header.key);
 
 		node->parent = find_id(nodes, ((const struct node_record *)message->bytes)->parent)
@@ -374,7 +374,7 @@ void nodes_drop_unused(struct nodes *nodes)
 {
 	const struct link_message *message;
 
-	for (size_t cursor = 0; (message = vault_next(RECORD_NODE, &cursor));) {
+	for (size_t cursor = 0; (message = fd_store_next(RECORD_NODE, &cursor));) {
 		struct node *unused = take_unused(nodes, find_id(nodes, message->header.key));
 
 		free_unused(&unused);

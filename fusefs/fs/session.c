@@ -2,16 +2,16 @@
 #include <stdio.h>
 
 #include "fs/caller.h"
-#include "fs/intent.h"
 #include "fs/internal.h"
 #include "fs/lock_owner.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
+#include "fs/replay_record.h"
 #include "fs/size.h"
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 
 /* Asynchronous requests that the kernel keeps in flight; its default of 12 stalls QEMU. */
-#define MOST_BACKGROUND 4096
+#define MAX_BACKGROUND 4096
 
 static void on_init(void *context, struct fuse_conn_info *connection)
 {
@@ -20,9 +20,9 @@ static void on_init(void *context, struct fuse_conn_info *connection)
 	/* O_TRUNC then arrives as a request of its own, and the kernel clears set-ID bits. */
 	connection->want &=
 		~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ);
-	connection->max_write = IMAGE_MOST_BYTES;
-	connection->max_background = MOST_BACKGROUND;
-	connection->congestion_threshold = MOST_BACKGROUND;
+	connection->max_write = IMAGE_MAX_BYTES;
+	connection->max_background = MAX_BACKGROUND;
+	connection->congestion_threshold = MAX_BACKGROUND;
 }
 
 static void PRINTF_LIKE(2, 0)
@@ -57,7 +57,7 @@ void fs_prepare_process(void)
 
 int fs_open(int root, struct image_set *images, struct guest_set *guests, struct fs **result)
 {
-	struct link_message *device = vault_get(RECORD_DEVICE);
+	struct link_message *device = fd_store_get(RECORD_DEVICE);
 	AUTO_FREE char *name = must_format("/dev/fd/%d", take_fd(&device->fd));
 	struct fs *fs = *result = must_alloc(sizeof(*fs));
 	int error = nodes_init(&fs->nodes, root);
@@ -68,9 +68,9 @@ int fs_open(int root, struct image_set *images, struct guest_set *guests, struct
 	fs->guests = guests;
 	fs->handles = (struct handles){ .nodes = &fs->nodes,
 					.images = images,
-					.last_id = vault_first_id() };
+					.last_id = fd_store_first_id() };
 	fuse_set_log_func(on_message);
-	fs->session = create_session(fs, vault_get(RECORD_OPTIONS)->bytes);
+	fs->session = create_session(fs, fd_store_get(RECORD_OPTIONS)->bytes);
 	if (!fs->session || fuse_session_mount(fs->session, name))
 		return -EIO;
 	fuse_session_process_buf(
@@ -81,7 +81,7 @@ int fs_open(int root, struct image_set *images, struct guest_set *guests, struct
 		return error;
 	nodes_drop_unused(&fs->nodes);
 	lock_owners_restore(&fs->handles);
-	intents_restore();
+	replay_records_restore();
 	return 0;
 }
 
@@ -106,13 +106,13 @@ int fs_start(struct fs *fs, void (*ended)(void))
 	return error ? error : thread_start(&fs->reattacher, "reattach", reattach, fs);
 }
 
-bool fs_drain(struct fs *fs, nanoseconds patience)
+bool fs_drain(struct fs *fs, nanoseconds timeout)
 {
-	nanoseconds deadline = monotonic_now() + patience;
+	nanoseconds deadline = monotonic_now() + timeout;
 
 	while (!fs->reattached && monotonic_now() < deadline)
 		sleep_for(MILLISECOND);
-	if (fs->reattached && size_poller_pause(fs, deadline) && loop_drain(fs->loop, patience))
+	if (fs->reattached && size_poller_pause(fs, deadline) && loop_drain(fs->loop, timeout))
 		return true;
 	size_poller_resume(fs);
 	return false;
@@ -127,6 +127,6 @@ void fs_destroy(struct fs *fs)
 	fuse_session_destroy(fs->session);
 	handles_destroy(&fs->handles);
 	nodes_destroy(&fs->nodes);
-	intents_clear();
+	replay_records_clear();
 	free(fs);
 }

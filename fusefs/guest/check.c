@@ -42,8 +42,8 @@ static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct l
 {
 	struct guest *guest = scan->guest;
 	WITH_LOCK(&guest->lock);
-	entry_id id = guest->view == scan->view ? ledger_find_key(&guest->ledger, place->key) : 0;
-	const struct entry *entry = id ? ledger_entry(&guest->ledger, id) : NULL;
+	entry_id id = guest->view == scan->view ? tracker_find_key(&guest->tracker, place->key) : 0;
+	const struct entry *entry = id ? tracker_entry(&guest->tracker, id) : NULL;
 
 	/* An entry that has been read again has moved to the list's newest end. */
 	if (!entry || entry->handed_at != place->handed_at)
@@ -54,7 +54,7 @@ static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct l
 		id = older ? entry->older : entry->newer;
 		if (!id)
 			return false;
-		entry = ledger_entry(&guest->ledger, id);
+		entry = tracker_entry(&guest->tracker, id);
 	}
 	*place = place_of(entry);
 	return true;
@@ -84,9 +84,9 @@ static entry_id add_samples(struct scan *scan, struct page_batch *batch, struct 
 	for (size_t step = 0; step < MAX_STEP; step++, id += scan->sample_weight) {
 		const struct entry *entry;
 
-		if (guest->view != scan->view || id > guest->ledger.count)
+		if (guest->view != scan->view || id > guest->tracker.count)
 			return 0;
-		entry = ledger_entry(&guest->ledger, id);
+		entry = tracker_entry(&guest->tracker, id);
 		if (entry->page && batch_add(scan, batch, (uint64_t)entry->page * BLOCK_BYTES))
 			places[batch->count - 1] = place_of(entry);
 	}
@@ -121,7 +121,7 @@ static uint32_t choose_sample_weight(const struct scan *scan)
 	uint32_t size = MAX(unscanned(guest) / TICKS_PER_SAMPLE,
 			    scan->meter->urgent ? MIN_SAMPLE : PAUSED_SAMPLE);
 
-	return MAX(howmany(guest->ledger.count, size), 1);
+	return MAX(howmany(guest->tracker.count, size), 1);
 }
 
 void check_located(struct scan *scan)

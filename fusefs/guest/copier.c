@@ -51,7 +51,7 @@ static void run_copies(void *argument)
 
 bool copy_make(struct guest *guest, struct copy *copy)
 {
-	nanoseconds deadline = monotonic_now() + COPY_PATIENCE;
+	nanoseconds deadline = monotonic_now() + COPY_TIMEOUT;
 
 	copy->buffer = buffer_get(copy->count * BLOCK_BYTES);
 	WITH_LOCK(&guest->lock);

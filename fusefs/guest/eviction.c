@@ -28,17 +28,17 @@ static void add_block(struct rescue_batch *batch, const struct entry *entry)
 
 static void evict_locked(struct guest *guest, entry_id id, struct evicted *evicted)
 {
-	const struct entry *entry = ledger_entry(&guest->ledger, id);
-	struct habits *habits = &guest->habits;
+	const struct entry *entry = tracker_entry(&guest->tracker, id);
+	struct eviction_model *model = &guest->model;
 
-	habits->reported_losses++;
-	if (is_rescued_from(guest) && !entry->settled && habits->wiped < MAX_WIPED) {
+	model->reported_losses++;
+	if (is_rescued_from(guest) && !entry->rescue_tried && model->wiped < MAX_WIPED) {
 		add_block(&evicted->to_save, entry);
 		survival_note_lost(&guest->view->survival, age_of(guest, entry));
-		ledger_remove(&guest->ledger, id);
+		tracker_remove(&guest->tracker, id);
 		return;
 	}
-	if (is_rescued_from(guest) && ++habits->unprobed % EVICTIONS_PER_PROBE == 0)
+	if (is_rescued_from(guest) && ++model->unprobed % EVICTIONS_PER_PROBE == 0)
 		add_block(&evicted->to_probe, entry);
 	tracking_evict(guest, id);
 }
@@ -57,7 +57,7 @@ static void note_evictions(struct guest *guest, page_no *pages, size_t count, bo
 		if (!guest->view ||
 		    ram_index_of(&guest->view->ram, *page * BLOCK_BYTES) == NOT_IN_RAM)
 			*page = 0;
-		id = *page && !writing ? ledger_find_page(&guest->ledger, *page) : 0;
+		id = *page && !writing ? tracker_find_page(&guest->tracker, *page) : 0;
 		if (id)
 			evict_locked(guest, id, evicted);
 	}
@@ -66,7 +66,7 @@ static void note_evictions(struct guest *guest, page_no *pages, size_t count, bo
 /* Returns how many of the blocks were still there. With `offer` the cache is offered those. */
 static size_t copy_blocks(struct guest *guest, const struct rescue_batch *batch, bool offer)
 {
-	struct habits *habits = &guest->habits;
+	struct eviction_model *model = &guest->model;
 	struct copy *copy = must_alloc(sizeof(*copy));
 	nanoseconds began, cpu;
 	size_t intact = 0;
@@ -94,8 +94,8 @@ static size_t copy_blocks(struct guest *guest, const struct rescue_batch *batch,
 
 	guest->figures.rescue_cpu += cpu;
 	for (size_t i = 0; i < batch->count; i++)
-		habits->wiped +=
-			WIPED_WEIGHT * (1 - (double)intact / (double)batch->count - habits->wiped);
+		model->wiped +=
+			WIPED_WEIGHT * (1 - (double)intact / (double)batch->count - model->wiped);
 	return intact;
 }
 
@@ -108,33 +108,35 @@ static void save(struct guest *guest, struct rescue_batch *batch)
 
 	guest->figures.rescues_made += cached + saved;
 	guest->figures.rescues_missed += missed;
-	guest->habits.in_time += evicted - missed;
-	guest->habits.mistimed += missed;
+	guest->model.in_time += evicted - missed;
+	guest->model.mistimed += missed;
 }
 
-void visit_locate(struct visit *visit, ino_t inode, uint64_t offset, size_t length, bool writing)
+void request_locate(struct request_context *request_context, ino_t inode, uint64_t offset,
+		    size_t length, bool writing)
 {
-	struct reports *reports = &visit->set->reports;
+	struct reports *reports = &request_context->set->reports;
 	struct evicted evicted;
 	size_t count;
 
 	if (reports->state != REPORTS_ON)
 		return;
-	visit->first_block = offset / BLOCK_BYTES;
-	count = MIN(howmany(offset + length, BLOCK_BYTES) - visit->first_block, VISIT_MOST_BLOCKS);
+	request_context->first_block = offset / BLOCK_BYTES;
+	count = MIN(howmany(offset + length, BLOCK_BYTES) - request_context->first_block,
+		    REQUEST_MAX_BLOCKS);
 	/* The ring is drained for any process's request, or those of other programs would fill it.
 	 */
-	if (!reports_take(reports, visit_process(visit), inode, visit->first_block, count,
-			  visit->pages) ||
-	    !visit->tracked)
+	if (!reports_take(reports, request_process(request_context), inode,
+			  request_context->first_block, count, request_context->pages) ||
+	    !request_context->tracked)
 		return;
-	visit->page_count = count;
-	for (size_t next = 0; next < count; next += COPY_MOST_PAGES) {
-		note_evictions(visit->guest, visit->pages + next,
-			       MIN(COPY_MOST_PAGES, count - next), writing, &evicted);
+	request_context->page_count = count;
+	for (size_t next = 0; next < count; next += COPY_MAX_PAGES) {
+		note_evictions(request_context->guest, request_context->pages + next,
+			       MIN(COPY_MAX_PAGES, count - next), writing, &evicted);
 		if (evicted.to_save.count)
-			save(visit->guest, &evicted.to_save);
+			save(request_context->guest, &evicted.to_save);
 		if (evicted.to_probe.count)
-			copy_blocks(visit->guest, &evicted.to_probe, false);
+			copy_blocks(request_context->guest, &evicted.to_probe, false);
 	}
 }

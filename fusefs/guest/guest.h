@@ -10,7 +10,7 @@
 #include "common/stats/counters.h"
 
 /* The most blocks that one request hands over. */
-#define VISIT_MOST_BLOCKS 257
+#define REQUEST_MAX_BLOCKS 257
 
 /* These two follow the settings' choices. */
 enum policy {
@@ -75,7 +75,7 @@ struct handed_block {
 };
 
 /* One request, from before it is answered until after. */
-struct visit {
+struct request_context {
 	struct guest_set *set;
 	struct guest *guest; /* NULL if the process is not known */
 	nanoseconds began;
@@ -86,46 +86,48 @@ struct visit {
 	/* The pages that the module has reported for the blocks from `first_block`; 0 for none. */
 	uint64_t first_block;
 	size_t page_count;
-	uint64_t pages[VISIT_MOST_BLOCKS];
+	uint64_t pages[REQUEST_MAX_BLOCKS];
 
 	size_t ticks, handed_count, replaced_count;
-	struct handed_block handed[VISIT_MOST_BLOCKS];
-	block_key replaced[VISIT_MOST_BLOCKS];
+	struct handed_block handed[REQUEST_MAX_BLOCKS];
+	block_key replaced[REQUEST_MAX_BLOCKS];
 };
 
 /* `thread` is the request's, or 0. */
-void visit_begin(struct guest_set *set, pid_t thread, struct visit *visit);
+void request_begin(struct guest_set *set, pid_t thread, struct request_context *request_context);
 
 /*
  * Learns from the module which pages a read or a write uses, and saves the blocks that a read is
  * about to overwrite. Call it before the request is served, with no lock held.
  */
-void visit_locate(struct visit *visit, ino_t inode, uint64_t offset, size_t length, bool writing);
+void request_locate(struct request_context *request_context, ino_t inode, uint64_t offset,
+		    size_t length, bool writing);
 
 /* The process ID, or 0. */
-pid_t visit_process(const struct visit *visit);
+pid_t request_process(const struct request_context *request_context);
 
 /* Whether the cache can leave this whole block to the guest. */
-bool visit_will_keep(const struct visit *visit, const void *block);
+bool request_will_keep(const struct request_context *request_context, const void *block);
 
 /* Notes a whole block that the guest has read or written, or that it has overwritten. */
-void visit_hand(struct visit *visit, uint64_t number, const struct content *content,
-		const void *block);
-void visit_replace(struct visit *visit, const struct content *content);
+void request_note_block(struct request_context *request_context, uint64_t number,
+			const struct content *content, const void *block);
+void request_note_replaced(struct request_context *request_context, const struct content *content);
 
 /* Counts a request as it is about to be answered. */
-void visit_count_read(const struct visit *visit, const uint64_t bytes[SOURCE_COUNT]);
-void visit_count_write(const struct visit *visit, uint64_t bytes);
+void request_count_read(const struct request_context *request_context,
+			const uint64_t bytes[SOURCE_COUNT]);
+void request_count_write(const struct request_context *request_context, uint64_t bytes);
 
 /* Records the visit, and rescues what is due. Call it after the reply, with no lock held. */
-void visit_end(struct visit *visit);
+void request_end(struct request_context *request_context);
 
 /*
- * Copies from guests' RAM what they have of `count` blocks, at most VISIT_MOST_BLOCKS. Waits only
- * briefly for a guest whose memory is busy. `visit` is NULL for a peer.
+ * Copies from guests' RAM what they have of `count` blocks, at most REQUEST_MAX_BLOCKS. Waits only
+ * briefly for a guest whose memory is busy. `request_context` is NULL for a peer.
  */
-void guests_fetch(struct guest_set *set, const struct visit *visit, struct wanted_block *blocks,
-		  size_t count);
+void guests_fetch(struct guest_set *set, const struct request_context *request_context,
+		  struct wanted_block *blocks, size_t count);
 
 /* Notes every located block in the cache's feed, in steps. Stops when `proceed` says so. */
 void guest_set_publish(struct guest_set *set, bool (*proceed)(void *), void *context);

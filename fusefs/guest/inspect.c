@@ -8,10 +8,10 @@ struct inspection {
 	struct scan *scan;
 	struct page_batch *batch;
 	ticks began;
-	struct page_report reports[SCANNER_MOST_PAGES];
+	struct page_report reports[SCANNER_MAX_PAGES];
 
 	/* Places in the batch whose fingerprint several blocks have. */
-	uint16_t ambiguous[SCANNER_MOST_PAGES];
+	uint16_t ambiguous[SCANNER_MAX_PAGES];
 	size_t ambiguous_count;
 };
 
@@ -47,17 +47,17 @@ static void locate_locked(struct inspection *inspection, size_t i, entry_id id)
 {
 	struct scan *scan = inspection->scan;
 	struct guest *guest = scan->guest;
-	struct entry *entry = ledger_entry(&guest->ledger, id);
+	struct entry *entry = tracker_entry(&guest->tracker, id);
 	page_no page = inspection->batch->addresses[i] / BLOCK_BYTES;
 
-	scan->found += is_pending(entry) && age_of(guest, entry) > guest->habits.now - scan->began;
+	scan->found += is_pending(entry) && age_of(guest, entry) > guest->model.now - scan->began;
 	tracking_end_pending(guest, entry);
 	/* Its twins are found through it, so an ambiguous one keeps its filing until the end. */
 	if (entry->ambiguous && entry->filing == FILED_BY_FINGERPRINT)
 		entry->page = page;
 	else
-		ledger_place(&guest->ledger, id, page);
-	entry->strikes = 0;
+		tracker_place(&guest->tracker, id, page);
+	entry->missed_scans = 0;
 	entry->merged = inspection->reports[i].merged;
 	note_held_locked(scan, entry, 1);
 	inspection->batch->outcomes[i] |= PAGE_FOUND;
@@ -82,10 +82,10 @@ static bool confirm_locked(struct inspection *inspection, size_t i, entry_id id)
 {
 	const struct page_report *report = &inspection->reports[i];
 	struct guest *guest = inspection->scan->guest;
-	struct entry *entry = ledger_entry(&guest->ledger, id);
+	struct entry *entry = tracker_entry(&guest->tracker, id);
 
 	/* The block may have arrived after its page was read. */
-	if (age_of(guest, entry) <= guest->habits.now - inspection->began)
+	if (age_of(guest, entry) <= guest->model.now - inspection->began)
 		return true;
 	if (report->present && entry->fingerprint == (uint32_t)report->fingerprint) {
 		if (!entry->refuted) {
@@ -106,7 +106,7 @@ static void match_page_locked(struct inspection *inspection, size_t i)
 	const struct page_report *report = &inspection->reports[i];
 	struct guest *guest = inspection->scan->guest;
 	page_no page = inspection->batch->addresses[i] / BLOCK_BYTES;
-	entry_id old = ledger_find_page(&guest->ledger, page), id;
+	entry_id old = tracker_find_page(&guest->tracker, page), id;
 
 	if (old && confirm_locked(inspection, i, old))
 		return;
@@ -114,8 +114,8 @@ static void match_page_locked(struct inspection *inspection, size_t i)
 		inspection->batch->outcomes[i] |= PAGE_ABSENT;
 		return;
 	}
-	id = ledger_find_fingerprint(&guest->ledger, (uint32_t)report->fingerprint);
-	if (id && ledger_entry(&guest->ledger, id)->ambiguous)
+	id = tracker_find_fingerprint(&guest->tracker, (uint32_t)report->fingerprint);
+	if (id && tracker_entry(&guest->tracker, id)->ambiguous)
 		inspection->ambiguous[inspection->ambiguous_count++] = i;
 	else if (id)
 		locate_locked(inspection, i, id);
@@ -127,16 +127,16 @@ static void match_page_locked(struct inspection *inspection, size_t i)
 /* Tells blocks with one fingerprint apart by the digests of whole pages. */
 static void resolve_ambiguous(struct inspection *inspection)
 {
-	CLEANUP(buffer_put) struct buffer buffer = buffer_get(COPY_MOST_PAGES * BLOCK_BYTES);
+	CLEANUP(buffer_put) struct buffer buffer = buffer_get(COPY_MAX_PAGES * BLOCK_BYTES);
 	struct view *view = inspection->scan->view;
 	struct guest *guest = inspection->scan->guest;
 
 	for (size_t done = 0; buffer.bytes && done < inspection->ambiguous_count;
-	     done += COPY_MOST_PAGES) {
-		size_t count = MIN(COPY_MOST_PAGES, inspection->ambiguous_count - done);
+	     done += COPY_MAX_PAGES) {
+		size_t count = MIN(COPY_MAX_PAGES, inspection->ambiguous_count - done);
 		const uint16_t *places = inspection->ambiguous + done;
-		struct content contents[COPY_MOST_PAGES];
-		uint64_t addresses[COPY_MOST_PAGES];
+		struct content contents[COPY_MAX_PAGES];
+		uint64_t addresses[COPY_MAX_PAGES];
 
 		for (size_t i = 0; i < count; i++)
 			addresses[i] = inspection->batch->addresses[places[i]];
@@ -146,13 +146,13 @@ static void resolve_ambiguous(struct inspection *inspection)
 		for (size_t i = 0; i < count && guest->view == view; i++) {
 			entry_id id = contents[i].kind != CONTENT_DATA
 					      ? 0
-					      : ledger_find_key(&guest->ledger,
-								digest_key(&contents[i].digest));
+					      : tracker_find_key(&guest->tracker,
+								 digest_key(&contents[i].digest));
 
-			if (id && !ledger_entry(&guest->ledger, id)->page)
+			if (id && !tracker_entry(&guest->tracker, id)->page)
 				locate_locked(inspection, places[i], id);
 		}
-		inspection->scan->unfound = guest->habits.pending_before;
+		inspection->scan->unfound = guest->model.pending_before;
 	}
 }
 
@@ -160,7 +160,7 @@ static ticks read_clock(struct guest *guest)
 {
 	WITH_LOCK(&guest->lock);
 
-	return guest->habits.now;
+	return guest->model.now;
 }
 
 /*
@@ -170,7 +170,7 @@ static ticks read_clock(struct guest *guest)
 static void prefetch_locked(const struct inspection *inspection, size_t first, size_t count)
 {
 	const struct guest *guest = inspection->scan->guest;
-	const struct ledger *ledger = &guest->ledger;
+	const struct page_tracker *tracker = &guest->tracker;
 	uint64_t pages[GROUP_PAGES], fingerprints[2 * GROUP_PAGES];
 	entry_id old[GROUP_PAGES], arrived[2 * GROUP_PAGES];
 	block_key keys[2 * GROUP_PAGES], removed[GROUP_PAGES];
@@ -178,27 +178,27 @@ static void prefetch_locked(const struct inspection *inspection, size_t first, s
 
 	for (size_t i = 0; i < count; i++)
 		pages[i] = inspection->batch->addresses[first + i] / BLOCK_BYTES;
-	ledger_find_filed(ledger, FILED_BY_PAGE, pages, old, count);
+	tracker_find_filed(tracker, FILED_BY_PAGE, pages, old, count);
 	for (size_t i = 0; i < count; i++) {
-		const struct entry *entry = old[i] ? ledger_entry(ledger, old[i]) : NULL;
+		const struct entry *entry = old[i] ? tracker_entry(tracker, old[i]) : NULL;
 		uint32_t seen = (uint32_t)inspection->reports[first + i].fingerprint;
 		bool kept = entry && entry->fingerprint == seen;
 
 		if (!kept && inspection->reports[first + i].present)
 			fingerprints[sought++] = seen;
 		/* A lost block is removed, or else filed by its fingerprint again. */
-		if (entry && !kept && entry->settled)
+		if (entry && !kept && entry->rescue_tried)
 			removed[removed_count++] = entry->key;
 		else if (entry && !kept)
 			fingerprints[sought++] = entry->fingerprint;
-		if (entry && (kept ? inspection->scan->sample_weight : !entry->settled))
+		if (entry && (kept ? inspection->scan->sample_weight : !entry->rescue_tried))
 			keys[key_count++] = entry->key;
 	}
-	ledger_find_keys(ledger, removed, old, removed_count);
-	ledger_find_filed(ledger, FILED_BY_FINGERPRINT, fingerprints, arrived, sought);
+	tracker_find_keys(tracker, removed, old, removed_count);
+	tracker_find_filed(tracker, FILED_BY_FINGERPRINT, fingerprints, arrived, sought);
 	for (size_t i = 0; i < sought && key_count < ARRAY_SIZE(keys); i++)
 		if (arrived[i])
-			keys[key_count++] = ledger_entry(ledger, arrived[i])->key;
+			keys[key_count++] = tracker_entry(tracker, arrived[i])->key;
 	cache_prefetch_keys(guest->set->cache, keys, key_count);
 }
 
@@ -215,7 +215,7 @@ static int match_pages(struct inspection *inspection)
 					MIN(GROUP_PAGES, inspection->batch->count - i));
 		match_page_locked(inspection, i);
 	}
-	inspection->scan->unfound = guest->habits.pending_before;
+	inspection->scan->unfound = guest->model.pending_before;
 	return 0;
 }
 

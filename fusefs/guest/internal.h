@@ -8,17 +8,17 @@
 #include "common/base/thread_group.h"
 #include "engine/task.h"
 #include "guest/guest.h"
-#include "guest/ledger.h"
 #include "guest/process.h"
 #include "guest/reports.h"
 #include "guest/scanner.h"
 #include "guest/survival.h"
+#include "guest/tracker.h"
 
 /* The most pages that are copied out of a guest at a time. */
-#define COPY_MOST_PAGES 64
+#define COPY_MAX_PAGES 64
 
 /* Between two scans of a guest that is busy. */
-#define FEWEST_TICKS 512
+#define MIN_TICKS 512
 
 /* An array that is charged to the cache. All zeros is an empty one. */
 struct page_list {
@@ -47,7 +47,7 @@ struct view {
 };
 
 /* What has been learned through a view. */
-struct habits {
+struct eviction_model {
 	ticks now;
 	ticks age;	    /* at which it starts to evict; 0 until it has been seen to */
 	ticks proven_age;   /* of the oldest block that the last scan found again */
@@ -99,7 +99,7 @@ struct guest {
 	atomic_uint references;
 	_Atomic nanoseconds ignored_until, shared_until;
 	_Atomic uint64_t traffic[TRAFFIC_FIGURES];
-	_Atomic uint64_t visits_begun, visits_ended; /* of those that are tracked */
+	_Atomic uint64_t requests_begun, requests_ended; /* of those that are tracked */
 	atomic_bool holds; /* it is holding, and the scans are keeping up */
 
 	/* These two belong to whoever is `discovering`. */
@@ -118,8 +118,8 @@ struct guest {
 	bool stalled;			   /* a copy is overdue */
 	char *name;
 	struct view *view;
-	struct ledger ledger; /* its cursor is the oldest entry that may need a rescue */
-	struct habits habits;
+	struct page_tracker tracker; /* its cursor is the oldest entry that may need a rescue */
+	struct eviction_model model;
 	struct guest_figures figures;
 	TAILQ_HEAD(, copy) copies;
 
@@ -178,18 +178,18 @@ static inline bool content_has_key(const struct content *content, block_key key)
 /* Whether a block is expected to be in the guest's RAM, in a page that is not known yet. */
 static inline bool is_pending(const struct entry *entry)
 {
-	return !entry->page && !entry->strikes;
+	return !entry->page && !entry->missed_scans;
 }
 
 /* Hold the guest's lock, for these three. */
 static inline ticks age_of(const struct guest *guest, const struct entry *entry)
 {
-	return guest->habits.now - entry->handed_at;
+	return guest->model.now - entry->handed_at;
 }
 
 static inline ticks unscanned(const struct guest *guest)
 {
-	return guest->habits.now - guest->habits.scanned_tick;
+	return guest->model.now - guest->model.scanned_tick;
 }
 
 /* Whether the cache is run around what this guest holds. */
@@ -208,7 +208,7 @@ static inline bool is_rescued_from(const struct guest *guest)
 /* registry.c */
 
 /* Returns a reference to each process, in an array that the caller frees. Hold no lock. */
-struct guest **guest_set_members(struct guest_set *set, size_t *count);
+struct guest **guest_set_get_all(struct guest_set *set, size_t *count);
 
 /* Returns a reference, or NULL. */
 struct guest *guest_of_thread(struct guest_set *set, pid_t thread);
@@ -245,14 +245,14 @@ void view_copy(const struct view *view, const uint64_t *addresses, size_t count,
 /* copier.c */
 
 /* The longest that a request waits for a guest's memory. */
-#define COPY_PATIENCE (100 * MILLISECOND)
+#define COPY_TIMEOUT (100 * MILLISECOND)
 
 struct copy {
 	size_t count;
-	uint64_t addresses[COPY_MOST_PAGES];
+	uint64_t addresses[COPY_MAX_PAGES];
 
 	/* The results. */
-	bool copied[COPY_MOST_PAGES];
+	bool copied[COPY_MAX_PAGES];
 	struct buffer buffer;
 	nanoseconds cpu;
 
@@ -336,8 +336,8 @@ void model_check_overdue(struct guest *guest);
 /* Blocks to rescue, and where they are. */
 struct rescue_batch {
 	size_t count;
-	block_key keys[COPY_MOST_PAGES];
-	uint64_t addresses[COPY_MOST_PAGES];
+	block_key keys[COPY_MAX_PAGES];
+	uint64_t addresses[COPY_MAX_PAGES];
 };
 
 /* Hold the guest's lock for the first, and no lock for the others. */

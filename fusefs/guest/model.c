@@ -27,20 +27,20 @@
 
 void model_note_departure(struct guest *guest, const struct entry *entry)
 {
-	struct habits *habits = &guest->habits;
-	bool too_early = habits->age && age_of(guest, entry) / MAX_EARLINESS > habits->age;
+	struct eviction_model *model = &guest->model;
+	bool too_early = model->age && age_of(guest, entry) / MAX_EARLINESS > model->age;
 
-	if (entry->settled && !entry->refuted && !too_early)
-		habits->in_time++;
+	if (entry->rescue_tried && !entry->refuted && !too_early)
+		model->in_time++;
 	else
-		habits->mistimed++;
+		model->mistimed++;
 }
 
 static void learn_age(struct guest *guest)
 {
-	struct habits *habits = &guest->habits;
+	struct eviction_model *model = &guest->model;
 	struct survival *survival = &guest->view->survival;
-	ticks interval = habits->scanned_tick - habits->learned_tick, cliff;
+	ticks interval = model->scanned_tick - model->learned_tick, eviction_age;
 	bool evicts;
 
 	/* A few losses may be deleted files, so those of short scans are gathered. */
@@ -48,105 +48,105 @@ static void learn_age(struct guest *guest)
 		return;
 	/* A guest that is evicting loses about as much as it is handed. */
 	evicts = survival->lost >= MIN_LOSSES &&
-		 survival->lost + habits->rereads >= scan_step(guest) / 8;
-	cliff = evicts ? survival_cliff(survival) : 0;
+		 survival->lost + model->rereads >= scan_step(guest) / 8;
+	eviction_age = evicts ? survival_eviction_age(survival) : 0;
 	/* The first evictions came before their age was known, and say nothing of the rescues. */
-	if (cliff && !habits->age)
-		habits->mistimed = 0;
+	if (eviction_age && !model->age)
+		model->mistimed = 0;
 	/* Too early costs a little room, and too late a read: so it falls at once, and rises
 	 * slowly. */
-	if (cliff)
-		habits->age =
-			habits->age && cliff > habits->age ? habits->age / 2 + cliff / 2 : cliff;
-	else if (habits->age && !evicts)
-		habits->age = MIN((uint64_t)habits->age + interval,
-				  MAX(habits->age, guest->figures.ram_bytes / BLOCK_BYTES));
+	if (eviction_age)
+		model->age = model->age && eviction_age > model->age
+				     ? model->age / 2 + eviction_age / 2
+				     : eviction_age;
+	else if (model->age && !evicts)
+		model->age = MIN((uint64_t)model->age + interval,
+				 MAX(model->age, guest->figures.ram_bytes / BLOCK_BYTES));
 	/* Pages that go to other uses than reads, such as new data, are lost without a report. */
 	if (survival->lost)
-		habits->rescued_at_eviction =
-			(1 - habits->wiped) * habits->reported_losses >= 0.9 * survival->lost;
-	habits->reported_losses = 0;
+		model->rescued_at_eviction =
+			(1 - model->wiped) * model->reported_losses >= 0.9 * survival->lost;
+	model->reported_losses = 0;
 	*survival = (struct survival){ 0 };
-	habits->learned_tick = habits->scanned_tick;
-	habits->rereads = 0;
+	model->learned_tick = model->scanned_tick;
+	model->rereads = 0;
 }
 
-static enum guest_state failure_of(const struct habits *habits)
+static enum guest_state failure_of(const struct eviction_model *model)
 {
-	if (habits->trimmed > habits->mistimed)
+	if (model->trimmed > model->mistimed)
 		return GUEST_OVERSIZED;
-	return habits->starved ? GUEST_OUTRUNNING : GUEST_ERRATIC;
+	return model->starved ? GUEST_OUTRUNNING : GUEST_ERRATIC;
 }
 
 /* A period fails if more than a third of the blocks that left were not rescued in time. */
 static void judge_rescues(struct guest *guest)
 {
-	struct habits *habits = &guest->habits;
-	uint32_t unrescued = habits->mistimed + habits->trimmed;
+	struct eviction_model *model = &guest->model;
+	uint32_t unrescued = model->mistimed + model->trimmed;
 
-	if (habits->in_time + unrescued < MAX(MIN_JUDGED, scan_step(guest) / 2))
+	if (model->in_time + unrescued < MAX(MIN_JUDGED, scan_step(guest) / 2))
 		return;
-	if (unrescued > habits->in_time / 2 && is_rescued_from(guest)) {
-		habits->good_periods = 0;
+	if (unrescued > model->in_time / 2 && is_rescued_from(guest)) {
+		model->good_periods = 0;
 		/* Scans that lack the time for a known eviction age will not do better by waiting.
 		 */
-		if (++habits->failed_periods > MAX_FAILED_PERIODS ||
-		    (habits->age && habits->starved))
-			habits->failure = failure_of(habits);
-	} else if (++habits->good_periods >= MIN_GOOD_PERIODS) {
-		habits->failed_periods = 0;
-		habits->failure = GUEST_NONE;
+		if (++model->failed_periods > MAX_FAILED_PERIODS || (model->age && model->starved))
+			model->failure = failure_of(model);
+	} else if (++model->good_periods >= MIN_GOOD_PERIODS) {
+		model->failed_periods = 0;
+		model->failure = GUEST_NONE;
 	}
-	habits->in_time = habits->mistimed = habits->trimmed = 0;
-	habits->starved = false;
+	model->in_time = model->mistimed = model->trimmed = 0;
+	model->starved = false;
 }
 
 static void judge_search(struct guest *guest, bool starved)
 {
-	struct habits *habits = &guest->habits;
+	struct eviction_model *model = &guest->model;
 	/* However late a search comes, it finds the newest blocks of a guest that keeps any. */
 	bool keeps_none =
-		habits->found_absent && guest->figures.held_bytes < FEWEST_TICKS * BLOCK_BYTES;
+		model->found_absent && guest->figures.held_bytes < MIN_TICKS * BLOCK_BYTES;
 	uint64_t percent;
 
-	if (habits->sought < MIN_JUDGED)
+	if (model->sought < MIN_JUDGED)
 		return;
-	percent = 100 - (uint64_t)MIN(habits->unfound, habits->sought) * 100 / habits->sought;
-	if (percent >= (habits->verdict == GUEST_HOLDING ? 60 : 80))
-		habits->verdict = GUEST_HOLDING;
+	percent = 100 - (uint64_t)MIN(model->unfound, model->sought) * 100 / model->sought;
+	if (percent >= (model->verdict == GUEST_HOLDING ? 60 : 80))
+		model->verdict = GUEST_HOLDING;
 	else if (starved && !keeps_none)
-		habits->verdict = GUEST_OUTRUNNING;
-	else if (habits->found_absent)
-		habits->verdict = GUEST_OPAQUE;
-	else if (habits->verdict != GUEST_OPAQUE)
-		habits->verdict = GUEST_SEARCHING;
-	habits->barren_scans =
-		habits->verdict == GUEST_OPAQUE && percent < 25 ? habits->barren_scans + 1 : 0;
-	habits->sought = habits->unfound = 0;
-	habits->found_absent = false;
+		model->verdict = GUEST_OUTRUNNING;
+	else if (model->found_absent)
+		model->verdict = GUEST_OPAQUE;
+	else if (model->verdict != GUEST_OPAQUE)
+		model->verdict = GUEST_SEARCHING;
+	model->barren_scans =
+		model->verdict == GUEST_OPAQUE && percent < 25 ? model->barren_scans + 1 : 0;
+	model->sought = model->unfound = 0;
+	model->found_absent = false;
 }
 
 void model_update(struct guest *guest, uint32_t unplaced)
 {
-	struct habits *habits = &guest->habits;
+	struct eviction_model *model = &guest->model;
 	bool starved = guest->cut_short || (guest->throttled && unplaced / 2 > scan_step(guest));
 
-	habits->starved |= starved;
+	model->starved |= starved;
 	learn_age(guest);
 	judge_rescues(guest);
 	judge_search(guest, starved);
-	if (habits->verdict == GUEST_HOLDING && habits->failure != GUEST_NONE)
-		guest->state = habits->failure;
-	else if (habits->verdict != GUEST_NONE)
-		guest->state = habits->verdict;
+	if (model->verdict == GUEST_HOLDING && model->failure != GUEST_NONE)
+		guest->state = model->failure;
+	else if (model->verdict != GUEST_NONE)
+		guest->state = model->verdict;
 	guest->holds = guest->state == GUEST_HOLDING;
-	if (habits->barren_scans >= MAX_BARREN_SCANS)
-		guest->ignored_until = monotonic_now() + MAX(2 * SECOND, 200 * habits->scan_cost);
+	if (model->barren_scans >= MAX_BARREN_SCANS)
+		guest->ignored_until = monotonic_now() + MAX(2 * SECOND, 200 * model->scan_cost);
 }
 
 void model_check_overdue(struct guest *guest)
 {
-	if (guest->habits.pending <= MAX_PENDING_STEPS * (uint64_t)scan_step(guest))
+	if (guest->model.pending <= MAX_PENDING_STEPS * (uint64_t)scan_step(guest))
 		return;
 	guest->holds = false;
 	/* With a very small scan_cpu the scan may take minutes to end and say so. */

@@ -3,7 +3,7 @@
 #include <sys/eventfd.h>
 #include <sys/syscall.h>
 
-#include "cache/shares.h"
+#include "cache/quotas.h"
 #include "guest/internal.h"
 
 /* A thread ID that is reused within this time is taken for the old process, which costs hits. */
@@ -26,7 +26,7 @@ void guest_put(struct guest **pointer)
 	*pointer = NULL;
 	if (!guest || --guest->references)
 		return;
-	shares_close(cache_shares(guest->set->cache), guest->owner);
+	quotas_close(cache_quotas(guest->set->cache), guest->owner);
 	close_pointee(&guest->process);
 	pthread_mutex_destroy(&guest->lock);
 	free(guest->ram.regions);
@@ -55,11 +55,11 @@ void guest_give_number(struct guest *guest)
 		return;
 	WITH_LOCK(&guest->lock);
 
-	if (guest->ledger.count)
+	if (guest->tracker.count)
 		return;
 	set->numbered[number] = guest;
-	guest->number = guest->ledger.number = number;
-	guest->ledger.holders = number > UNLISTED_GUESTS ? &set->holders : NULL;
+	guest->number = guest->tracker.number = number;
+	guest->tracker.holders = number > UNLISTED_GUESTS ? &set->holders : NULL;
 }
 
 size_t guests_with_keys(struct guest_set *set, const block_key *keys, size_t count,
@@ -81,7 +81,7 @@ size_t guests_with_keys(struct guest_set *set, const block_key *keys, size_t cou
 	return total;
 }
 
-struct guest **guest_set_members(struct guest_set *set, size_t *count)
+struct guest **guest_set_get_all(struct guest_set *set, size_t *count)
 {
 	WITH_READ_LOCK(&set->lock);
 	struct guest **guests = must_alloc(set->guests.count * sizeof(struct guest *));
@@ -104,11 +104,11 @@ static struct guest *add_guest(struct guest_set *set, pid_t pid)
 	guest = must_alloc(sizeof(*guest));
 	guest->set = set;
 	guest->pid = pid;
-	guest->owner = shares_open(cache_shares(set->cache));
+	guest->owner = quotas_open(cache_quotas(set->cache));
 	guest->references = 1;
 	guest->process = -1;
 	guest->exit_fd = take_fd(&exit_fd);
-	guest->ledger = (struct ledger){ .cache = set->cache, .seed = random_seed() };
+	guest->tracker = (struct page_tracker){ .cache = set->cache, .seed = random_seed() };
 	pthread_mutex_init(&guest->lock, NULL);
 	TAILQ_INIT(&guest->copies);
 	table_insert(&set->guests, &guest->link, pid);
@@ -238,7 +238,7 @@ void guest_set_configure(struct guest_set *set, struct guest_options options)
 		set->scans_paid_until = 0;
 	if (atomic_exchange(&set->scan, options.scan) != options.scan) {
 		size_t count;
-		AUTO_FREE struct guest **guests = guest_set_members(set, &count);
+		AUTO_FREE struct guest **guests = guest_set_get_all(set, &count);
 
 		/* Closing the module's watch takes milliseconds, so the set is not locked. */
 		while (count--) {
@@ -291,8 +291,8 @@ struct guest_info *guest_set_list(struct guest_set *set, size_t *count)
 			.scanner = !guest->view				 ? "none"
 				   : guest->view->kind == SCANNER_MODULE ? "module"
 									 : "user",
-			.tracked_pages = guest->ledger.count,
-			.eviction_age_bytes = guest->habits.age * BLOCK_BYTES,
+			.tracked_pages = guest->tracker.count,
+			.eviction_age_bytes = guest->model.age * BLOCK_BYTES,
 			.figures = guest->figures,
 		};
 		memcpy(info->name, guest->name, strnlen(guest->name, sizeof(info->name) - 1));

@@ -8,7 +8,7 @@
 #pragma once
 
 #include "guest/guest.h"
-#include "guest/ledger.h"
+#include "guest/tracker.h"
 
 /* All zeros is one that is not in use. */
 struct reports {

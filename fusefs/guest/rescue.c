@@ -7,27 +7,27 @@
 /* Hold the guest's lock, here and in the next three. */
 static ticks batch_ticks(const struct guest *guest)
 {
-	return MIN(guest->habits.age / 256, COPY_MOST_PAGES);
+	return MIN(guest->model.age / 256, COPY_MAX_PAGES);
 }
 
 static ticks rescue_age(const struct guest *guest)
 {
-	const struct habits *habits = &guest->habits;
+	const struct eviction_model *model = &guest->model;
 
-	return habits->age - habits->age / 128 - (ticks)MIN(habits->margin, habits->age / 2.0);
+	return model->age - model->age / 128 - (ticks)MIN(model->margin, model->age / 2.0);
 }
 
 static bool cursor_has_reached(const struct guest *guest, ticks age)
 {
 	const struct entry *entry;
 
-	if (!guest->ledger.cursor || !guest->habits.age || !is_rescued_from(guest) ||
-	    guest->habits.rescued_at_eviction)
+	if (!guest->tracker.cursor || !guest->model.age || !is_rescued_from(guest) ||
+	    guest->model.rescued_at_eviction)
 		return false;
-	entry = ledger_entry(&guest->ledger, guest->ledger.cursor);
+	entry = tracker_entry(&guest->tracker, guest->tracker.cursor);
 	/* One that no scan has looked for yet holds up the rest. */
 	return age_of(guest, entry) >= age &&
-	       (entry->page || entry->strikes || age_of(guest, entry) > unscanned(guest));
+	       (entry->page || entry->missed_scans || age_of(guest, entry) > unscanned(guest));
 }
 
 bool rescue_is_due(struct guest *guest)
@@ -38,24 +38,24 @@ bool rescue_is_due(struct guest *guest)
 /* Returns NULL, and ends this thread's turn, if nothing is due. */
 static struct view *take_batch(struct guest *guest, struct rescue_batch *batch)
 {
-	struct ledger *ledger = &guest->ledger;
+	struct page_tracker *tracker = &guest->tracker;
 	WITH_LOCK(&guest->lock);
 
 	batch->count = 0;
 	guest->rescuing = cursor_has_reached(guest, rescue_age(guest));
 	if (!guest->rescuing)
 		return NULL;
-	for (int steps = 0; batch->count < COPY_MOST_PAGES && steps < 1024 &&
+	for (int steps = 0; batch->count < COPY_MAX_PAGES && steps < 1024 &&
 			    cursor_has_reached(guest, rescue_age(guest) - batch_ticks(guest));
 	     steps++) {
-		struct entry *entry = ledger_entry(ledger, ledger->cursor);
+		struct entry *entry = tracker_entry(tracker, tracker->cursor);
 
-		if (entry->page && !entry->settled) {
+		if (entry->page && !entry->rescue_tried) {
 			batch->keys[batch->count] = entry->key;
 			batch->addresses[batch->count++] = (uint64_t)entry->page * BLOCK_BYTES;
 		}
-		entry->settled = entry->page != 0;
-		ledger->cursor = entry->newer;
+		entry->rescue_tried = entry->page != 0;
+		tracker->cursor = entry->newer;
 	}
 	return view_get(guest);
 }
@@ -81,10 +81,10 @@ static void leave_to_others(const struct guest *guest, struct rescue_batch *batc
 		WITH_LOCK(&other->lock);
 
 		for (size_t i = batch->count; i--;) {
-			entry_id id = ledger_find_key(&other->ledger, batch->keys[i]);
-			const struct entry *entry = id ? ledger_entry(&other->ledger, id) : NULL;
+			entry_id id = tracker_find_key(&other->tracker, batch->keys[i]);
+			const struct entry *entry = id ? tracker_entry(&other->tracker, id) : NULL;
 
-			if (entry && entry->page && !entry->settled && !entry->refuted)
+			if (entry && entry->page && !entry->rescue_tried && !entry->refuted)
 				strike_out(batch, i);
 		}
 	}
@@ -111,7 +111,7 @@ void rescue_offer(const struct guest *guest, const struct content *content, cons
 static void rescue_by_age(struct guest *guest, struct view *view, struct rescue_batch *batch,
 			  uint8_t *bytes)
 {
-	struct content contents[COPY_MOST_PAGES];
+	struct content contents[COPY_MAX_PAGES];
 	size_t made = rescue_select(guest, batch);
 
 	made += batch->count;
@@ -129,8 +129,8 @@ static void rescue_by_age(struct guest *guest, struct view *view, struct rescue_
 		tracking_refute(guest, batch->keys[i], batch->addresses[i] / BLOCK_BYTES);
 	guest->figures.rescues_made += made;
 	guest->figures.rescues_missed += batch->count;
-	guest->habits.margin += (double)batch->count - (double)made / MADE_PER_MISSED;
-	guest->habits.margin = MAX(0, MIN(guest->habits.margin, guest->habits.age / 2.0));
+	guest->model.margin += (double)batch->count - (double)made / MADE_PER_MISSED;
+	guest->model.margin = MAX(0, MIN(guest->model.margin, guest->model.age / 2.0));
 }
 
 static bool take_turn(struct guest *guest)
@@ -145,7 +145,7 @@ static bool take_turn(struct guest *guest)
 
 static void rescue_due_blocks(void *argument)
 {
-	CLEANUP(buffer_put) struct buffer buffer = buffer_get(COPY_MOST_PAGES * BLOCK_BYTES);
+	CLEANUP(buffer_put) struct buffer buffer = buffer_get(COPY_MAX_PAGES * BLOCK_BYTES);
 	nanoseconds began = clock_now(CLOCK_THREAD_CPUTIME_ID);
 	struct guest *guest = argument;
 	struct rescue_batch batch;

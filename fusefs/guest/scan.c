@@ -16,14 +16,14 @@
 #define TIDY_STEP 1024
 
 /* An entry that is no longer expected in RAM is dropped at the end of the next scan. */
-#define MAX_STRIKES 2
+#define MAX_MISSED_SCANS 2
 
 static bool is_shown_absent(const struct scan *scan, const struct entry *entry)
 {
-	const struct habits *habits = &scan->guest->habits;
+	const struct eviction_model *model = &scan->guest->model;
 	ticks age = age_of(scan->guest, entry);
 
-	if (age <= habits->now - scan->began)
+	if (age <= model->now - scan->began)
 		return false;
 	return scan->absent == ABSENT_ALL || (scan->absent == ABSENT_BEFORE_SWEEP &&
 					      (int8_t)(scan->ended_pass - entry->pass) > 0);
@@ -32,29 +32,29 @@ static bool is_shown_absent(const struct scan *scan, const struct entry *entry)
 static void tidy_entry_locked(struct scan *scan, entry_id id)
 {
 	struct guest *guest = scan->guest;
-	struct habits *habits = &guest->habits;
-	struct entry *entry = ledger_entry(&guest->ledger, id);
+	struct eviction_model *model = &guest->model;
+	struct entry *entry = tracker_entry(&guest->tracker, id);
 	ticks age = age_of(guest, entry);
 
 	if (entry->page) {
 		scan->located++;
-	} else if (!entry->strikes) {
+	} else if (!entry->missed_scans) {
 		/* Each block counts once, in the first scan that looks for it. */
-		habits->unfound += age > habits->now - scan->began && age <= unscanned(guest);
+		model->unfound += age > model->now - scan->began && age <= unscanned(guest);
 		if (is_shown_absent(scan, entry)) {
 			tracking_end_pending(guest, entry);
-			entry->strikes = MAX_STRIKES;
+			entry->missed_scans = MAX_MISSED_SCANS;
 		}
-	} else if (entry->settled || entry->strikes++ == MAX_STRIKES) {
-		ledger_remove(&guest->ledger, id);
+	} else if (entry->rescue_tried || entry->missed_scans++ == MAX_MISSED_SCANS) {
+		tracker_remove(&guest->tracker, id);
 		return;
 	}
 	if (entry->filing != (entry->page ? FILED_BY_PAGE : FILED_BY_FINGERPRINT))
-		ledger_place(&guest->ledger, id, entry->page);
+		tracker_place(&guest->tracker, id, entry->page);
 }
 
 /* Goes downwards, because removals move entries that way. It reads no page of the guest's. */
-static void tidy_ledger(struct scan *scan)
+static void tidy_tracker(struct scan *scan)
 {
 	struct guest *guest = scan->guest;
 
@@ -64,7 +64,7 @@ static void tidy_ledger(struct scan *scan)
 
 		if (guest->view != scan->view)
 			return;
-		id = MIN(id, guest->ledger.count);
+		id = MIN(id, guest->tracker.count);
 		for (int step = 0; id && step < TIDY_STEP; step++)
 			tidy_entry_locked(scan, id--);
 	}
@@ -88,42 +88,42 @@ static int refresh_ram(struct scan *scan)
 
 static void begin(struct scan *scan)
 {
-	struct habits *habits = &scan->guest->habits;
+	struct eviction_model *model = &scan->guest->model;
 	WITH_LOCK(&scan->guest->lock);
 
 	if (scan->guest->view != scan->view) {
 		scan->error = -ECANCELED;
 		return;
 	}
-	scan->began = habits->scan_began = habits->now;
-	scan->entered = habits->entered;
-	scan->unplaced = habits->unplaced;
-	scan->unfound = habits->pending_before = habits->pending;
-	scan->asked = habits->asked;
-	habits->asked = 0;
+	scan->began = model->scan_began = model->now;
+	scan->entered = model->entered;
+	scan->unplaced = model->unplaced;
+	scan->unfound = model->pending_before = model->pending;
+	scan->asked = model->asked;
+	model->asked = 0;
 	/* An urgent scan takes small samples, so another is owed once the guest pauses. */
-	habits->active_since = scan->meter->urgent ? monotonic_now() : 0;
+	model->active_since = scan->meter->urgent ? monotonic_now() : 0;
 }
 
 static void conclude(const struct scan *scan)
 {
 	struct guest *guest = scan->guest;
-	struct habits *habits = &guest->habits;
+	struct eviction_model *model = &guest->model;
 	struct guest_figures *figures = &guest->figures;
-	uint32_t unplaced = scan->unplaced - habits->unplaced_scanned;
+	uint32_t unplaced = scan->unplaced - model->unplaced_scanned;
 
 	figures->ram_bytes = scan->view->ram.bytes;
 	figures->held_bytes = (uint64_t)scan->located * BLOCK_BYTES;
 	figures->twice_bytes = MIN(scan->twice_blocks, scan->located) * BLOCK_BYTES;
 	figures->merged_bytes = MIN(scan->merged_blocks, scan->located) * BLOCK_BYTES;
 	figures->scans++;
-	habits->sought += scan->entered - habits->entered_scanned;
-	habits->found_absent |= scan->absent != ABSENT_NONE;
-	habits->entered_scanned = scan->entered;
-	habits->unplaced_scanned = scan->unplaced;
-	habits->scanned_tick = scan->began;
-	habits->proven_age = scan->oldest_kept;
-	habits->scan_cost = scan->meter->total;
+	model->sought += scan->entered - model->entered_scanned;
+	model->found_absent |= scan->absent != ABSENT_NONE;
+	model->entered_scanned = scan->entered;
+	model->unplaced_scanned = scan->unplaced;
+	model->scanned_tick = scan->began;
+	model->proven_age = scan->oldest_kept;
+	model->scan_cost = scan->meter->total;
 	model_update(guest, unplaced);
 }
 
@@ -140,7 +140,7 @@ void scan_guest(struct guest *guest, struct view *view, struct scan_meter *meter
 			must_alloc(howmany(scan.ram_pages, 64) * sizeof(uint64_t));
 		check_located(&scan);
 		search_ram(&scan);
-		tidy_ledger(&scan);
+		tidy_tracker(&scan);
 	}
 	/* It has exited or become another program; its next request will tell which. */
 	if (scan.error)

@@ -17,8 +17,8 @@ enum {
 /* Pages to inspect together, and then what was seen in each. */
 struct page_batch {
 	size_t count;
-	uint64_t addresses[SCANNER_MOST_PAGES];
-	uint8_t outcomes[SCANNER_MOST_PAGES];
+	uint64_t addresses[SCANNER_MAX_PAGES];
+	uint8_t outcomes[SCANNER_MAX_PAGES];
 	size_t found, lost;
 };
 

@@ -60,7 +60,7 @@ static bool is_page_list(const uint64_t *addresses, size_t count)
 int scanner_scan_list(struct scanner *scanner, const uint64_t *addresses, size_t count,
 		      struct page_report *reports)
 {
-	if (count > SCANNER_MOST_PAGES || !is_page_list(addresses, count))
+	if (count > SCANNER_MAX_PAGES || !is_page_list(addresses, count))
 		return -EINVAL;
 	memset(reports, 0, count * sizeof(*reports));
 	return scanner->backend->scan(scanner, addresses, count, reports);
@@ -69,9 +69,9 @@ int scanner_scan_list(struct scanner *scanner, const uint64_t *addresses, size_t
 int scanner_scan(struct scanner *scanner, uint64_t address, size_t count,
 		 struct page_report *reports)
 {
-	uint64_t addresses[SCANNER_MOST_PAGES];
+	uint64_t addresses[SCANNER_MAX_PAGES];
 
-	if (count > SCANNER_MOST_PAGES || !is_page_range(address, count))
+	if (count > SCANNER_MAX_PAGES || !is_page_range(address, count))
 		return -EINVAL;
 	for (size_t i = 0; i < count; i++)
 		addresses[i] = address + i * BLOCK_BYTES;
@@ -81,7 +81,7 @@ int scanner_scan(struct scanner *scanner, uint64_t address, size_t count,
 int scanner_copy(struct scanner *scanner, const uint64_t *addresses, size_t count, void *blocks,
 		 bool *copied)
 {
-	if (count > SCANNER_MOST_PAGES)
+	if (count > SCANNER_MAX_PAGES)
 		return -EINVAL;
 	memset(copied, 0, count * sizeof(*copied));
 	if (!is_page_list(addresses, count))

@@ -11,7 +11,7 @@
 #include "common/block/digest.h"
 
 /* The most pages of one call. */
-#define SCANNER_MOST_PAGES 512
+#define SCANNER_MAX_PAGES 512
 
 enum scanner_kind {
 	SCANNER_MODULE,

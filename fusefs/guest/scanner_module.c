@@ -4,7 +4,7 @@
 
 #include "guest/scanner_backend.h"
 
-_Static_assert(SCANNER_MOST_PAGES <= VMCACHE_SCRUBBER_MOST_PAGES, "a call is one ioctl");
+_Static_assert(SCANNER_MAX_PAGES <= VMCACHE_SCRUBBER_MAX_PAGES, "a call is one ioctl");
 _Static_assert(BLOCK_BYTES == VMCACHE_SCRUBBER_PAGE_BYTES, "the module copies pages into blocks");
 _Static_assert(sizeof(bool) == sizeof(__u8), "the module fills `copied` itself");
 
@@ -35,7 +35,7 @@ static int module_open(struct scanner *scanner, int process)
 static int scan_range(const struct scanner *scanner, uint64_t address, size_t count,
 		      struct page_report *reports)
 {
-	struct vmcache_scrubber_report answers[SCANNER_MOST_PAGES];
+	struct vmcache_scrubber_report answers[SCANNER_MAX_PAGES];
 	struct vmcache_scrubber_scan request = {
 		.header = header_for(scanner, count),
 		.address = address,

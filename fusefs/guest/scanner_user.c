@@ -76,7 +76,7 @@ static int read_scattered_pagemap(const struct scanner *scanner, const uint64_t 
 	const uint64_t near = NEAR_PAGES * BLOCK_BYTES;
 
 	for (size_t first = 0, end; first < count; first = end) {
-		uint64_t span[SCANNER_MOST_PAGES], low = addresses[first], high = low;
+		uint64_t span[SCANNER_MAX_PAGES], low = addresses[first], high = low;
 		int error;
 
 		for (end = first + 1; end < count; end++) {
@@ -218,7 +218,7 @@ static int scan_batch(const struct scanner *scanner, const uint64_t *addresses, 
 static int user_scan(const struct scanner *scanner, const uint64_t *addresses, size_t count,
 		     struct page_report *reports)
 {
-	uint64_t entries[SCANNER_MOST_PAGES];
+	uint64_t entries[SCANNER_MAX_PAGES];
 	int error = read_scattered_pagemap(scanner, addresses, count, entries);
 
 	for (size_t next = 0; !error && next < count;) {

@@ -28,23 +28,22 @@
 
 ticks scan_step(const struct guest *guest)
 {
-	const struct habits *habits = &guest->habits;
-	ticks lifetime = habits->age ? habits->age : habits->proven_age;
+	const struct eviction_model *model = &guest->model;
+	ticks lifetime = model->age ? model->age : model->proven_age;
 
 	/* While the cache has room for everything, little depends on knowing where blocks are. */
-	return MAX(lifetime / (cache_is_full(guest->set->cache) ? 3 : 2), FEWEST_TICKS);
+	return MAX(lifetime / (cache_is_full(guest->set->cache) ? 3 : 2), MIN_TICKS);
 }
 
 /* Whether traffic calls for a scan after the latest to begin, be that one finished or not. */
 static bool next_is_due_locked(const struct guest *guest)
 {
-	return guest->habits.asked ||
-	       guest->habits.now - guest->habits.scan_began >= scan_step(guest);
+	return guest->model.asked || guest->model.now - guest->model.scan_began >= scan_step(guest);
 }
 
 static bool is_owed_locked(const struct guest *guest)
 {
-	return guest->habits.active_since || guest->habits.asked;
+	return guest->model.active_since || guest->model.asked;
 }
 
 static nanoseconds rest_earned_by(ticks handed)
@@ -54,12 +53,12 @@ static nanoseconds rest_earned_by(ticks handed)
 
 static nanoseconds due_time_locked(const struct guest *guest)
 {
-	const struct habits *habits = &guest->habits;
+	const struct eviction_model *model = &guest->model;
 
 	if (next_is_due_locked(guest) || guest->hurried_all)
 		return 0;
-	return MAX(MIN(habits->active_since + LONGEST_DELAY, habits->active_at + QUIET_TIME),
-		   habits->rested_at - rest_earned_by(unscanned(guest)));
+	return MAX(MIN(model->active_since + LONGEST_DELAY, model->active_at + QUIET_TIME),
+		   model->rested_at - rest_earned_by(unscanned(guest)));
 }
 
 /* Pays for the time that this thread has used since it last did. */
@@ -81,18 +80,18 @@ static void pay_locked(struct guest *guest, struct scan_meter *meter, nanosecond
 static int await_allowance_locked(struct guest *guest, const struct view *view, bool urgent,
 				  bool optional)
 {
-	nanoseconds debt_seen = guest->set->scans_paid_until;
+	nanoseconds paid_until_seen = guest->set->scans_paid_until;
 
 	while (guest->view == view) {
-		nanoseconds debt = guest->set->scans_paid_until, until;
+		nanoseconds paid_until = guest->set->scans_paid_until, until;
 
 		/*
 		 * Urgent work waits only for the debt that it found, so that guests take turns.
 		 * That debt shrinks only if scan_cpu is changed.
 		 */
-		debt_seen = MIN(debt_seen, debt);
+		paid_until_seen = MIN(paid_until_seen, paid_until);
 		guest->yielding = optional || !(urgent || next_is_due_locked(guest));
-		until = guest->yielding ? debt + SAVING_TIME / 2 : debt_seen;
+		until = guest->yielding ? paid_until + SAVING_TIME / 2 : paid_until_seen;
 		if (guest->hurried || monotonic_now() >= until)
 			break;
 		guest->throttled = true;
@@ -121,7 +120,7 @@ int scan_pace(struct guest *guest, const struct view *view, struct scan_meter *m
 bool scan_give_way(struct guest *guest)
 {
 	WITH_LOCK(&guest->lock);
-	bool due = guest->habits.now - guest->habits.scan_began >= scan_step(guest);
+	bool due = guest->model.now - guest->model.scan_began >= scan_step(guest);
 
 	guest->cut_short |= due && guest->throttled;
 	return due;
@@ -146,16 +145,16 @@ static struct view *await_scan(struct guest *guest, struct scan_meter *meter)
 	return guest->scanning ? view_get(guest) : NULL;
 }
 
-static void settle_account(struct guest *guest, struct scan_meter *meter)
+static void charge_scan(struct guest *guest, struct scan_meter *meter)
 {
-	struct habits *habits = &guest->habits;
+	struct eviction_model *model = &guest->model;
 	WITH_LOCK(&guest->lock);
 
 	pay_locked(guest, meter, clock_now(CLOCK_THREAD_CPUTIME_ID) - meter->paid);
-	habits->rested_at = MAX(habits->rested_at - rest_earned_by(meter->handed),
-				monotonic_now() - MAX_EARNED * IDLE_SHARE);
+	model->rested_at = MAX(model->rested_at - rest_earned_by(meter->handed),
+			       monotonic_now() - MAX_EARNED * IDLE_SHARE);
 	if (!meter->urgent && !guest->hurried)
-		habits->rested_at += meter->total * IDLE_SHARE;
+		model->rested_at += meter->total * IDLE_SHARE;
 }
 
 static void run_scans(void *argument)
@@ -165,7 +164,7 @@ static void run_scans(void *argument)
 
 	for (struct view *view; (view = await_scan(guest, &meter)); view_put(&view)) {
 		scan_guest(guest, view, &meter);
-		settle_account(guest, &meter);
+		charge_scan(guest, &meter);
 		rescue_blocks(guest);
 		/* Rescues have an account of their own. */
 		meter.paid = clock_now(CLOCK_THREAD_CPUTIME_ID);
@@ -183,7 +182,7 @@ void schedule_scan(struct guest *guest)
 
 /* What one guest had to do when guest_set_scan() was called. */
 struct backlog {
-	uint64_t visits, scans;
+	uint64_t requests, scans;
 };
 
 static bool has_caught_up(struct guest *guest, const struct backlog *backlog)
@@ -192,7 +191,7 @@ static bool has_caught_up(struct guest *guest, const struct backlog *backlog)
 	bool rests = !guest->scanning ||
 		     (guest->waiting && is_owed_locked(guest) && due_time_locked(guest));
 
-	if (guest->visits_ended < backlog->visits)
+	if (guest->requests_ended < backlog->requests)
 		return false;
 	/* A busy guest never rests. For it the scan under way and the two after it will do. */
 	return (rests && !guest->rescuing) || guest->figures.scans >= backlog->scans + 3;
@@ -205,7 +204,7 @@ static struct backlog hurry(struct guest *guest, bool only_due, int change)
 	guest->hurried += change;
 	guest->hurried_all += only_due ? 0 : change;
 	pthread_cond_signal(&guest->scan_wanted);
-	return (struct backlog){ guest->visits_begun, guest->figures.scans };
+	return (struct backlog){ guest->requests_begun, guest->figures.scans };
 }
 
 static int catch_up(struct guest *guest, bool only_due, const atomic_bool *stopping)
@@ -228,7 +227,7 @@ static int catch_up(struct guest *guest, bool only_due, const atomic_bool *stopp
 int guest_set_scan(struct guest_set *set, bool only_due, const atomic_bool *stopping)
 {
 	size_t count;
-	AUTO_FREE struct guest **guests = guest_set_members(set, &count);
+	AUTO_FREE struct guest **guests = guest_set_get_all(set, &count);
 	int error = 0;
 
 	for (size_t i = 0; i < count; i++) {

@@ -109,7 +109,7 @@ static struct page_list take_vacated(const struct scan *scan, bool *any_pending)
 	struct page_list list = scan->view->vacated;
 
 	scan->view->vacated = (struct page_list){ 0 };
-	*any_pending = scan->guest->habits.pending;
+	*any_pending = scan->guest->model.pending;
 	return list;
 }
 
@@ -133,7 +133,7 @@ static void inspect_vacated(struct scan *scan)
 
 	/* The reads that will fill the last of the others may be on their way. */
 	for (uint32_t i = kept - MIN(kept, MAX_CARRIED); i < kept && guest->view == scan->view; i++)
-		if (!ledger_find_page(&guest->ledger, list.pages[i]))
+		if (!tracker_find_page(&guest->tracker, list.pages[i]))
 			tracking_vacate(guest, list.pages[i]);
 	page_list_clear(&list, guest->set->cache);
 }
@@ -143,10 +143,10 @@ static uint64_t newest_address(const struct scan *scan)
 {
 	struct guest *guest = scan->guest;
 	WITH_LOCK(&guest->lock);
-	entry_id id = guest->view == scan->view ? guest->ledger.newest : 0;
+	entry_id id = guest->view == scan->view ? guest->tracker.newest : 0;
 
 	for (int step = 0; id && step < MAX_LIST_STEPS; step++) {
-		const struct entry *entry = ledger_entry(&guest->ledger, id);
+		const struct entry *entry = tracker_entry(&guest->tracker, id);
 
 		if (entry->page)
 			return (uint64_t)entry->page * BLOCK_BYTES;
@@ -244,7 +244,7 @@ static void begin_sweep(const struct scan *scan)
 	WITH_LOCK(&scan->guest->lock);
 
 	if (scan->guest->view == scan->view)
-		scan->guest->habits.pass++;
+		scan->guest->model.pass++;
 }
 
 static void end_sweep(struct scan *scan)
@@ -252,7 +252,7 @@ static void end_sweep(struct scan *scan)
 	WITH_LOCK(&scan->guest->lock);
 
 	scan->absent = ABSENT_BEFORE_SWEEP;
-	scan->ended_pass = scan->guest->habits.pass;
+	scan->ended_pass = scan->guest->model.pass;
 }
 
 /* It is optional work: it gives way to other guests' urgent scans, and to this one's next. */
@@ -264,7 +264,7 @@ static void sweep_ram(struct search *search)
 
 	for (uint64_t swept = 0; swept < scan->ram_pages && may_go_on(search);) {
 		uint64_t first = MIN(view->next_swept, scan->ram_pages);
-		uint64_t end = MIN(first + SCANNER_MOST_PAGES, scan->ram_pages);
+		uint64_t end = MIN(first + SCANNER_MAX_PAGES, scan->ram_pages);
 		bool refused = scan_pace(scan->guest, view, scan->meter, true);
 
 		if (((refused || swept) && scan_give_way(scan->guest)) || refused)
@@ -285,7 +285,7 @@ static uint32_t count_paying(const struct scan *scan)
 {
 	WITH_LOCK(&scan->guest->lock);
 
-	return scan->unplaced - scan->guest->habits.unplaced_scanned + scan->asked;
+	return scan->unplaced - scan->guest->model.unplaced_scanned + scan->asked;
 }
 
 void search_ram(struct scan *scan)

@@ -5,7 +5,7 @@
 #define SHARING_TIME (2 * SECOND)
 
 /* How many guests are tried for one block. */
-#define MOST_ROUNDS 3
+#define MAX_ROUNDS 3
 
 /* Where a wanted block is thought to be. */
 struct lead {
@@ -18,9 +18,9 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 {
 	CLEANUP(guest_put) struct guest *guest = guest_get(leads->guest);
 	struct copy *copy = must_alloc(sizeof(*copy));
-	size_t places[COPY_MOST_PAGES] = { 0 };
+	size_t places[COPY_MAX_PAGES] = { 0 };
 
-	for (size_t i = 0; i < count && copy->count < COPY_MOST_PAGES; i++) {
+	for (size_t i = 0; i < count && copy->count < COPY_MAX_PAGES; i++) {
 		if (leads[i].guest == guest) {
 			guest_put(&leads[i].guest);
 			places[copy->count] = i;
@@ -46,16 +46,16 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 static page_no look_up(struct guest *guest, const struct guest *asker, struct wanted_block *block,
 		       entry_id id)
 {
-	const struct entry *entry = id ? ledger_entry(&guest->ledger, id) : NULL;
+	const struct entry *entry = id ? tracker_entry(&guest->tracker, id) : NULL;
 
 	if (!entry || entry->refuted)
 		return 0;
 	/* A guest that asks for an old block of its own has evicted it. */
 	if (guest == asker)
-		return entry->settled ? 0 : entry->page;
-	if (!entry->page && !entry->strikes) {
+		return entry->rescue_tried ? 0 : entry->page;
+	if (!entry->page && !entry->missed_scans) {
 		block->shared = true;
-		guest->habits.asked++;
+		guest->model.asked++;
 		guest->shared_until = monotonic_now() + SHARING_TIME;
 		schedule_scan(guest);
 	}
@@ -65,15 +65,15 @@ static page_no look_up(struct guest *guest, const struct guest *asker, struct wa
 /* Hold the guest's lock. */
 static bool is_worth_asking(const struct guest *guest)
 {
-	return guest->ledger.count && !guest->stalled &&
+	return guest->tracker.count && !guest->stalled &&
 	       (guest->state != GUEST_OPAQUE || guest->figures.held_bytes);
 }
 
 static bool find_leads(struct guest_set *set, const struct guest *asker,
 		       struct wanted_block *blocks, struct lead *leads, size_t count)
 {
-	block_key keys[VISIT_MOST_BLOCKS];
-	entry_id ids[VISIT_MOST_BLOCKS];
+	block_key keys[REQUEST_MAX_BLOCKS];
+	entry_id ids[REQUEST_MAX_BLOCKS];
 	struct guest *guests[MAX_HOLDER];
 	size_t wanted = 0, led = 0, guest_count;
 	WITH_READ_LOCK(&set->lock);
@@ -90,7 +90,7 @@ static bool find_leads(struct guest_set *set, const struct guest *asker,
 
 		if (!is_worth_asking(guest))
 			continue;
-		ledger_find_keys(&guest->ledger, keys, ids, count);
+		tracker_find_keys(&guest->tracker, keys, ids, count);
 		for (size_t i = 0; i < count; i++) {
 			if (!blocks[i].found && !leads[i].guest &&
 			    (leads[i].page = look_up(guest, asker, &blocks[i], ids[i]))) {
@@ -102,16 +102,16 @@ static bool find_leads(struct guest_set *set, const struct guest *asker,
 	return led;
 }
 
-void guests_fetch(struct guest_set *set, const struct visit *visit, struct wanted_block *blocks,
-		  size_t count)
+void guests_fetch(struct guest_set *set, const struct request_context *request_context,
+		  struct wanted_block *blocks, size_t count)
 {
-	nanoseconds deadline = monotonic_now() + COPY_PATIENCE;
-	const struct guest *asker = visit ? visit->guest : NULL;
-	struct lead leads[VISIT_MOST_BLOCKS];
+	nanoseconds deadline = monotonic_now() + COPY_TIMEOUT;
+	const struct guest *asker = request_context ? request_context->guest : NULL;
+	struct lead leads[REQUEST_MAX_BLOCKS];
 
-	if (!count || (visit && set->policy != POLICY_RESCUE))
+	if (!count || (request_context && set->policy != POLICY_RESCUE))
 		return;
-	for (int round = 0; round < MOST_ROUNDS && find_leads(set, asker, blocks, leads, count);
+	for (int round = 0; round < MAX_ROUNDS && find_leads(set, asker, blocks, leads, count);
 	     round++) {
 		for (size_t i = 0; i < count; i++) {
 			if (leads[i].guest && monotonic_now() < deadline)
@@ -126,16 +126,16 @@ static entry_id publish_some(struct guest *guest, entry_id id)
 {
 	WITH_LOCK(&guest->lock);
 
-	id = MIN(id, guest->ledger.count);
+	id = MIN(id, guest->tracker.count);
 	for (int step = 0; id && step < 4096; step++)
-		ledger_publish(&guest->ledger, id--);
+		tracker_publish(&guest->tracker, id--);
 	return id;
 }
 
 void guest_set_publish(struct guest_set *set, bool (*proceed)(void *), void *context)
 {
 	size_t count;
-	AUTO_FREE struct guest **guests = guest_set_members(set, &count);
+	AUTO_FREE struct guest **guests = guest_set_get_all(set, &count);
 
 	while (count--) {
 		for (entry_id id = UINT32_MAX; id && proceed(context);)

@@ -21,7 +21,7 @@ void survival_note_kept(struct survival *survival, ticks age, float weight)
  * pages make smaller runs, and a guest with two lists has a second cliff, for the blocks it used
  * again.
  */
-ticks survival_cliff(const struct survival *survival)
+ticks survival_eviction_age(const struct survival *survival)
 {
 	size_t start = 0;
 	double run = 0;

@@ -1,7 +1,7 @@
 /* Which of a guest's blocks were found again and which were lost, by their age. */
 #pragma once
 
-#include "guest/ledger.h"
+#include "guest/tracker.h"
 
 /* Ages are told apart to a sixty-fourth. */
 #define SURVIVAL_STEPS 64
@@ -17,4 +17,4 @@ void survival_note_lost(struct survival *survival, ticks age);
 void survival_note_kept(struct survival *survival, ticks age, float weight);
 
 /* The age at which the guest starts to evict, or 0 if the losses are spread too thinly to tell. */
-ticks survival_cliff(const struct survival *survival);
+ticks survival_eviction_age(const struct survival *survival);

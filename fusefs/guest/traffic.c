@@ -8,9 +8,10 @@ static void count(struct guest *guest, enum traffic figure, uint64_t amount)
 		bump(&guest->traffic[figure], amount);
 }
 
-void visit_count_read(const struct visit *visit, const uint64_t bytes[SOURCE_COUNT])
+void request_count_read(const struct request_context *request_context,
+			const uint64_t bytes[SOURCE_COUNT])
 {
-	nanoseconds time = monotonic_now() - visit->began;
+	nanoseconds time = monotonic_now() - request_context->began;
 	enum read_source slowest = SOURCE_ZERO;
 
 	for (int source = 0; source < SOURCE_COUNT; source++) {
@@ -18,19 +19,19 @@ void visit_count_read(const struct visit *visit, const uint64_t bytes[SOURCE_COU
 			continue;
 		slowest = source;
 		counter_add(source_counter(source), bytes[source]);
-		count(visit->guest, TRAFFIC_READ_BYTES + source, bytes[source]);
+		count(request_context->guest, TRAFFIC_READ_BYTES + source, bytes[source]);
 	}
 	latency_note(LATENCY_READ + slowest, time);
-	count(visit->guest, TRAFFIC_READS, 1);
-	count(visit->guest, TRAFFIC_READ_TIME, time);
+	count(request_context->guest, TRAFFIC_READS, 1);
+	count(request_context->guest, TRAFFIC_READ_TIME, time);
 }
 
-void visit_count_write(const struct visit *visit, uint64_t bytes)
+void request_count_write(const struct request_context *request_context, uint64_t bytes)
 {
-	nanoseconds time = monotonic_now() - visit->began;
+	nanoseconds time = monotonic_now() - request_context->began;
 
 	latency_note(LATENCY_WRITE, time);
-	count(visit->guest, TRAFFIC_WRITE_BYTES, bytes);
-	count(visit->guest, TRAFFIC_WRITES, 1);
-	count(visit->guest, TRAFFIC_WRITE_TIME, time);
+	count(request_context->guest, TRAFFIC_WRITE_BYTES, bytes);
+	count(request_context->guest, TRAFFIC_WRITES, 1);
+	count(request_context->guest, TRAFFIC_WRITE_TIME, time);
 }

@@ -9,7 +9,7 @@
 #define UNREADABLE_PAUSE (10 * SECOND)
 
 /* How long a request waits for another's discovery, before it gives up on its blocks. */
-#define DISCOVERY_PATIENCE (200 * MILLISECOND)
+#define DISCOVERY_TIMEOUT (200 * MILLISECOND)
 
 struct view *view_get(const struct guest *guest)
 {
@@ -36,7 +36,7 @@ void view_put(struct view **pointer)
 void view_copy(const struct view *view, const uint64_t *addresses, size_t count, uint8_t *blocks,
 	       struct content *contents)
 {
-	bool copied[COPY_MOST_PAGES];
+	bool copied[COPY_MAX_PAGES];
 	bool failed = !count || scanner_copy(view->scanner, addresses, count, blocks, copied);
 
 	for (size_t i = 0; i < count; i++)
@@ -68,7 +68,7 @@ static int find_ram(struct guest *guest)
 	return process_find_ram(guest->process, &guest->ram) ?: guest->ram.count ? 0 : -ENOENT;
 }
 
-static void say_unreadable(int error)
+static void log_unreadable(int error)
 {
 	log_once("cannot read guests: %s; %s. The frequency rule is used meanwhile",
 		 error == -ENODEV ? "the module is absent or of another version" : strerror(-error),
@@ -92,7 +92,7 @@ static void examine(void *argument)
 		return;
 	}
 	if (error) {
-		say_unreadable(error);
+		log_unreadable(error);
 		guest->ignored_until = monotonic_now() + UNREADABLE_PAUSE;
 	}
 	if (!error)
@@ -121,7 +121,7 @@ bool view_discover(struct guest *guest)
 
 	if (!guest->view && guest->discovering) {
 		wait_queue_wait(&guest->discovered, &guest->lock,
-				monotonic_now() + DISCOVERY_PATIENCE);
+				monotonic_now() + DISCOVERY_TIMEOUT);
 	} else if (!guest->view && monotonic_now() >= guest->ignored_until) {
 		guest->discovering = true;
 		pthread_mutex_unlock(&guest->lock);
@@ -136,7 +136,7 @@ bool view_discover(struct guest *guest)
 void view_forget(struct guest *guest, const struct view *only)
 {
 	CLEANUP(view_put) struct view *view = NULL;
-	struct ledger ledger;
+	struct page_tracker tracker;
 
 	pthread_mutex_lock(&guest->lock);
 	if (only && guest->view != only) {
@@ -146,9 +146,9 @@ void view_forget(struct guest *guest, const struct view *only)
 	view = guest->view;
 	if (view)
 		page_list_clear(&view->vacated, guest->set->cache);
-	ledger = ledger_take(&guest->ledger);
+	tracker = tracker_take(&guest->tracker);
 	guest->view = NULL;
-	guest->habits = (struct habits){ 0 };
+	guest->model = (struct eviction_model){ 0 };
 	guest->figures.held_bytes = guest->figures.twice_bytes = guest->figures.merged_bytes = 0;
 	guest->state = GUEST_NONE;
 	guest->holds = false;
@@ -156,8 +156,8 @@ void view_forget(struct guest *guest, const struct view *only)
 	pthread_cond_signal(&guest->scan_wanted);
 	pthread_cond_signal(&guest->copy_wanted);
 	pthread_mutex_unlock(&guest->lock);
-	for (entry_id id = 1; id <= ledger.count; id++)
-		if (ledger_entry(&ledger, id)->page)
-			cache_hint(ledger.cache, ledger_entry(&ledger, id)->key, HINT_RELEASED);
-	ledger_clear(&ledger);
+	for (entry_id id = 1; id <= tracker.count; id++)
+		if (tracker_entry(&tracker, id)->page)
+			cache_hint(tracker.cache, tracker_entry(&tracker, id)->key, HINT_RELEASED);
+	tracker_clear(&tracker);
 }

@@ -10,7 +10,7 @@ int link_send(int link, struct link_header header, const void *bytes, size_t len
 	struct iovec pieces[] = { { &header, sizeof(header) }, { (void *)bytes, length } };
 	struct msghdr message = { .msg_iov = pieces, .msg_iovlen = 2 };
 
-	if (length > LINK_MOST_BYTES)
+	if (length > LINK_MAX_BYTES)
 		return -EMSGSIZE;
 	while (descriptors_send(link, message, &fd, fd >= 0) < 0) {
 		/* These pass, and a record that is missing would be missed after a crash. */
@@ -24,7 +24,7 @@ int link_send(int link, struct link_header header, const void *bytes, size_t len
 
 struct link_message *link_receive(int link)
 {
-	static char bytes[LINK_MOST_BYTES];
+	static char bytes[LINK_MAX_BYTES];
 	struct link_header header;
 	struct iovec pieces[] = { { &header, sizeof(header) }, { bytes, sizeof(bytes) } };
 	struct msghdr received = { .msg_iov = pieces, .msg_iovlen = 2 };

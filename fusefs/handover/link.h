@@ -10,7 +10,7 @@
 #define WORKER_ARGUMENT "--worker"
 #define WORKER_LINK 3
 
-#define LINK_MOST_BYTES (128 * KIB)
+#define LINK_MAX_BYTES (128 * KIB)
 
 enum link_type {
 	/* Both ways. The supervisor keeps a record, and its descriptor, without looking into it. */
@@ -46,9 +46,9 @@ enum record_kind {
 	RECORD_NODE,
 	RECORD_HANDLE,
 	RECORD_LOCK,
-	RECORD_INTENT,
+	RECORD_REPLAY,
 	RECORD_REQUEST,
-	RECORD_DESK,
+	RECORD_INFLIGHT,
 	RECORD_ARENA,
 	RECORD_COUNTERS,
 	RECORD_IMAGE,
@@ -78,7 +78,7 @@ struct link_message {
 /* Sends a copy of `fd`, unless that is negative. What was sent arrives even if the sender dies. */
 int link_send(int link, struct link_header header, const void *bytes, size_t length, int fd);
 
-static inline int link_say(int link, enum link_type type)
+static inline int link_send_type(int link, enum link_type type)
 {
 	return link_send(link, (struct link_header){ .type = type }, NULL, 0, -1);
 }

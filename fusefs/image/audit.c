@@ -3,10 +3,10 @@
 #include "common/base/buffer.h"
 #include "image/internal.h"
 
-#define STEP_BLOCKS (IMAGE_MOST_BYTES / BLOCK_BYTES)
+#define STEP_BLOCKS (IMAGE_MAX_BYTES / BLOCK_BYTES)
 
 /* Longer than any file takes to settle once nothing else writes it. */
-#define SETTLE_PATIENCE (3 * SECOND)
+#define SETTLE_TIMEOUT (3 * SECOND)
 
 /* Reads the wanted blocks of a range into their places in `buffer`. */
 static int read_wanted(struct image *image, const struct backing *backing, struct block_range range,
@@ -36,7 +36,7 @@ static bool is_wanted(struct image *image, enum audit_kind kind, const struct co
 static int audit_range(struct image *image, const struct backing *backing, struct audit *audit,
 		       struct block_range range)
 {
-	CLEANUP(buffer_put) struct buffer memory = buffer_get(IMAGE_MOST_BYTES);
+	CLEANUP(buffer_put) struct buffer memory = buffer_get(IMAGE_MAX_BYTES);
 	uint8_t *buffer = memory.bytes;
 	CLEANUP(range_release) struct range_hold hold = { 0 };
 	struct hole_finder holes = { .queue = &image->io, .backing = backing };
@@ -91,7 +91,7 @@ int image_audit_begin(struct image *image, struct audit *audit)
 	if (image->bypass && audit->kind != AUDIT_VERIFY)
 		return -ENOTSUP;
 	if (audit->kind != AUDIT_VERIFY)
-		coherence_await(image, SETTLE_PATIENCE);
+		coherence_await(image, SETTLE_TIMEOUT);
 	audit->id = map_current(image->map);
 	size = image->size;
 	audit->size = MIN(size, audit->end);

@@ -50,11 +50,12 @@ static void stat_afresh(void *argument)
 			      STATX_SIZE | STATX_MTIME | STATX_CTIME | STATX_BTIME, &call->status));
 }
 
-static int take_stamp(struct image *image, struct stamp *stamp)
+static int take_file_version(struct image *image, struct file_version *file_version)
 {
 	struct stat_call call = { .fd = image->fd };
 
-	/* A local filesystem answers from memory. One thread is enough, since stamp_lock is held.
+	/* A local filesystem answers from memory. One thread is enough, since file_version_lock is
+	 * held.
 	 */
 	if (image->local_clock)
 		stat_afresh(&call);
@@ -62,7 +63,7 @@ static int take_stamp(struct image *image, struct stamp *stamp)
 		task_call(stat_afresh, &call);
 	if (call.error)
 		return call.error;
-	*stamp = (struct stamp){
+	*file_version = (struct file_version){
 		.size = call.status.stx_size,
 		.mtime = statx_time(call.status.stx_mtime),
 		.ctime = statx_time(call.status.stx_ctime),
@@ -71,35 +72,35 @@ static int take_stamp(struct image *image, struct stamp *stamp)
 	return 0;
 }
 
-static bool is_coarse(const struct stamp *stamp)
+static bool is_coarse(const struct file_version *file_version)
 {
-	return stamp->ctime % SECOND == 0;
+	return file_version->ctime % SECOND == 0;
 }
 
-/* Hold stamp_lock, from here to compare_stamp(). */
+/* Hold file_version_lock, from here to compare_file_version(). */
 static bool tick_is_over(const struct image *image)
 {
-	nanoseconds tick = is_coarse(&image->stamp) ? COARSE_TICK : 0;
+	nanoseconds tick = is_coarse(&image->file_version) ? COARSE_TICK : 0;
 	nanoseconds skew = image->local_clock ? 0 : SERVER_CLOCK_SKEW;
 
 	/* Any write to an empty file changes its size. */
-	return !image->stamp.size ||
-	       clock_now(CLOCK_REALTIME_COARSE) > image->stamp.ctime + tick + skew ||
-	       monotonic_now() > image->stamp_seen_at + tick + FINE_TICK;
+	return !image->file_version.size ||
+	       clock_now(CLOCK_REALTIME_COARSE) > image->file_version.ctime + tick + skew ||
+	       monotonic_now() > image->file_version_seen_at + tick + FINE_TICK;
 }
 
-static void set_stamp(struct image *image, const struct stamp *stamp)
+static void set_file_version(struct image *image, const struct file_version *file_version)
 {
-	image->stamp = *stamp;
-	image->stamp_seen_at = monotonic_now();
-	image->size = stamp->size;
+	image->file_version = *file_version;
+	image->file_version_seen_at = monotonic_now();
+	image->size = file_version->size;
 }
 
 /* In this order: a reader that sees the new ID must also see that it may not learn. */
 static void distrust(struct image *image)
 {
 	image->settled = false;
-	map_void(image->map);
+	map_invalidate(image->map);
 }
 
 /* Someone else has written, or may have, and that write may still be landing. */
@@ -109,12 +110,13 @@ static void suspect_other_writer(struct image *image)
 	image->quiet_at = image->in_use ? monotonic_now() + QUIET_TIME : 0;
 }
 
-static void accept_own_stamp(struct image *image, const struct stamp *stamp)
+static void accept_own_file_version(struct image *image, const struct file_version *file_version)
 {
-	bool coarse_write = is_coarse(stamp) &&
-			    (stamp->mtime != image->stamp.mtime || stamp->mtime == stamp->ctime);
+	bool coarse_write =
+		is_coarse(file_version) && (file_version->mtime != image->file_version.mtime ||
+					    file_version->mtime == file_version->ctime);
 
-	set_stamp(image, stamp);
+	set_file_version(image, file_version);
 	if (coarse_write)
 		distrust(image);
 }
@@ -127,18 +129,18 @@ static nanoseconds time_since_write(const struct image *image)
 }
 
 /* Whether a stamp that has just been read shows no change later than the burst's. */
-static bool dates_from_burst(const struct image *image, const struct stamp *stamp)
+static bool dates_from_burst(const struct image *image, const struct file_version *file_version)
 {
-	if (stamp->size != image->size)
+	if (file_version->size != image->size)
 		return false;
 	if (image->local_clock)
-		return stamp->ctime <= image->written_at_wall;
+		return file_version->ctime <= image->written_at_wall;
 	if (time_since_write(image) <= BURST_WINDOW)
 		return true;
 	/* It is late. But the server's clock had reached the last stamp's ctime when we read that.
 	 */
-	return stamp->ctime - image->stamp.ctime <=
-	       image->written_at - image->stamp_seen_at + BURST_WINDOW;
+	return file_version->ctime - image->file_version.ctime <=
+	       image->written_at - image->file_version_seen_at + BURST_WINDOW;
 }
 
 /*
@@ -153,16 +155,16 @@ static void await_stray_writes(const struct image *image)
 		backing_drop_pages(image->fd, 0, 1);
 }
 
-static int compare_stamp(struct image *image)
+static int compare_file_version(struct image *image)
 {
 	nanoseconds now = monotonic_now();
-	struct stamp stamp = { 0 };
+	struct file_version file_version = { 0 };
 	bool after_burst;
 	int error;
 
 	if (!image->adopted && !image->local_clock && image->set->stray_writes)
 		await_stray_writes(image);
-	error = take_stamp(image, &stamp);
+	error = take_file_version(image, &file_version);
 	/* After an error the old stamp stays, and the next comparison voids the digests. */
 	after_burst = !image->writers && atomic_exchange(&image->in_burst, false);
 	image->burst_ends_at = 0;
@@ -170,18 +172,18 @@ static int compare_stamp(struct image *image)
 		return error;
 	if (!image->adopted) {
 		image->adopted = true;
-		map_adopt(image->map, &stamp);
+		map_adopt(image->map, &file_version);
 		if (image->bypass)
 			distrust(image);
-		set_stamp(image, &stamp);
+		set_file_version(image, &file_version);
 	} else if (image->writers) {
-		image->size = stamp.size;
-	} else if (after_burst && dates_from_burst(image, &stamp)) {
-		accept_own_stamp(image, &stamp);
-	} else if (after_burst || !stamp_equal(&stamp, &image->stamp)) {
-		counter_add(COUNTER_INDEX_VOIDED, !map_is_empty(image->map));
+		image->size = file_version.size;
+	} else if (after_burst && dates_from_burst(image, &file_version)) {
+		accept_own_file_version(image, &file_version);
+	} else if (after_burst || !file_version_equal(&file_version, &image->file_version)) {
+		counter_add(COUNTER_INDEX_INVALIDATED, !map_is_empty(image->map));
 		suspect_other_writer(image);
-		set_stamp(image, &stamp);
+		set_file_version(image, &file_version);
 	}
 	image->checked_at = now;
 	return 0;
@@ -189,9 +191,9 @@ static int compare_stamp(struct image *image)
 
 int image_revalidate(struct image *image)
 {
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
-	return compare_stamp(image);
+	return compare_file_version(image);
 }
 
 static bool check_is_due(const struct image *image)
@@ -203,9 +205,9 @@ int coherence_check(struct image *image, uint64_t end)
 {
 	if (end <= image->size && !check_is_due(image))
 		return 0;
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
-	return end > image->size || check_is_due(image) ? compare_stamp(image) : 0;
+	return end > image->size || check_is_due(image) ? compare_file_version(image) : 0;
 }
 
 void image_revalidate_soon(struct image *image)
@@ -230,7 +232,7 @@ bool coherence_may_learn(struct image *image)
 {
 	if (image->settled || image->bypass)
 		return image->settled;
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
 	if (image->adopted && !image->bypass && monotonic_now() >= image->quiet_at &&
 	    tick_is_over(image))
@@ -238,11 +240,11 @@ bool coherence_may_learn(struct image *image)
 	return image->settled;
 }
 
-bool coherence_is_at_rest(struct image *image, struct stamp *stamp)
+bool coherence_is_at_rest(struct image *image, struct file_version *file_version)
 {
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
-	*stamp = image->stamp;
+	*file_version = image->file_version;
 	return !image->writers && !image->in_burst && !image->changed && !image->bypass &&
 	       monotonic_now() >= image->quiet_at && tick_is_over(image);
 }
@@ -250,15 +252,15 @@ bool coherence_is_at_rest(struct image *image, struct stamp *stamp)
 /* When the stamp will have settled at the latest. */
 static nanoseconds settling_time(struct image *image)
 {
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
-	return MAX(image->quiet_at,
-		   image->stamp_seen_at + FINE_TICK + (is_coarse(&image->stamp) ? COARSE_TICK : 0));
+	return MAX(image->quiet_at, image->file_version_seen_at + FINE_TICK +
+					    (is_coarse(&image->file_version) ? COARSE_TICK : 0));
 }
 
-void coherence_await(struct image *image, nanoseconds patience)
+void coherence_await(struct image *image, nanoseconds timeout)
 {
-	nanoseconds deadline = monotonic_now() + patience;
+	nanoseconds deadline = monotonic_now() + timeout;
 
 	while (!coherence_may_learn(image) && !image->bypass && settling_time(image) < deadline &&
 	       monotonic_now() < deadline)
@@ -270,23 +272,23 @@ void image_hand_over(struct image *image)
 	nanoseconds seen_at;
 
 	image_await_learning(image);
-	task_mutex_lock(&image->stamp_lock);
+	task_mutex_lock(&image->file_version_lock);
 	if (image->in_burst && !image->writers)
-		compare_stamp(image);
-	seen_at = image->stamp_seen_at;
+		compare_file_version(image);
+	seen_at = image->file_version_seen_at;
 	/* A newer stamp means that we still have a writer, who will hand over in turn. */
-	while (image->stamp_seen_at == seen_at && !tick_is_over(image)) {
+	while (image->file_version_seen_at == seen_at && !tick_is_over(image)) {
 		/* With nothing to lose, not learning under this stamp is better than a long wait.
 		 */
-		if (is_coarse(&image->stamp) && map_is_empty(image->map)) {
+		if (is_coarse(&image->file_version) && map_is_empty(image->map)) {
 			distrust(image);
 			break;
 		}
-		task_mutex_unlock(&image->stamp_lock);
+		task_mutex_unlock(&image->file_version_lock);
 		sleep_for(MILLISECOND);
-		task_mutex_lock(&image->stamp_lock);
+		task_mutex_lock(&image->file_version_lock);
 	}
-	task_mutex_unlock(&image->stamp_lock);
+	task_mutex_unlock(&image->file_version_lock);
 	/* Marks that stayed would let a crash hide the next writer's first seconds. */
 	if (atomic_exchange(&image->changed, false)) {
 		image->wants_settling = true;
@@ -297,7 +299,7 @@ void image_hand_over(struct image *image)
 /* Another's writes hide among ours, so no digest from before or during a bypass may outlive it. */
 void coherence_follow_bypass(struct image *image)
 {
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 	bool was = atomic_exchange(&image->bypass, image->wants_bypass);
 
 	if (image->adopted && was != image->bypass) {
@@ -308,9 +310,9 @@ void coherence_follow_bypass(struct image *image)
 
 void coherence_report_stale(struct image *image, map_id id)
 {
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
-	compare_stamp(image);
+	compare_file_version(image);
 	if (map_current(image->map) != id)
 		return;
 	distrust(image);
@@ -329,7 +331,7 @@ void coherence_note_error(struct image *image, const struct backing *backing, in
 	if (backing->locks == LOCKS_NONE || image->local_clock ||
 	    (error != -EIO && error != -EBADF))
 		return;
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
 	suspect_other_writer(image);
 	committer_poke(image->set);
@@ -337,25 +339,25 @@ void coherence_note_error(struct image *image, const struct backing *backing, in
 
 bool coherence_freeze(struct image *image, bool settle)
 {
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
 	/* While we are writing, a stamp would tell nothing. */
-	if (!image->writers && compare_stamp(image))
+	if (!image->writers && compare_file_version(image))
 		distrust(image);
-	return map_freeze(image->map, &image->stamp, settle);
+	return map_freeze(image->map, &image->file_version, settle);
 }
 
 int coherence_outdate_record(struct image *image, nanoseconds not_before)
 {
 	nanoseconds wait = MIN(not_before - clock_now(CLOCK_REALTIME), 10 * SECOND);
 	nanoseconds deadline = monotonic_now() + MAX(wait, 0) + SERVER_CLOCK_SKEW;
-	struct stamp before = { 0 }, after = { 0 };
-	int error = take_stamp(image, &before);
+	struct file_version before = { 0 }, after = { 0 };
+	int error = take_file_version(image, &before);
 
 	sleep_for(wait);
 	while (!error) {
 		error = checked(utimensat(AT_FDCWD, fd_path(image->fd).text, NULL, 0))
-				?: take_stamp(image, &after);
+				?: take_file_version(image, &after);
 		if (after.ctime != before.ctime && after.ctime > not_before)
 			break;
 		if (monotonic_now() > deadline)
@@ -371,11 +373,11 @@ int coherence_outdate_record(struct image *image, nanoseconds not_before)
 
 void coherence_catch_up(struct image *image)
 {
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 	bool wanted = atomic_exchange(&image->wants_check, false);
 
 	if (wanted || (image->burst_ends_at && monotonic_now() >= image->burst_ends_at))
-		compare_stamp(image);
+		compare_file_version(image);
 }
 
 /* A bypassed image has no digests that another's write could make stale. */
@@ -388,10 +390,10 @@ static bool forms_bursts(const struct change *change)
 int coherence_begin_change(const struct change *change)
 {
 	struct image *image = change->image;
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 	bool continues_burst =
 		image->in_burst && forms_bursts(change) && time_since_write(image) < BURST_PAUSE;
-	int error = image->writers || continues_burst ? 0 : compare_stamp(image);
+	int error = image->writers || continues_burst ? 0 : compare_file_version(image);
 
 	if (!error) {
 		image->writers++;
@@ -405,7 +407,7 @@ void coherence_end_change(const struct change *change, int error, uint64_t end)
 	struct image *image = change->image;
 	nanoseconds now = monotonic_now(), wall = clock_now(CLOCK_REALTIME);
 	bool in_burst = forms_bursts(change), was_in_burst;
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
 	if (change->sets_size || end > image->size)
 		image->size = end;
@@ -421,7 +423,7 @@ void coherence_end_change(const struct change *change, int error, uint64_t end)
 	was_in_burst = atomic_exchange(&image->in_burst, true);
 	/* Anyone else's change is a burst by itself. */
 	if (!in_burst) {
-		compare_stamp(image);
+		compare_file_version(image);
 		return;
 	}
 	image->burst_ends_at = image->written_at + BURST_PAUSE;

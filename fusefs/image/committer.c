@@ -10,7 +10,7 @@
 #define IDLE_TICK (2 * SECOND)
 #define FIRST_SWEEP SECOND
 #define SWEEP_INTERVAL (600 * SECOND)
-#define MOST_COMMITS 16
+#define MAX_COMMITS 16
 
 int image_commit(struct image *image, bool settle)
 {
@@ -120,7 +120,7 @@ static nanoseconds start_image_jobs(struct image *image, nanoseconds now)
 {
 	nanoseconds burst_ends_at = image->burst_ends_at;
 
-	if (image->set->commits < MOST_COMMITS && commit_is_due(image))
+	if (image->set->commits < MAX_COMMITS && commit_is_due(image))
 		start_job(image, JOB_COMMIT, "commit", run_commit);
 	if (map_needs_renewal(image->map))
 		start_job(image, JOB_RENEW, "renew", run_renewal);

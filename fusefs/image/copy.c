@@ -3,7 +3,7 @@
 
 /* A copy holds its ranges, and may fill the page cache, for this much at a time. */
 #define COPY_STEP (16 * MIB)
-#define MOST_COPIED GIB
+#define MAX_COPIED GIB
 
 /* Gives the copy the digests of the original's blocks. */
 static void carry_digests(struct image_place from, map_id from_id, struct image_place to,
@@ -12,7 +12,7 @@ static void carry_digests(struct image_place from, map_id from_id, struct image_
 	uint64_t end = from.offset + length;
 	struct block_range whole = { howmany(from.offset, BLOCK_BYTES), end / BLOCK_BYTES };
 	block_no shift = to.offset / BLOCK_BYTES - from.offset / BLOCK_BYTES;
-	struct content contents[MAP_MOST_BLOCKS];
+	struct content contents[MAP_MAX_BLOCKS];
 	struct hole_finder holes = { .queue = &to.image->io, .backing = to.backing };
 
 	if (from.offset % BLOCK_BYTES != to.offset % BLOCK_BYTES || image_revalidate(from.image) ||
@@ -20,8 +20,8 @@ static void carry_digests(struct image_place from, map_id from_id, struct image_
 		return;
 	if (end == from.image->size && to.offset + length == to.image->size)
 		whole.end = howmany(end, BLOCK_BYTES);
-	for (block_no first = whole.first; first < whole.end; first += MAP_MOST_BLOCKS) {
-		struct block_range step = { first, MIN(whole.end, first + MAP_MOST_BLOCKS) };
+	for (block_no first = whole.first; first < whole.end; first += MAP_MAX_BLOCKS) {
+		struct block_range step = { first, MIN(whole.end, first + MAP_MAX_BLOCKS) };
 
 		if (map_lookup(from.image->map, step, contents) != from_id)
 			return;
@@ -105,7 +105,7 @@ ssize_t image_copy(struct image_place from, struct image_place to, uint64_t leng
 {
 	uint64_t done = 0;
 
-	length = MIN(length, MOST_COPIED);
+	length = MIN(length, MAX_COPIED);
 	while (done < length) {
 		/* Steps end on block boundaries, so that no block is copied in two halves. */
 		ssize_t copied = copy_step(from, to,

@@ -15,7 +15,7 @@
 
 void image_note_lost_writes(struct image *image)
 {
-	map_void(image->map);
+	map_invalidate(image->map);
 	committer_poke(image->set);
 }
 
@@ -70,7 +70,7 @@ static bool is_failure(const struct image *image, int error)
 /* Whether a write has been acknowledged since `flushed_writes` was read, or is about to be. */
 static bool has_written_since(struct image *image, uint64_t flushed_writes)
 {
-	WITH_TASK_LOCK(&image->stamp_lock);
+	WITH_TASK_LOCK(&image->file_version_lock);
 
 	return image->writers || image->writes != flushed_writes;
 }

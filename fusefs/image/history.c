@@ -1,8 +1,8 @@
 /* The rows of `status`: open images, the counters of closed ones, and what the index knows. */
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 #include "image/internal.h"
 
-#define MOST_PAST_IMAGES 1024
+#define MAX_PAST_IMAGES 1024
 
 /* RECORD_IMAGE, by the image's number, which its cached blocks have. */
 struct image_record {
@@ -41,7 +41,7 @@ void history_forget(struct image_set *set, struct image_key key)
 	struct past_image *past = find_past(set, key);
 
 	if (past) {
-		vault_delete(RECORD_IMAGE, past->number);
+		fd_store_delete(RECORD_IMAGE, past->number);
 		drop(set, past);
 	}
 }
@@ -60,7 +60,7 @@ static struct image_info describe(struct image *image)
 		.path = must_format("%s", image->path),
 		.size = image->size,
 		.indexed_bytes = map_stored_blocks(image->map) * BLOCK_BYTES,
-		.cached_bytes = shares_image_bytes(cache_shares(image->set->cache), image->number),
+		.cached_bytes = quotas_image_bytes(cache_quotas(image->set->cache), image->number),
 		.opens = image->opens,
 		.write_bytes = image->write_bytes,
 	};
@@ -97,7 +97,7 @@ void history_note(struct image *image)
 					 .untold_error = image->flush_errors.untold };
 	memcpy(record->read_bytes, info.read_bytes, sizeof(info.read_bytes));
 	memcpy(record->path, info.path, strlen(info.path) + 1);
-	vault_put(RECORD_IMAGE, image->number, record, length, -1);
+	fd_store_put(RECORD_IMAGE, image->number, record, length, -1);
 	free(info.path);
 }
 
@@ -105,7 +105,7 @@ void history_inherit(struct image_set *set)
 {
 	const struct link_message *message;
 
-	for (size_t cursor = 0; (message = vault_next(RECORD_IMAGE, &cursor));) {
+	for (size_t cursor = 0; (message = fd_store_next(RECORD_IMAGE, &cursor));) {
 		const struct image_record *record = (const void *)message->bytes;
 		struct image_info info = { .key = { record->filesystem, record->inode },
 					   .path = must_format("%s", record->path),
@@ -127,10 +127,10 @@ void history_save(struct image *image)
 	struct image_set *set = image->set;
 
 	if (image->deleted) {
-		vault_delete(RECORD_IMAGE, image->number);
+		fd_store_delete(RECORD_IMAGE, image->number);
 		return;
 	}
-	if (set->past.count >= MOST_PAST_IMAGES)
+	if (set->past.count >= MAX_PAST_IMAGES)
 		history_forget(set, TAILQ_FIRST(&set->past_by_age)->info.key);
 	remember(set, describe(image), image->number, image->flush_errors);
 	history_note(image);
@@ -169,7 +169,7 @@ static void add_stored(const struct stored_image *image, void *listing)
 		add_row(listing, (struct image_info){
 					 .key = image->key,
 					 .path = must_format("%s", image->path),
-					 .size = image->record.stamp.size,
+					 .size = image->record.file_version.size,
 					 .indexed_bytes = image->record.known_blocks * BLOCK_BYTES,
 				 });
 }
@@ -199,10 +199,10 @@ struct image_info *image_set_list(struct image_set *set, size_t *count)
 		add_row(&listing, past->info);
 		listing.rows[listing.count - 1].path = must_format("%s", past->info.path);
 		listing.rows[listing.count - 1].cached_bytes =
-			shares_image_bytes(cache_shares(set->cache), past->number);
+			quotas_image_bytes(cache_quotas(set->cache), past->number);
 	}
 	for (size_t i = 0; i < listing.count; i++)
-		listing.rows[i].treatment = rules_apply(&set->rules, listing.rows[i].path);
+		listing.rows[i].policy = rules_apply(&set->rules, listing.rows[i].path);
 	pthread_mutex_unlock(&set->lock);
 	free(stored.rows);
 	if (listing.count)

@@ -6,7 +6,7 @@
 
 #include <sys/uio.h>
 
-#include "cache/shares.h"
+#include "cache/quotas.h"
 #include "common/stats/counters.h"
 #include "guest/guest.h"
 #include "image/backing.h"
@@ -15,7 +15,7 @@
 #include "peer/peer.h"
 
 /* The largest read or write. */
-#define IMAGE_MOST_BYTES MIB
+#define IMAGE_MAX_BYTES MIB
 
 struct image;
 
@@ -32,26 +32,26 @@ void image_set_close(struct image_set *set);
 /* Commits every image now, and removes the entries of deleted ones. */
 int image_set_sync(struct image_set *set);
 
-/* Commits every image, and returns false if that is not done after `patience`. */
-bool image_set_commit_within(struct image_set *set, nanoseconds patience);
+/* Commits every image, and returns false if that is not done after `timeout`. */
+bool image_set_commit_within(struct image_set *set, nanoseconds timeout);
 
 /* Call before any image is opened, if the last worker may have died in the middle of a write. */
 void image_set_expect_stray_writes(struct image_set *set);
 
 /* Whether to take digests from peers. Those that were taken can be forgotten at any time. */
 void image_set_trust_peers(struct image_set *set, bool trust);
-void image_set_forget_hearsay(struct image_set *set);
+void image_set_forget_remote_digests(struct image_set *set);
 
 /* Copies the rules, and applies them to the images that are open too. */
 void image_set_use_rules(struct image_set *set, const struct text_list *rules);
 
-struct shares *image_set_shares(struct image_set *set);
+struct quotas *image_set_quotas(struct image_set *set);
 
 struct image_info {
 	struct image_key key;
 	char *path;
 	uint64_t size, indexed_bytes, cached_bytes, opens;
-	struct treatment treatment;
+	struct image_policy policy;
 	uint64_t read_bytes[SOURCE_COUNT], write_bytes;
 };
 
@@ -88,15 +88,16 @@ void image_hand_over(struct image *image);
 typedef void image_deliver_fn(void *context, const struct iovec *pieces, size_t count);
 
 /* Delivers the bytes, short only at the end of the file, or returns an error without delivering. */
-int image_read(struct image *image, const struct backing *backing, struct visit *visit,
-	       uint64_t offset, size_t length, image_deliver_fn *deliver, void *context);
+int image_read(struct image *image, const struct backing *backing,
+	       struct request_context *request_context, uint64_t offset, size_t length,
+	       image_deliver_fn *deliver, void *context);
 
 typedef void image_acknowledge_fn(void *context);
 
 /* Acknowledges the write once storage has all of it. Returns the bytes written, or an error. */
-ssize_t image_write(struct image *image, const struct backing *backing, struct visit *visit,
-		    const struct write_request *request, image_acknowledge_fn *acknowledge,
-		    void *context);
+ssize_t image_write(struct image *image, const struct backing *backing,
+		    struct request_context *request_context, const struct write_request *request,
+		    image_acknowledge_fn *acknowledge, void *context);
 
 /* Each of these returns what the system call returned, or its negative errno. */
 int image_fallocate(struct image *image, const struct backing *backing, int mode, uint64_t offset,

@@ -42,13 +42,14 @@ struct image {
 	struct read_budget read_budget;
 	pthread_mutex_t committing;
 
-	struct task_mutex stamp_lock; /* held across a stat, so a hit takes it only to revalidate */
-	struct stamp stamp;
-	nanoseconds stamp_seen_at, quiet_at;
+	struct task_mutex
+		file_version_lock; /* held across a stat, so a hit takes it only to revalidate */
+	struct file_version file_version;
+	nanoseconds file_version_seen_at, quiet_at;
 	nanoseconds written_at, written_at_wall; /* when our last change ended, by two clocks */
 	unsigned int writers; /* our changes in progress, during which the stamp moves */
 	bool adopted;
-	/* Written under stamp_lock. */
+	/* Written under file_version_lock. */
 	atomic_bool in_burst; /* our changes have moved the stamp since it was taken */
 	atomic_bool settled;  /* any further change by another will move the stamp */
 	_Atomic uint64_t size;
@@ -69,7 +70,7 @@ struct image {
 	atomic_bool wants_check;
 	atomic_bool wants_settling; /* commit and clear the marks soon */
 
-	/* From the rules; written under set->lock, and `bypass` follows under stamp_lock. */
+	/* From the rules; written under set->lock, and `bypass` follows under file_version_lock. */
 	atomic_uint weight;
 	atomic_bool wants_bypass, bypass;
 	_Atomic uint64_t limit;
@@ -98,14 +99,14 @@ struct past_image {
 	struct flush_errors flush_errors;
 };
 
-struct hearsay {
+struct remote_digests {
 	atomic_bool trusted;
 	uint64_t seed; /* constant */
 
 	pthread_mutex_t lock;
-	struct table rumours;
-	TAILQ_HEAD(, rumour) by_age;
-	uint64_t era; /* an answer to a question of an earlier one is dropped */
+	struct table remote_entries;
+	TAILQ_HEAD(, remote_entry) by_age;
+	uint64_t generation; /* an answer to a question of an earlier one is dropped */
 };
 
 struct image_set {
@@ -117,7 +118,7 @@ struct image_set {
 	struct peers *peers;
 	bool stray_writes;
 
-	struct hearsay hearsay;
+	struct remote_digests remote_digests;
 	atomic_bool stopping, poked;
 	pthread_mutex_t sweeping;
 	struct thread_group background;
@@ -150,19 +151,20 @@ static inline struct cache_user cache_user_of(const struct image *image, owner_i
 }
 
 /* Notes a block that a guest has read or written. A rescue would not know whose limit applies. */
-static inline void note_handed_block(const struct image *image, struct visit *visit,
-				     block_no number, const struct content *content,
-				     const void *block)
+static inline void note_handed_block(const struct image *image,
+				     struct request_context *request_context, block_no number,
+				     const struct content *content, const void *block)
 {
 	const struct content untracked = { .kind = CONTENT_UNKNOWN };
 
-	visit_hand(visit, number, image->limit ? &untracked : content, block);
+	request_note_block(request_context, number, image->limit ? &untracked : content, block);
 }
 
-static inline bool is_left_to_guest(const struct image *image, const struct visit *visit,
+static inline bool is_left_to_guest(const struct image *image,
+				    const struct request_context *request_context,
 				    const void *block)
 {
-	return !image->limit && visit_will_keep(visit, block);
+	return !image->limit && request_will_keep(request_context, block);
 }
 
 /* registry.c */
@@ -182,10 +184,10 @@ int registry_each(struct image_set *set, int (*run)(struct image *image));
 
 void image_refresh_path(struct image *image);
 
-/* treatment.c; hold set->lock for the first, and no lock for the second. */
+/* policy.c; hold set->lock for the first, and no lock for the second. */
 
-void image_choose_treatment(struct image *image);
-void image_enforce_treatment(struct image *image);
+void image_choose_policy(struct image *image);
+void image_enforce_policy(struct image *image);
 
 /* history.c; hold set->lock. */
 
@@ -208,10 +210,10 @@ int coherence_check(struct image *image, uint64_t end);
 bool coherence_may_learn(struct image *image);
 
 /* Whether nobody is writing, and any change from now on will move the stamp, which it gives. */
-bool coherence_is_at_rest(struct image *image, struct stamp *stamp);
+bool coherence_is_at_rest(struct image *image, struct file_version *file_version);
 
-/* Waits until they may, for no longer than `patience`. */
-void coherence_await(struct image *image, nanoseconds patience);
+/* Waits until they may, for no longer than `timeout`. */
+void coherence_await(struct image *image, nanoseconds timeout);
 
 /* Starts or ends the bypass, as the rules want it. */
 void coherence_follow_bypass(struct image *image);
@@ -288,23 +290,23 @@ void committer_note_work(struct image *image);
 
 int image_commit(struct image *image, bool settle);
 
-/* hearsay.c */
+/* remote_digests.c */
 
 /* That a block's content is only a peer's word. */
-struct testimony {
+struct provenance {
 	bool given;
 	bool sampled; /* it must be read from storage and compared */
 	uint32_t peer;
 };
 
 /* Fills in unknown contents from peers. Hold the range. */
-void hearsay_fill(struct image *image, struct block_range range, struct content *contents,
-		  struct testimony *testimonies);
+void remote_digests_fill(struct image *image, struct block_range range, struct content *contents,
+			 struct provenance *provenances);
 
 /* After comparing one with storage. */
-void hearsay_judge(struct image *image, const struct testimony *testimony, bool borne_out);
+void remote_digests_judge(struct image *image, const struct provenance *provenance, bool borne_out);
 
-peers_digests_fn hearsay_tell;
+peers_digests_fn remote_digests_tell;
 
 /* sweep.c */
 

@@ -27,8 +27,8 @@ struct range_hold {
 	enum range_mode mode;
 	bool granted;
 	struct wait_queue waiter;
-	uint64_t overwritten[howmany(MAP_MOST_BLOCKS,
-				     64)]; /* a bit for each block, while learning */
+	uint64_t
+		overwritten[howmany(MAP_MAX_BLOCKS, 64)]; /* a bit for each block, while learning */
 };
 
 /* All zeros is an empty one. */
@@ -50,7 +50,7 @@ void range_acquire(struct range_lock *lock, struct range_hold *hold, struct bloc
 		   enum range_mode mode);
 void range_release(struct range_hold *hold);
 
-/* Lets writes go on. The range has at most MAP_MOST_BLOCKS. */
+/* Lets writes go on. The range has at most MAP_MAX_BLOCKS. */
 void range_downgrade(struct range_hold *hold);
 
 /* Enters a part of the range in the map, but for the blocks that have been written since. */

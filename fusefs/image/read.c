@@ -37,7 +37,7 @@ static bool supply_pinned(struct read *read, size_t i)
 static void pin_cached(struct read *read)
 {
 	for (size_t first = 0, end; first < read->count; first = end + 1) {
-		for (end = first; end < read->count && !read->testimonies[end].sampled; end++)
+		for (end = first; end < read->count && !read->provenances[end].sampled; end++)
 			;
 		cache_begin_reads(read->image->set->cache, read->contents + first, end - first,
 				  read->user, read->pins + first);
@@ -48,23 +48,23 @@ static void pin_cached(struct read *read)
 
 static void take_from_memory(struct read *read)
 {
-	memset(read->testimonies, 0, read->count * sizeof(struct testimony));
+	memset(read->provenances, 0, read->count * sizeof(struct provenance));
 	if (read->use_index)
 		read->id = map_lookup(read->image->map, read->range, read->contents);
 	else
 		memset(read->contents, 0, read->count * sizeof(struct content));
-	if (read->use_index && read->image->set->hearsay.trusted)
-		hearsay_fill(read->image, read->range, read->contents, read->testimonies);
+	if (read->use_index && read->image->set->remote_digests.trusted)
+		remote_digests_fill(read->image, read->range, read->contents, read->provenances);
 	pin_cached(read);
 	for (size_t i = 0; i < read->count; i++) {
 		read->blocks[i] = (struct block){ .state = BLOCK_WANTED };
-		read->has_testimony |= read->testimonies[i].given;
-		if (read->contents[i].kind == CONTENT_ZERO && !read->testimonies[i].sampled)
+		read->has_provenance |= read->provenances[i].given;
+		if (read->contents[i].kind == CONTENT_ZERO && !read->provenances[i].sampled)
 			supply(read, i, SOURCE_ZERO, zero_block);
 		else if (read->pins[i].bytes && read->pins[i].length == BLOCK_BYTES)
 			supply_pinned(read, i);
 		else if (read->pins[i].bytes)
-			read->packed++;
+			read->compressed++;
 	}
 }
 
@@ -73,12 +73,12 @@ static int get_buffer(struct read *read)
 {
 	size_t bytes = read->count * BLOCK_BYTES;
 
-	if (read->missing > read->packed)
+	if (read->missing > read->compressed)
 		read->lease = lease_take(&read->image->read_budget, bytes);
 	read->buffer = buffer_get(bytes);
 	if (!read->buffer.bytes)
 		return -ENOMEM;
-	for (size_t i = 0; i < read->count && read->packed; i++)
+	for (size_t i = 0; i < read->count && read->compressed; i++)
 		if (read->pins[i].bytes && read->blocks[i].state == BLOCK_WANTED)
 			supply_pinned(read, i);
 	return 0;
@@ -92,18 +92,18 @@ static bool try_cache_again(struct read *read, size_t i)
 	       supply_pinned(read, i);
 }
 
-static void claim_wanted(struct read *read)
+static void begin_fetches(struct read *read)
 {
 	for (size_t i = 0; i < read->count; i++) {
 		struct block *block = &read->blocks[i];
 
 		if (block->state != BLOCK_WANTED || read->contents[i].kind != CONTENT_DATA ||
-		    read->testimonies[i].sampled)
+		    read->provenances[i].sampled)
 			continue;
-		block->claimed =
-			claim_take(&block->claim, &read->contents[i].digest, place_of(read, i));
+		block->fetching = pending_fetch_begin(&block->fetch, &read->contents[i].digest,
+						      place_of(read, i));
 		/* The last claimant may have finished since our miss. */
-		if (block->claimed)
+		if (block->fetching)
 			try_cache_again(read, i);
 		else
 			block->state = BLOCK_AWAITED;
@@ -132,28 +132,29 @@ static void accept_found(struct read *read, const struct wanted_block *wanted, s
 /* Both check what they bring against its digest. */
 static void take_from_guests_and_peers(struct read *read)
 {
-	struct wanted_block wanted[MAP_MOST_BLOCKS];
+	struct wanted_block wanted[MAP_MAX_BLOCKS];
 	size_t count = 0;
 
 	for (size_t i = 0; i < read->count; i++)
-		if (read->blocks[i].claimed && read->blocks[i].state == BLOCK_WANTED)
+		if (read->blocks[i].fetching && read->blocks[i].state == BLOCK_WANTED)
 			wanted[count++] =
 				(struct wanted_block){ .digest = &read->contents[i].digest,
 						       .destination = place_of(read, i) };
-	guests_fetch(read->visit->set, read->visit, wanted, count);
+	guests_fetch(read->request_context->set, read->request_context, wanted, count);
 	accept_found(read, wanted, count, SOURCE_GUEST);
 	peers_fetch(read->image->set->peers, wanted, count);
 	accept_found(read, wanted, count, SOURCE_PEER);
 }
 
-static void await_claimed(struct read *read, bool patient)
+static void await_other_fetches(struct read *read, bool may_wait)
 {
 	for (size_t i = 0; i < read->count; i++) {
 		if (read->blocks[i].state != BLOCK_AWAITED)
 			continue;
 		read->blocks[i].state = BLOCK_WANTED;
 		/* Asking the cache first tells it that the block is shared. */
-		if (claim_wait(&read->blocks[i].claim, patient) && !try_cache_again(read, i))
+		if (pending_fetch_wait(&read->blocks[i].fetch, may_wait) &&
+		    !try_cache_again(read, i))
 			supply(read, i, SOURCE_CACHE, place_of(read, i));
 	}
 }
@@ -210,7 +211,7 @@ static int take_from_storage(struct read *read)
 	 * A reply that rests on digests waits for the check, which may show them to be stale. One
 	 * that has storage's bytes alone does not.
 	 */
-	if (!error && (read->unchecked < read->count || read->has_testimony))
+	if (!error && (read->unchecked < read->count || read->has_provenance))
 		error = read_check(read, false);
 	return error;
 }
@@ -220,12 +221,12 @@ static int fetch_missing(struct read *read)
 	int error;
 
 	read->may_learn = read->use_index && coherence_may_learn(read->image);
-	claim_wanted(read);
+	begin_fetches(read);
 	take_from_guests_and_peers(read);
 	error = take_from_storage(read);
 	if (error || !read->unchecked)
-		read_release_claims(read);
-	await_claimed(read, !error);
+		read_end_fetches(read);
+	await_other_fetches(read, !error);
 	if (!error && read->missing)
 		error = take_from_storage(read);
 	return error;
@@ -235,7 +236,7 @@ static int fetch_missing(struct read *read)
 static void hand_out(const struct read *read, image_deliver_fn *deliver, void *context)
 {
 	uint64_t by_source[SOURCE_COUNT] = { 0 };
-	struct iovec pieces[MAP_MOST_BLOCKS];
+	struct iovec pieces[MAP_MAX_BLOCKS];
 	size_t count = 0;
 
 	for (uint64_t at = read->offset; at < read->end;) {
@@ -254,7 +255,7 @@ static void hand_out(const struct read *read, image_deliver_fn *deliver, void *c
 	for (int source = 0; source < SOURCE_COUNT; source++)
 		if (by_source[source])
 			bump(&read->image->read_bytes[source], by_source[source]);
-	visit_count_read(read->visit, by_source);
+	request_count_read(read->request_context, by_source);
 	deliver(context, pieces, count);
 }
 
@@ -284,8 +285,8 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	read->end = MIN(read->offset + length, size);
 	read->range = blocks_under(read->offset, read->end - read->offset);
 	read->missing = read->count = read->range.end - read->range.first;
-	read->packed = read->unchecked = 0;
-	read->has_testimony = false;
+	read->compressed = read->unchecked = 0;
+	read->has_provenance = false;
 	read->buffer.bytes = NULL;
 	read->lease = (struct lease){ 0 };
 	take_from_memory(read);
@@ -303,22 +304,24 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	return error;
 }
 
-int image_read(struct image *image, const struct backing *backing, struct visit *visit,
-	       uint64_t offset, size_t length, image_deliver_fn *deliver, void *context)
+int image_read(struct image *image, const struct backing *backing,
+	       struct request_context *request_context, uint64_t offset, size_t length,
+	       image_deliver_fn *deliver, void *context)
 {
 	struct read read;
 	int error;
 
-	if (length > IMAGE_MOST_BYTES)
+	if (length > IMAGE_MAX_BYTES)
 		return -EINVAL;
 	io_queue_enter(&image->io);
 	range_acquire(&image->ranges, &read.hold, blocks_under(offset, length), RANGE_SHARED);
 	read.image = image;
 	read.backing = backing;
-	read.visit = visit;
-	read.user = cache_user_of(image, visit->owner);
+	read.request_context = request_context;
+	read.user = cache_user_of(image, request_context->owner);
 	if (streams_note(&image->streams, offset, length))
-		read.user.pace = shares_stream_pace(cache_shares(image->set->cache), visit->owner);
+		read.user.pace =
+			quotas_stream_pace(cache_quotas(image->set->cache), request_context->owner);
 	read.offset = offset;
 	read.bypass = image->bypass;
 	read.use_index = !read.bypass;

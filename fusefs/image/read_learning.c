@@ -11,7 +11,7 @@ static bool is_whole(const struct read *read, size_t i)
 static bool is_left_to_reader(const struct read *read, size_t i)
 {
 	return !read->blocks[i].shared && is_whole(read, i) &&
-	       is_left_to_guest(read->image, read->visit, read->blocks[i].bytes);
+	       is_left_to_guest(read->image, read->request_context, read->blocks[i].bytes);
 }
 
 void read_offer(const struct read *read, size_t i, enum cache_arrival arrival)
@@ -25,12 +25,12 @@ static int check_block(struct read *read, size_t i)
 {
 	struct block *block = &read->blocks[i];
 	struct content found = content_of(block->bytes);
-	bool told = read->testimonies[i].given;
+	bool told = read->provenances[i].given;
 	bool known = read->contents[i].kind != CONTENT_UNKNOWN && !told;
 	bool as_expected = content_equal(&found, &read->contents[i]);
 
 	if (told)
-		hearsay_judge(read->image, &read->testimonies[i], as_expected);
+		remote_digests_judge(read->image, &read->provenances[i], as_expected);
 	else if (known && !as_expected)
 		coherence_report_stale(read->image, read->id);
 	if ((told || known) && !as_expected)
@@ -43,7 +43,7 @@ static int check_block(struct read *read, size_t i)
 	read->unchecked--;
 	if (found.kind != CONTENT_DATA)
 		return 0;
-	if (!known && (!told || read->testimonies[i].sampled))
+	if (!known && (!told || read->provenances[i].sampled))
 		cache_count_read(read->image->set->cache, &found.digest, read->user);
 	read_offer(read, i, ARRIVAL_READ);
 	return 0;
@@ -62,31 +62,31 @@ int read_check(struct read *read, bool in_backlog)
 	return error;
 }
 
-void read_release_claims(struct read *read)
+void read_end_fetches(struct read *read)
 {
 	for (struct block *block = read->blocks; block < read->blocks + read->count; block++) {
-		if (block->claimed)
-			claim_release(&block->claim,
-				      block->state == BLOCK_FOUND ? block->bytes : NULL);
-		block->claimed = false;
+		if (block->fetching)
+			pending_fetch_end(&block->fetch,
+					  block->state == BLOCK_FOUND ? block->bytes : NULL);
+		block->fetching = false;
 	}
 }
 
 static void note_handed(const struct read *read)
 {
-	for (size_t i = 0; i < read->count && read->visit->tracked; i++) {
+	for (size_t i = 0; i < read->count && read->request_context->tracked; i++) {
 		if (is_whole(read, i))
-			note_handed_block(read->image, read->visit, read->range.first + i,
+			note_handed_block(read->image, read->request_context, read->range.first + i,
 					  &read->contents[i], read->blocks[i].bytes);
 		if (read->pins[i].bytes && is_left_to_reader(read, i))
 			cache_hand_back(read->image->set->cache, &read->pins[i],
-					read->visit->owner);
+					read->request_context->owner);
 	}
 }
 
 static void note_demand(const struct read *read)
 {
-	block_key keys[MAP_MOST_BLOCKS];
+	block_key keys[MAP_MAX_BLOCKS];
 	size_t count = 0, misses = 0;
 
 	for (size_t i = 0; i < read->count; i++) {
@@ -95,7 +95,7 @@ static void note_demand(const struct read *read)
 		keys[count++] = digest_key(&read->contents[i].digest);
 		misses += read->blocks[i].source == SOURCE_STORAGE;
 	}
-	shares_note_reads(cache_shares(read->image->set->cache), read->user.owner, keys, count,
+	quotas_note_reads(cache_quotas(read->image->set->cache), read->user.owner, keys, count,
 			  misses);
 }
 
@@ -136,7 +136,7 @@ void read_learn(struct read *read)
 		 */
 		if (entry.admitted || has_stored_digest(read))
 			read_check(read, entry.admitted);
-		read_release_claims(read);
+		read_end_fetches(read);
 	}
 	note_handed(read);
 	note_demand(read);

@@ -6,7 +6,7 @@
 #include "image/internal.h"
 
 /* Past this many closed images waiting for their commit, whoever closes one commits it. */
-#define MOST_IDLE_IMAGES 256
+#define MAX_IDLE_IMAGES 256
 
 int image_set_open(int root, struct store *store, struct cache *cache, struct peers *peers,
 		   struct image_set **result)
@@ -24,9 +24,9 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct pe
 	set->cache = cache;
 	set->peers = peers;
 	set->next_number = 1; /* rescued blocks have 0 */
-	set->hearsay.seed = random_seed();
-	pthread_mutex_init(&set->hearsay.lock, NULL);
-	TAILQ_INIT(&set->hearsay.by_age);
+	set->remote_digests.seed = random_seed();
+	pthread_mutex_init(&set->remote_digests.lock, NULL);
+	TAILQ_INIT(&set->remote_digests.by_age);
 	pthread_mutex_init(&set->sweeping, NULL);
 	pthread_mutex_init(&set->lock, NULL);
 	pthread_cond_init(&set->wake, NULL);
@@ -35,7 +35,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct pe
 	error = committer_start(set);
 	if (error)
 		free(set);
-	else if ((error = peers_start(peers, hearsay_tell, set)))
+	else if ((error = peers_start(peers, remote_digests_tell, set)))
 		image_set_close(set);
 	else
 		*result = set;
@@ -91,9 +91,9 @@ static bool is_settling(struct image_set *set)
 	return set->commits || set->cleaning;
 }
 
-bool image_set_commit_within(struct image_set *set, nanoseconds patience)
+bool image_set_commit_within(struct image_set *set, nanoseconds timeout)
 {
-	nanoseconds deadline = monotonic_now() + patience;
+	nanoseconds deadline = monotonic_now() + timeout;
 
 	registry_each(set, ask_to_settle);
 	committer_poke(set);
@@ -108,7 +108,7 @@ bool image_set_commit_within(struct image_set *set, nanoseconds patience)
 void image_set_close(struct image_set *set)
 {
 	peers_stop(set->peers);
-	image_set_forget_hearsay(set);
+	image_set_forget_remote_digests(set);
 	committer_stop(set);
 	while (set->images.count)
 		registry_each(set, commit_and_settle);
@@ -200,9 +200,9 @@ void image_refresh_path(struct image *image)
 	image->path = must_format("%s", path);
 	map_set_path(image->map, path);
 	if (named)
-		image_choose_treatment(image);
+		image_choose_policy(image);
 	pthread_mutex_unlock(&image->set->lock);
-	image_enforce_treatment(image);
+	image_enforce_policy(image);
 }
 
 int image_open(struct image_set *set, int fd, struct image **result)
@@ -284,7 +284,7 @@ void image_close(struct image *image)
 	set->idle_images += last;
 	if (last)
 		image->in_use = false;
-	crowded = set->idle_images > MOST_IDLE_IMAGES;
+	crowded = set->idle_images > MAX_IDLE_IMAGES;
 	pthread_mutex_unlock(&set->lock);
 	if (last) {
 		/* Our descriptor keeps a deleted file's space in use, so that one cannot wait. */
@@ -292,7 +292,7 @@ void image_close(struct image *image)
 
 		if (deleted) {
 			image->deleted = true;
-			map_void(image->map);
+			map_invalidate(image->map);
 		}
 		if (deleted || crowded)
 			image_commit(image, true);

@@ -5,7 +5,7 @@
 #include "common/base/text.h"
 #include "common/block/digest.h"
 
-#define MOST_WEIGHT 10000
+#define MAX_WEIGHT 10000
 
 enum {
 	SAYS_WEIGHT = 1,
@@ -23,28 +23,28 @@ static size_t pattern_length(const char *rule)
 	return length;
 }
 
-static int parse_weight(const char *text, unsigned int *weight, struct problem *problem)
+static int parse_weight(const char *text, unsigned int *weight, struct error_text *error_text)
 {
 	unsigned long number = strtoul(text, NULL, 10);
 
-	if (!text_is_number(text, MOST_WEIGHT) || number < 1)
-		return problem_set(problem, -EINVAL, "use a whole weight from 1 to %d",
-				   MOST_WEIGHT);
+	if (!text_is_number(text, MAX_WEIGHT) || number < 1)
+		return error_text_set(error_text, -EINVAL, "use a whole weight from 1 to %d",
+				      MAX_WEIGHT);
 	*weight = number;
 	return 0;
 }
 
-static int parse_limit(const char *text, uint64_t *limit, struct problem *problem)
+static int parse_limit(const char *text, uint64_t *limit, struct error_text *error_text)
 {
 	if (!strcasecmp(text, "none")) {
 		*limit = 0;
 		return 0;
 	}
-	if (size_parse(text, limit, problem))
+	if (size_parse(text, limit, error_text))
 		return -EINVAL;
 	if (*limit && *limit < BLOCK_BYTES)
-		return problem_set(problem, -EINVAL,
-				   "the limit is less than a block; add K, M or G");
+		return error_text_set(error_text, -EINVAL,
+				      "the limit is less than a block; add K, M or G");
 	/* A limit of 0 leaves no room for a block, and so does one of a byte. */
 	*limit = MAX(*limit, 1);
 	return 0;
@@ -60,34 +60,36 @@ static char *trimmed(char *text)
 }
 
 /* Returns what the option says, or a negative errno. */
-static int parse_option(char *option, struct treatment *treatment, struct problem *problem)
+static int parse_option(char *option, struct image_policy *policy, struct error_text *error_text)
 {
 	const char *name = trimmed(strsep(&option, "=")), *value = option ? trimmed(option) : NULL;
 
 	if (!strcasecmp(name, "weight"))
-		return parse_weight(value ?: "", &treatment->weight, problem) ?: SAYS_WEIGHT;
+		return parse_weight(value ?: "", &policy->weight, error_text) ?: SAYS_WEIGHT;
 	if (!strcasecmp(name, "limit"))
-		return parse_limit(value ?: "", &treatment->limit, problem) ?: SAYS_LIMIT;
+		return parse_limit(value ?: "", &policy->limit, error_text) ?: SAYS_LIMIT;
 	if (!strcasecmp(name, "bypass"))
-		return switch_parse(value ?: "yes", &treatment->bypass, problem) ?: SAYS_BYPASS;
-	return problem_set(
-		problem, -EINVAL,
+		return switch_parse(value ?: "yes", &policy->bypass, error_text) ?: SAYS_BYPASS;
+	return error_text_set(
+		error_text, -EINVAL,
 		"'%s' is not weight=N, limit=SIZE or bypass; a colon in a pattern is \\:", name);
 }
 
 /* The same for all options of a rule. */
-static int parse_options(const char *rule, struct treatment *treatment, struct problem *problem)
+static int parse_options(const char *rule, struct image_policy *policy,
+			 struct error_text *error_text)
 {
 	AUTO_FREE char *options = must_format("%s", rule + pattern_length(rule));
 	int says = 0;
 
 	for (char *rest = *options ? options + 1 : NULL; rest;) {
-		int one = parse_option(strsep(&rest, ":"), treatment, problem);
+		int one = parse_option(strsep(&rest, ":"), policy, error_text);
 
 		if (one < 0)
 			return one;
 		if (says & one)
-			return problem_set(problem, -EINVAL, "an option is given twice; keep one");
+			return error_text_set(error_text, -EINVAL,
+					      "an option is given twice; keep one");
 		says |= one;
 	}
 	return says;
@@ -101,20 +103,20 @@ static char *pattern_of(const char *rule)
 	return memmove(pattern, start, strlen(start) + 1);
 }
 
-int rule_check(const char *rule, struct problem *problem)
+int rule_check(const char *rule, struct error_text *error_text)
 {
 	AUTO_FREE char *pattern = pattern_of(rule);
-	int says = parse_options(rule, &(struct treatment){ 0 }, problem);
+	int says = parse_options(rule, &(struct image_policy){ 0 }, error_text);
 
 	if (says < 0)
 		return says;
 	if (!says || !*pattern)
-		return problem_set(problem, -EINVAL,
-				   "use PATTERN:weight=N, PATTERN:limit=SIZE or PATTERN:bypass");
+		return error_text_set(error_text, -EINVAL,
+				      "use PATTERN:weight=N, PATTERN:limit=SIZE or PATTERN:bypass");
 	if (*pattern == '/' || !strncmp(pattern, "./", 2) || !strncmp(pattern, "../", 3) ||
 	    pattern[strlen(pattern) - 1] == '/')
-		return problem_set(
-			problem, -EINVAL,
+		return error_text_set(
+			error_text, -EINVAL,
 			"it would match nothing; give files as status does, like vms/*.raw");
 	return 0;
 }
@@ -122,24 +124,24 @@ int rule_check(const char *rule, struct problem *problem)
 bool rule_supersedes(const char *later, const char *earlier)
 {
 	AUTO_FREE char *later_pattern = pattern_of(later), *earlier_pattern = pattern_of(earlier);
-	struct treatment unused;
-	struct problem problem;
+	struct image_policy unused;
+	struct error_text error_text;
 
 	return !strcmp(later_pattern, earlier_pattern) &&
-	       !(parse_options(earlier, &unused, &problem) &
-		 ~parse_options(later, &unused, &problem));
+	       !(parse_options(earlier, &unused, &error_text) &
+		 ~parse_options(later, &unused, &error_text));
 }
 
-struct treatment rules_apply(const struct text_list *rules, const char *path)
+struct image_policy rules_apply(const struct text_list *rules, const char *path)
 {
-	struct treatment treatment = { .weight = 1 };
-	struct problem problem;
+	struct image_policy policy = { .weight = 1 };
+	struct error_text error_text;
 
 	FOR_EACH_TEXT(rule, rules) {
 		AUTO_FREE char *pattern = pattern_of(rule);
 
 		if (!fnmatch(pattern, path, 0) || !fnmatch(pattern, basename(path), 0))
-			parse_options(rule, &treatment, &problem);
+			parse_options(rule, &policy, &error_text);
 	}
-	return treatment;
+	return policy;
 }

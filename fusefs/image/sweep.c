@@ -59,8 +59,8 @@ static void note_file(struct sweep *sweep, const struct stat *status, const char
 		/* With another ctime the digests are void, even if this is no reused inode. */
 		if (!suspect->found_at &&
 		    key_equal(key_of(sweep->set, status), suspect->seen.key) &&
-		    (record->marks.changing ? ctime <= record->expiry
-					    : ctime == record->stamp.ctime))
+		    (record->write_intents.changing ? ctime <= record->expiry
+						    : ctime == record->file_version.ctime))
 			suspect->found_at = must_format("%s", path);
 	}
 }

@@ -79,9 +79,9 @@ static ssize_t write_to_storage(struct image *image, const struct backing *backi
 	return write.result;
 }
 
-ssize_t image_write(struct image *image, const struct backing *backing, struct visit *visit,
-		    const struct write_request *request, image_acknowledge_fn *acknowledge,
-		    void *context)
+ssize_t image_write(struct image *image, const struct backing *backing,
+		    struct request_context *request_context, const struct write_request *request,
+		    image_acknowledge_fn *acknowledge, void *context)
 {
 	CLEANUP(range_release) struct range_hold hold = { 0 };
 	struct write_learning learning;
@@ -89,12 +89,12 @@ ssize_t image_write(struct image *image, const struct backing *backing, struct v
 	ssize_t written;
 	int error;
 
-	if (request->length > IMAGE_MOST_BYTES)
+	if (request->length > IMAGE_MAX_BYTES)
 		return -EINVAL;
 	io_queue_enter(&image->io);
 	range_acquire(&image->ranges, &hold, blocks_under(request->offset, request->length),
 		      RANGE_EXCLUSIVE);
-	write_learning_prepare(&learning, image, visit, request);
+	write_learning_prepare(&learning, image, request_context, request);
 	error = change_begin(&change, image, backing, hold.range);
 	if (error)
 		return error;

@@ -9,13 +9,14 @@ static struct block_range whole_blocks(uint64_t offset, size_t length)
 	return (struct block_range){ first, MAX(first, (offset + length) / BLOCK_BYTES) };
 }
 
-static void note_replaced(struct image *image, struct visit *visit, struct block_range range)
+static void note_replaced(struct image *image, struct request_context *request_context,
+			  struct block_range range)
 {
-	struct content contents[MAP_MOST_BLOCKS];
+	struct content contents[MAP_MAX_BLOCKS];
 
 	map_lookup(image->map, range, contents);
 	for (size_t i = 0; i < range.end - range.first; i++)
-		visit_replace(visit, &contents[i]);
+		request_note_replaced(request_context, &contents[i]);
 }
 
 static void add_partial(struct write_learning *learning, block_no number)
@@ -29,17 +30,18 @@ static void add_partial(struct write_learning *learning, block_no number)
 }
 
 void write_learning_prepare(struct write_learning *learning, struct image *image,
-			    struct visit *visit, const struct write_request *request)
+			    struct request_context *request_context,
+			    const struct write_request *request)
 {
 	struct block_range touched = blocks_under(request->offset, request->length);
 	struct block_range whole = whole_blocks(request->offset, request->length);
 
 	learning->image = image;
-	learning->visit = visit;
+	learning->request_context = request_context;
 	learning->request = request;
 	learning->partial_count = 0;
-	if (visit->tracked)
-		note_replaced(image, visit, whole);
+	if (request_context->tracked)
+		note_replaced(image, request_context, whole);
 	if (touched.first < whole.first)
 		add_partial(learning, touched.first);
 	if (whole.end < touched.end)
@@ -51,14 +53,15 @@ static void offer(const struct write_learning *learning, const struct content *c
 {
 	if (content->kind == CONTENT_DATA)
 		cache_offer(learning->image->set->cache, &content->digest, bytes,
-			    cache_user_of(learning->image, learning->visit->owner), ARRIVAL_SPARE);
+			    cache_user_of(learning->image, learning->request_context->owner),
+			    ARRIVAL_SPARE);
 }
 
 static void learn_whole(const struct write_learning *learning, struct range_hold *hold, map_id id)
 {
 	const struct write_request *request = learning->request;
 	struct block_range whole = whole_blocks(request->offset, request->length);
-	struct content contents[MAP_MOST_BLOCKS];
+	struct content contents[MAP_MAX_BLOCKS];
 
 	for (size_t i = 0; i < whole.end - whole.first; i++) {
 		const char *bytes = (const char *)request->data +
@@ -67,9 +70,9 @@ static void learn_whole(const struct write_learning *learning, struct range_hold
 		if (id && i % LEARNING_STEP == LEARNING_STEP - 1)
 			backlog_pause();
 		contents[i] = id ? content_of(bytes) : (struct content){ .kind = CONTENT_UNKNOWN };
-		note_handed_block(learning->image, learning->visit, whole.first + i, &contents[i],
-				  bytes);
-		if (id && !is_left_to_guest(learning->image, learning->visit, bytes))
+		note_handed_block(learning->image, learning->request_context, whole.first + i,
+				  &contents[i], bytes);
+		if (id && !is_left_to_guest(learning->image, learning->request_context, bytes))
 			offer(learning, &contents[i], bytes);
 	}
 	range_learn(hold, learning->image->map, id, whole, contents);

@@ -18,7 +18,7 @@ struct partial_block {
 
 struct write_learning {
 	struct image *image;
-	struct visit *visit;
+	struct request_context *request_context;
 	const struct write_request *request;
 	size_t partial_count;
 	struct partial_block partial[2];
@@ -27,7 +27,8 @@ struct write_learning {
 /* Hold the range exclusively for both. Call this before the change begins, which forgets what this
  * looks up. */
 void write_learning_prepare(struct write_learning *learning, struct image *image,
-			    struct visit *visit, const struct write_request *request);
+			    struct request_context *request_context,
+			    const struct write_request *request);
 
 /* Downgrades the hold, and waits in the backlog. `id` is the map's when the change began, or 0 if
  * nothing may be learned. */

@@ -1,7 +1,7 @@
 /* Opens one index file, or makes it. One that exists is only read, so it cannot crash a mount. */
 #include <fcntl.h>
 
-#include "index/lmdb_store.h"
+#include "index/store_internal.h"
 
 #define FORMAT_VERSION 2
 
@@ -15,7 +15,7 @@
 #define SLACK_PAGES 4096
 
 /* Above the number of request threads. */
-#define MOST_READERS 5376
+#define MAX_READERS 5376
 
 struct opening {
 	const char *path;
@@ -83,7 +83,7 @@ static int reserve_lock_file(const char *index_path)
 	AUTO_FREE char *path = must_format("%s-lock", index_path);
 	AUTO_CLOSE int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
 
-	return fd < 0 ? errno : posix_fallocate(fd, 0, (off_t)(MOST_READERS + 64) * 64);
+	return fd < 0 ? errno : posix_fallocate(fd, 0, (off_t)(MAX_READERS + 64) * 64);
 }
 
 int database_check_length(const struct database *database)
@@ -131,7 +131,7 @@ static int open_with_map(const char *path, struct database *database, size_t map
 	if (error)
 		return error;
 	mdb_env_set_maxdbs(database->env, 4);
-	mdb_env_set_maxreaders(database->env, MOST_READERS);
+	mdb_env_set_maxreaders(database->env, MAX_READERS);
 	mdb_env_set_mapsize(database->env, map_bytes);
 	mdb_env_set_assert(database->env, faults_on_assertion);
 	error = faults_catch(open_environment, &opening);

@@ -7,7 +7,7 @@
 #include "common/base/util.h"
 
 /* A damaged list of free pages can make a writer loop for ever. A batch takes milliseconds. */
-#define MOST_WRITE_CPU_SECONDS 3
+#define MAX_WRITE_CPU_SECONDS 3
 
 static const int signals[] = { SIGSEGV, SIGBUS, SIGFPE, SIGABRT };
 static struct sigaction earlier[NSIG];
@@ -78,7 +78,7 @@ void faults_on_assertion(MDB_env *env, const char *message)
 
 void faults_begin_write(int directory)
 {
-	const struct itimerspec limit = { .it_value.tv_sec = MOST_WRITE_CPU_SECONDS };
+	const struct itimerspec limit = { .it_value.tv_sec = MAX_WRITE_CPU_SECONDS };
 	struct sigevent event = { .sigev_notify = SIGEV_THREAD_ID, .sigev_signo = SIGABRT };
 	sigset_t wanted;
 

@@ -1,6 +1,6 @@
 /* The map in memory: lookups, learning and voiding. Nothing here writes to the store. */
 #include "common/stats/counters.h"
-#include "index/map_state.h"
+#include "index/map_internal.h"
 
 struct map *map_open(struct store *store, struct image_key key)
 {
@@ -39,25 +39,27 @@ static void recover(struct map *map, const struct record *record, block_no end)
 	for (block_no first = 0; first < end; first += REGION_BLOCKS) {
 		struct block_range region = { first, first + REGION_BLOCKS };
 
-		if (marks_cover(&record->marks, region))
+		if (write_intents_cover(&record->write_intents, region))
 			pending_forget(&map->active, region);
 	}
 	pending_forget(&map->active, (struct block_range){ end, BLOCK_LIMIT });
-	map->changed = map->durable = record->marks;
+	map->changed = map->durable = record->write_intents;
 	map->expiry = map->durable_expiry = record->expiry;
 	map_note_work(map);
 }
 
-static bool still_holds(const struct record *record, const struct stamp *stamp)
+static bool still_holds(const struct record *record, const struct file_version *file_version)
 {
-	if (stamp_equal(&record->stamp, stamp))
+	if (file_version_equal(&record->file_version, file_version))
 		return true;
 	/* Our own changes moved the stamp, but never back, and not past the expiry. */
-	return record->marks.changing && stamp->birth == record->stamp.birth &&
-	       stamp->ctime >= record->stamp.ctime && stamp->ctime <= record->expiry;
+	return record->write_intents.changing &&
+	       file_version->birth == record->file_version.birth &&
+	       file_version->ctime >= record->file_version.ctime &&
+	       file_version->ctime <= record->expiry;
 }
 
-void map_adopt(struct map *map, const struct stamp *stamp)
+void map_adopt(struct map *map, const struct file_version *file_version)
 {
 	struct record record;
 	int error = store_get_record(map->store, map->key, &record);
@@ -68,20 +70,20 @@ void map_adopt(struct map *map, const struct stamp *stamp)
 	map->state = RECORD_ORPHAN;
 	if (error) {
 		/* The file's ctime bounds nothing: a change may have been marked and never made. */
-		map->latest_expiry = store_last_written(map->store) + MARK_LIFETIME;
+		map->latest_expiry = store_last_written(map->store) + WRITE_INTENT_LIFETIME;
 		return;
 	}
-	map->latest_expiry = record.marks.changing ? record.expiry : 0;
-	if (!still_holds(&record, stamp)) {
-		counter_add(COUNTER_INDEX_VOIDED, 1);
+	map->latest_expiry = record.write_intents.changing ? record.expiry : 0;
+	if (!still_holds(&record, file_version)) {
+		counter_add(COUNTER_INDEX_INVALIDATED, 1);
 		return;
 	}
 	map->state = RECORD_LIVE;
 	map->id = record.id;
 	map->known_blocks = record.known_blocks;
-	map->stamp = record.stamp;
-	if (record.marks.changing)
-		recover(map, &record, howmany(stamp->size, BLOCK_BYTES));
+	map->file_version = record.file_version;
+	if (record.write_intents.changing)
+		recover(map, &record, howmany(file_version->size, BLOCK_BYTES));
 }
 
 void map_set_path(struct map *map, const char *path)
@@ -95,7 +97,7 @@ void map_set_path(struct map *map, const char *path)
 map_id map_lookup(struct map *map, struct block_range range, struct content *contents)
 {
 	size_t count = range.end - range.first;
-	bool decided[MAP_MOST_BLOCKS], stored;
+	bool decided[MAP_MAX_BLOCKS], stored;
 	map_id id;
 
 	memset(decided, 0, count);
@@ -147,22 +149,22 @@ void map_learn(struct map *map, map_id id, struct block_range range, const struc
 	}
 }
 
-void map_void_locked(struct map *map)
+void map_invalidate_locked(struct map *map)
 {
 	map->id = random_seed() | 1;
 	map->known_blocks = 0;
-	map->durable = (struct marks){ 0 };
+	map->durable = (struct write_intents){ 0 };
 	if (map->state == RECORD_LIVE)
 		map->state = RECORD_ORPHAN;
 	pending_clear(&map->active);
 	pthread_cond_broadcast(&map->drained);
 }
 
-void map_void(struct map *map)
+void map_invalidate(struct map *map)
 {
 	WITH_LOCK(&map->lock);
 
-	map_void_locked(map);
+	map_invalidate_locked(map);
 }
 
 bool map_is_empty(struct map *map)

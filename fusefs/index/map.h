@@ -12,7 +12,7 @@
 #include "index/store.h"
 
 /* The most blocks in one lookup: a request of 1 MiB that is not aligned. */
-#define MAP_MOST_BLOCKS 257
+#define MAP_MAX_BLOCKS 257
 
 struct map;
 
@@ -26,7 +26,7 @@ struct map *map_open(struct store *store, struct image_key key);
 void map_close(struct map *map);
 
 /* Takes over the stored digests if they are still true of a file with this stamp. Call it once. */
-void map_adopt(struct map *map, const struct stamp *stamp);
+void map_adopt(struct map *map, const struct file_version *file_version);
 
 /* Where the image is, for its record. */
 void map_set_path(struct map *map, const char *path);
@@ -40,7 +40,7 @@ void map_learn(struct map *map, map_id id, struct block_range range,
 	       const struct content *contents);
 
 /* Forgets everything. Does no I/O; the record goes with the next commit or change. */
-void map_void(struct map *map);
+void map_invalidate(struct map *map);
 
 /* Whether writes should teach it nothing for now, and leave the remaining room to reads. */
 bool map_is_crowded(struct map *map);
@@ -82,8 +82,8 @@ void map_renew(struct map *map);
 
 /*
  * A commit is map_freeze(), an fsync of the image if that returns true, then map_commit(); one at a
- * time. `stamp` is the file's at the freeze. `settle` clears the marks of all finished changes,
- * which otherwise linger for the next write.
+ * time. `file_version` is the file's at the freeze. `settle` clears the marks of all finished
+ * changes, which otherwise linger for the next write.
  */
-bool map_freeze(struct map *map, const struct stamp *stamp, bool settle);
+bool map_freeze(struct map *map, const struct file_version *file_version, bool settle);
 int map_commit(struct map *map);

@@ -11,17 +11,17 @@
  * its renewal, because a ctime past it only costs the image's digests.
  */
 #include "common/stats/counters.h"
-#include "index/map_state.h"
+#include "index/map_internal.h"
 
 /* So many waits in quick succession mark only what they need. Each further one marks twice as much.
  */
-#define FREE_MARK_WAITS 4
-#define MAX_MARK_DOUBLINGS 12
+#define FREE_WRITE_INTENT_WAITS 4
+#define MAX_WRITE_INTENT_DOUBLINGS 12
 /* Each time that this passes without a wait, one is forgiven. */
-#define MARK_WAIT_DECAY (2 * SECOND)
+#define WRITE_INTENT_WAIT_DECAY (2 * SECOND)
 
 /* Hold `writing`. */
-static void write_marks(struct map *map)
+static void write_write_intents(struct map *map)
 {
 	struct draft draft;
 
@@ -32,15 +32,15 @@ static void write_marks(struct map *map)
 	}
 	map_draft_record(map, &draft);
 	pthread_mutex_unlock(&map->lock);
-	counter_add(COUNTER_INDEX_MARKS, 1);
+	counter_add(COUNTER_INDEX_WRITE_INTENTS, 1);
 	map_finish_batch(map, store_begin(map->store), &draft);
 }
 
 static void note_change_locked(struct map *map, const struct map_change *change)
 {
-	marks_add(&map->changed, change->range);
-	marks_add(&map->recent, change->range);
-	map->expiry = MAX(map->expiry, clock_now(CLOCK_REALTIME) + MARK_LIFETIME);
+	write_intents_add(&map->changed, change->range);
+	write_intents_add(&map->recent, change->range);
+	map->expiry = MAX(map->expiry, clock_now(CLOCK_REALTIME) + WRITE_INTENT_LIFETIME);
 	map_note_work(map);
 }
 
@@ -52,16 +52,20 @@ static struct block_range surrounding_regions(struct block_range range, uint64_t
 	return (struct block_range){ range.first / blocks * blocks, roundup(range.end, blocks) };
 }
 
-static void mark_neighbours_locked(struct map *map, struct block_range range)
+static void write_intent_neighbours_locked(struct map *map, struct block_range range)
 {
 	nanoseconds now = monotonic_now();
 
-	map->mark_waits -= MIN(map->mark_waits, (now - map->mark_waited_at) / MARK_WAIT_DECAY);
-	map->mark_waits = MIN(map->mark_waits + 1, FREE_MARK_WAITS + MAX_MARK_DOUBLINGS);
-	map->mark_waited_at = now;
-	if (map->mark_waits > FREE_MARK_WAITS)
-		marks_add(&map->recent,
-			  surrounding_regions(range, 1U << (map->mark_waits - FREE_MARK_WAITS)));
+	map->write_intent_waits -=
+		MIN(map->write_intent_waits,
+		    (now - map->write_intent_waited_at) / WRITE_INTENT_WAIT_DECAY);
+	map->write_intent_waits = MIN(map->write_intent_waits + 1,
+				      FREE_WRITE_INTENT_WAITS + MAX_WRITE_INTENT_DOUBLINGS);
+	map->write_intent_waited_at = now;
+	if (map->write_intent_waits > FREE_WRITE_INTENT_WAITS)
+		write_intents_add(&map->recent,
+				  surrounding_regions(range, 1U << (map->write_intent_waits -
+								    FREE_WRITE_INTENT_WAITS)));
 }
 
 /* Where the commits are behind, whole regions are forgotten, which takes less memory. */
@@ -73,8 +77,8 @@ static void forget_locked(struct map *map, struct block_range range)
 		bytes > IMAGE_COARSE_BYTES || (bytes > 128 * KIB && total > TOTAL_COARSE_BYTES);
 
 	/* Forgetting cannot be refused, so where they are stuck it all goes. */
-	if (bytes > IMAGE_COMMIT_BYTES && total > TOTAL_VOID_BYTES)
-		map_void_locked(map);
+	if (bytes > IMAGE_COMMIT_BYTES && total > TOTAL_INVALID_BYTES)
+		map_invalidate_locked(map);
 	else if (coarse && range.first < range.end &&
 		 !pending_has_dropped(&map->active, range.first))
 		range = surrounding_regions(range, 1);
@@ -85,7 +89,7 @@ static bool is_marked_locked(const struct map *map, struct block_range range)
 {
 	if (map->state != RECORD_LIVE)
 		return map->state == RECORD_NONE;
-	return marks_cover(&map->durable, range);
+	return write_intents_cover(&map->durable, range);
 }
 
 static bool knows_any(const struct content *contents, size_t count)
@@ -100,11 +104,11 @@ static bool knows_any(const struct content *contents, size_t count)
 static bool may_store_digests(struct map *map, struct block_range range)
 {
 	size_t count = range.end - range.first;
-	struct content contents[MAP_MOST_BLOCKS];
-	bool decided[MAP_MOST_BLOCKS] = { 0 }, live;
+	struct content contents[MAP_MAX_BLOCKS];
+	bool decided[MAP_MAX_BLOCKS] = { 0 }, live;
 	map_id id;
 
-	if (count > MAP_MOST_BLOCKS)
+	if (count > MAP_MAX_BLOCKS)
 		return true;
 	memset(contents, 0, count * sizeof(*contents));
 	pthread_mutex_lock(&map->lock);
@@ -130,10 +134,10 @@ int map_protect_change(struct map *map, const struct map_change *change, nanosec
 	note_change_locked(map, change);
 	needed = !is_marked_locked(map, change->range);
 	if (needed && map->state == RECORD_LIVE)
-		mark_neighbours_locked(map, change->range);
+		write_intent_neighbours_locked(map, change->range);
 	pthread_mutex_unlock(&map->lock);
 	if (needed)
-		write_marks(map);
+		write_write_intents(map);
 	if (!map_delete_orphan(map))
 		return 0;
 	WITH_LOCK(&map->lock);
@@ -179,7 +183,7 @@ bool map_needs_renewal(struct map *map)
 		return false;
 	if (!map->durable.changing)
 		return map->changed.changing;
-	return map->expiry - map->durable_expiry > MARK_LIFETIME / 2;
+	return map->expiry - map->durable_expiry > WRITE_INTENT_LIFETIME / 2;
 }
 
 void map_renew(struct map *map)
@@ -187,5 +191,5 @@ void map_renew(struct map *map)
 	WITH_LOCK(&map->writing);
 
 	if (map_needs_renewal(map))
-		write_marks(map);
+		write_write_intents(map);
 }

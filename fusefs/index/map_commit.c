@@ -1,22 +1,23 @@
 /* Writing the map to the store: its record, and the commits that follow an fsync of the image. */
 #include "common/stats/counters.h"
-#include "index/map_state.h"
+#include "index/map_internal.h"
 
 void map_draft_record(struct map *map, struct draft *draft)
 {
 	struct record *record = &draft->record;
 
-	*record = (struct record){
-		.id = map->id, .stamp = map->stamp, .expiry = map->expiry, .marks = map->changed
-	};
-	marks_unite(&record->marks, &map->frozen_changed);
-	marks_unite(&record->marks, &map->recent);
-	marks_unite(&record->marks, &map->older);
+	*record = (struct record){ .id = map->id,
+				   .file_version = map->file_version,
+				   .expiry = map->expiry,
+				   .write_intents = map->changed };
+	write_intents_unite(&record->write_intents, &map->frozen_changed);
+	write_intents_unite(&record->write_intents, &map->recent);
+	write_intents_unite(&record->write_intents, &map->older);
 	*(char *)mempcpy(draft->path, map->path, strnlen(map->path, PATH_MAX - 1)) = '\0';
 	/* From here on, a change to a digest that this record does not mark waits for `writing`. */
 	map->state = RECORD_LIVE;
-	marks_intersect(&map->durable, &record->marks);
-	if (record->marks.changing)
+	write_intents_intersect(&map->durable, &record->write_intents);
+	if (record->write_intents.changing)
 		map->latest_expiry = MAX(map->latest_expiry, record->expiry);
 }
 
@@ -30,7 +31,7 @@ static int commit_record(struct map *map, struct store_batch *batch)
 		WITH_LOCK(&map->lock);
 
 		map->unstorable |= error != -EUCLEAN;
-		map_void_locked(map);
+		map_invalidate_locked(map);
 	}
 	return error;
 }
@@ -45,7 +46,7 @@ int map_finish_batch(struct map *map, struct store_batch *batch, struct draft *d
 
 	if (!error && map->id == draft->record.id) {
 		map->known_blocks = draft->record.known_blocks;
-		map->durable = draft->record.marks;
+		map->durable = draft->record.write_intents;
 		map->durable_expiry = draft->record.expiry;
 	}
 	return error;
@@ -96,20 +97,21 @@ enum map_work map_work(struct map *map)
 	if (map->work_since)
 		return map->active.bytes > IMAGE_COMMIT_BYTES ? WORK_LARGE : WORK_LATER;
 	if (map->recent.changing || map->older.changing)
-		return monotonic_now() - map->aged_at >= MARK_LINGER ? WORK_COMMIT : WORK_LATER;
+		return monotonic_now() - map->aged_at >= WRITE_INTENT_LINGER ? WORK_COMMIT
+									     : WORK_LATER;
 	return WORK_NONE;
 }
 
 /* Returns whether any mark has gone. */
-static bool age_marks(struct map *map, bool settle)
+static bool age_write_intents(struct map *map, bool settle)
 {
 	bool dropped = map->older.changing || (settle && map->recent.changing);
 
-	if (!settle && monotonic_now() - map->aged_at < MARK_LINGER)
+	if (!settle && monotonic_now() - map->aged_at < WRITE_INTENT_LINGER)
 		return false;
 	map->aged_at = monotonic_now();
-	map->older = settle ? (struct marks){ 0 } : map->recent;
-	map->recent = (struct marks){ 0 };
+	map->older = settle ? (struct write_intents){ 0 } : map->recent;
+	map->recent = (struct write_intents){ 0 };
 	return dropped;
 }
 
@@ -121,7 +123,7 @@ static bool teaches_anything(const struct pending *pending)
 	return false;
 }
 
-bool map_freeze(struct map *map, const struct stamp *stamp, bool settle)
+bool map_freeze(struct map *map, const struct file_version *file_version, bool settle)
 {
 	struct map_change *change;
 	bool needed;
@@ -130,23 +132,23 @@ bool map_freeze(struct map *map, const struct stamp *stamp, bool settle)
 	if (map->unstorable) {
 		/* Nothing will ever drain it, and other images need the memory. */
 		if (is_oversized(map))
-			map_void_locked(map);
+			map_invalidate_locked(map);
 		return false;
 	}
-	needed = age_marks(map, settle) || map->work_since;
+	needed = age_write_intents(map, settle) || map->work_since;
 	if (map->state != RECORD_LIVE)
 		needed = teaches_anything(&map->active);
 	if (needed) {
 		map->frozen = map->active;
 		map->active = (struct pending){ 0 };
 		map->frozen_id = map->id;
-		map->frozen_stamp = *stamp;
+		map->frozen_file_version = *file_version;
 		map->frozen_changed = map->changed;
 	}
 	pending_clear(&map->active);
-	map->changed = (struct marks){ 0 };
+	map->changed = (struct write_intents){ 0 };
 	LIST_FOREACH(change, &map->changes, link)
-		marks_add(&map->changed, change->range);
+		write_intents_add(&map->changed, change->range);
 	map->work_since = 0;
 	if (map->changed.changing)
 		map_note_work(map);
@@ -198,11 +200,11 @@ static int commit_batch(struct map *map, struct progress *progress)
 		store_abandon(batch);
 		return 0;
 	}
-	map->stamp = map->frozen_stamp;
+	map->file_version = map->frozen_file_version;
 	/* The marks go in the same transaction as the last of the forgetting that they stood for.
 	 */
 	if (last)
-		map->frozen_changed = (struct marks){ 0 };
+		map->frozen_changed = (struct write_intents){ 0 };
 	map_draft_record(map, &draft);
 	pthread_mutex_unlock(&map->lock);
 	return map_finish_batch(map, batch, &draft) ?: !last;
@@ -221,7 +223,7 @@ int map_commit(struct map *map)
 	}
 	pthread_mutex_lock(&map->lock);
 	map->frozen_id = 0;
-	map->frozen_changed = (struct marks){ 0 };
+	map->frozen_changed = (struct write_intents){ 0 };
 	pending_clear(&map->frozen);
 	pthread_cond_broadcast(&map->drained);
 	if (map->unstorable || result)

@@ -12,12 +12,13 @@ struct image_key {
 typedef uint64_t map_id;
 
 /* If any of this differs, the file has changed. `birth` is 0 where the filesystem has none. */
-struct stamp {
+struct file_version {
 	uint64_t size;
 	nanoseconds mtime, ctime, birth;
 };
 
-static inline bool stamp_equal(const struct stamp *left, const struct stamp *right)
+static inline bool file_version_equal(const struct file_version *left,
+				      const struct file_version *right)
 {
 	return !memcmp(left, right, sizeof(*left));
 }
@@ -26,22 +27,23 @@ static inline bool stamp_equal(const struct stamp *left, const struct stamp *rig
 #define REGION_BLOCKS ((block_no)128 * CHUNK_BLOCKS)
 
 /* Regions that are 252 GiB apart share a mark, which keeps a record's size fixed. */
-#define MARK_COUNT 4096
+#define WRITE_INTENT_COUNT 4096
 
-struct marks {
-	uint64_t words[MARK_COUNT / 64];
+struct write_intents {
+	uint64_t words[WRITE_INTENT_COUNT / 64];
 	uint64_t changing; /* 1 if the stamp is moving, which takes no region (chown) */
 };
 
 struct record {
 	map_id id;
-	uint64_t known_blocks, seal_sum; /* the store keeps these */
-	struct stamp stamp;		 /* exact, unless marks.changing */
+	uint64_t known_blocks, manifest_sum; /* the store keeps these */
+	struct file_version file_version;    /* exact, unless marks.changing */
 	nanoseconds expiry; /* if marks.changing, no change of ours has a later ctime */
-	struct marks marks;
+	struct write_intents write_intents;
 };
 
-void marks_add(struct marks *marks, struct block_range range);
-bool marks_cover(const struct marks *marks, struct block_range range);
-void marks_unite(struct marks *marks, const struct marks *other);
-void marks_intersect(struct marks *marks, const struct marks *other);
+void write_intents_add(struct write_intents *write_intents, struct block_range range);
+bool write_intents_cover(const struct write_intents *write_intents, struct block_range range);
+void write_intents_unite(struct write_intents *write_intents, const struct write_intents *other);
+void write_intents_intersect(struct write_intents *write_intents,
+			     const struct write_intents *other);

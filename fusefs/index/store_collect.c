@@ -1,6 +1,6 @@
 /* Deletes the chunks of images that were deleted or voided. */
 #include "common/base/table.h"
-#include "index/lmdb_store.h"
+#include "index/store_internal.h"
 
 static int list_sealed_ids(struct view *view)
 {
@@ -9,7 +9,7 @@ static int list_sealed_ids(struct view *view)
 	MDB_val value;
 	int error;
 
-	while (!(error = view_seek(view, view->database->seals, &key, &value)) &&
+	while (!(error = load_seek(view, view->database->seals, &key, &value)) &&
 	       !table_find(ids, be64toh(key.high))) {
 		table_insert(ids, must_alloc(sizeof(struct table_link)), be64toh(key.high));
 		key.low = UINT64_MAX;
@@ -40,7 +40,7 @@ void store_collect(struct store *store, const atomic_bool *stop)
 
 	store->has_garbage = false;
 	store_renew(store);
-	store_view(store, list_sealed_ids, &ids);
+	store_reader(store, list_sealed_ids, &ids);
 	if (!store_each_image(store, spare_id, &ids))
 		dead = table_next(&ids, NULL);
 	while (dead && !*stop) {

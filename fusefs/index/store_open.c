@@ -4,12 +4,12 @@
 #include <sys/mman.h>
 
 #include "common/base/log.h"
-#include "index/lmdb_store.h"
+#include "index/store_internal.h"
 
 #define ASIDE_NAME INDEX_NAME ".aside"
 
 /* Storage that keeps damaging the index is not worth another. */
-#define MOST_RENEWALS 3
+#define MAX_RENEWALS 3
 
 /*
  * Images are changed without marks once a new index has no record of them, so a power cut must not
@@ -107,7 +107,7 @@ struct database *store_renew(struct store *store)
 		return database;
 	database->older = store->retired;
 	store->retired = database;
-	if (store->renewals++ < MOST_RENEWALS) {
+	if (store->renewals++ < MAX_RENEWALS) {
 		start_anew(store, INDEX_NAME, false);
 	} else {
 		set_aside(store, INDEX_NAME);

@@ -1,4 +1,4 @@
-#include "index/lmdb_store.h"
+#include "index/store_internal.h"
 
 /* Hold `doubting`. Returns doubt_count if there is none. */
 static size_t find_doubt(const struct store *store, struct image_key key)
@@ -38,23 +38,23 @@ struct record_query {
 static int get_sealed_record(struct view *view)
 {
 	const struct record_query *query = view->context;
-	int error = view_record(view, query->key, query->record);
+	int error = load_record(view, query->key, query->record);
 	uint64_t sum = 0;
-	struct seal seal;
+	struct manifest manifest;
 
 	if (error)
 		return error;
 	for (uint64_t number = 0;
-	     !(error = view_next_seal(view, query->record->id, &number, &seal)); number++)
-		sum += seal.checksum;
+	     !(error = load_next_manifest(view, query->record->id, &number, &manifest)); number++)
+		sum += manifest.checksum;
 	if (error != MDB_NOTFOUND)
 		return error;
-	return sum == query->record->seal_sum ? 0 : MDB_CORRUPTED;
+	return sum == query->record->manifest_sum ? 0 : MDB_CORRUPTED;
 }
 
 int store_get_record(struct store *store, struct image_key key, struct record *record)
 {
-	int error = store_view(store, get_sealed_record, &(struct record_query){ key, record });
+	int error = store_reader(store, get_sealed_record, &(struct record_query){ key, record });
 
 	if (error == MDB_NOTFOUND)
 		return -ENOENT;
@@ -73,7 +73,7 @@ static int look_up(struct view *view)
 	const struct lookup *lookup = view->context;
 	chunk_no loaded = UINT64_MAX;
 	struct chunk chunk = { 0 };
-	struct seal seal = { 0 };
+	struct manifest manifest = { 0 };
 
 	for (size_t i = 0; i < lookup->range.end - lookup->range.first; i++) {
 		block_no block = lookup->range.first + i;
@@ -84,9 +84,10 @@ static int look_up(struct view *view)
 		if (loaded != number) {
 			int error = 0;
 
-			if (loaded / SEAL_CHUNKS != number / SEAL_CHUNKS)
-				error = view_seal(view, lookup->id, number / SEAL_CHUNKS, &seal);
-			error = error ?: view_chunk(view, lookup->id, number, &seal, &chunk);
+			if (loaded / MANIFEST_CHUNKS != number / MANIFEST_CHUNKS)
+				error = load_manifest(view, lookup->id, number / MANIFEST_CHUNKS,
+						      &manifest);
+			error = error ?: load_chunk(view, lookup->id, number, &manifest, &chunk);
 			if (error)
 				return error;
 			loaded = number;
@@ -99,7 +100,7 @@ static int look_up(struct view *view)
 int store_lookup(struct store *store, map_id id, struct block_range range, const bool *decided,
 		 struct content *contents)
 {
-	if (!store_view(store, look_up, &(struct lookup){ id, range, decided, contents }))
+	if (!store_reader(store, look_up, &(struct lookup){ id, range, decided, contents }))
 		return 0;
 	for (size_t i = 0; i < range.end - range.first; i++)
 		if (!decided[i])
@@ -108,7 +109,7 @@ int store_lookup(struct store *store, map_id id, struct block_range range, const
 }
 
 struct visitor {
-	void (*visit)(const struct stored_image *, void *);
+	void (*request_context)(const struct stored_image *, void *);
 	void *context;
 };
 
@@ -121,18 +122,20 @@ static int visit_images(struct view *view)
 	MDB_val value;
 	int error;
 
-	while (!(error = view_seek(view, view->database->images, &key, &value)
+	while (!(error = load_seek(view, view->database->images, &key, &value)
 				 ?: decode_record(key, &value, &image.record, path))) {
 		image.key = (struct image_key){ be64toh(key.high), be64toh(key.low) };
-		visitor->visit(&image, visitor->context);
+		visitor->request_context(&image, visitor->context);
 		key = pair_key(image.key.filesystem + (image.key.inode == UINT64_MAX),
 			       image.key.inode + 1);
 	}
 	return error == MDB_NOTFOUND ? 0 : error;
 }
 
-int store_each_image(struct store *store, void (*visit)(const struct stored_image *, void *),
-		     void *context)
+int store_each_image(struct store *store,
+		     void (*request_context)(const struct stored_image *, void *), void *context)
 {
-	return store_view(store, visit_images, &(struct visitor){ visit, context }) ? -EIO : 0;
+	return store_reader(store, visit_images, &(struct visitor){ request_context, context })
+		       ? -EIO
+		       : 0;
 }

@@ -3,7 +3,7 @@
 
 #include "common/base/log.h"
 #include "common/stats/counters.h"
-#include "index/lmdb_store.h"
+#include "index/store_internal.h"
 
 /*
  * A batch dirties about a page for each chunk. Small batches bound the memory that this takes, the
@@ -128,7 +128,7 @@ static void erase(struct store_batch *batch, MDB_dbi table, struct pair_key key)
 
 static bool current_record(struct store_batch *batch, struct image_key key, struct record *record)
 {
-	return !batch->error && note_result(batch, view_record(&batch->view, key, record));
+	return !batch->error && note_result(batch, load_record(&batch->view, key, record));
 }
 
 void store_put_record(struct store_batch *batch, struct image_key key, struct record *record,
@@ -145,7 +145,7 @@ void store_put_record(struct store_batch *batch, struct image_key key, struct re
 	if (batch->error)
 		return;
 	record->known_blocks = old.known_blocks + batch->added_blocks;
-	record->seal_sum = old.seal_sum + batch->added_seals;
+	record->manifest_sum = old.manifest_sum + batch->added_seals;
 	memcpy(bytes + CHECKSUM_BYTES, record, sizeof(*record));
 	memcpy(bytes + RECORD_HEADER_BYTES, path, length);
 	put(batch, batch->view.database->images, pair_key(key.filesystem, key.inode), bytes,
@@ -173,14 +173,16 @@ void store_relocate(struct store_batch *batch, const struct stored_image *seen, 
 		store_delete_record(batch, seen->key);
 }
 
-static void put_seal(struct store_batch *batch, map_id id, uint64_t number, struct seal *seal)
+static void put_manifest(struct store_batch *batch, map_id id, uint64_t number,
+			 struct manifest *manifest)
 {
-	static const struct seal empty;
+	static const struct manifest empty;
 	MDB_dbi table = batch->view.database->seals;
 
-	batch->added_seals -= seal->checksum;
-	if (memcmp(seal->prints, empty.prints, sizeof(empty.prints)) != 0)
-		batch->added_seals += put(batch, table, pair_key(id, number), seal, sizeof(*seal));
+	batch->added_seals -= manifest->checksum;
+	if (memcmp(manifest->prints, empty.prints, sizeof(empty.prints)) != 0)
+		batch->added_seals +=
+			put(batch, table, pair_key(id, number), manifest, sizeof(*manifest));
 	else
 		erase(batch, table, pair_key(id, number));
 }
@@ -192,11 +194,11 @@ void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, ch
 	struct chunk merged = { .digests = (struct digest *)(bytes + CHUNK_HEADER_BYTES) }, old;
 	struct pair_key key = pair_key(id, number);
 	struct view *view = &batch->view;
-	struct seal seal;
+	struct manifest manifest;
 
 	if (batch->error ||
-	    !note_result(batch, view_seal(view, id, number / SEAL_CHUNKS, &seal)
-					?: view_chunk(view, id, number, &seal, &old)))
+	    !note_result(batch, load_manifest(view, id, number / MANIFEST_CHUNKS, &manifest)
+					?: load_chunk(view, id, number, &manifest, &old)))
 		return;
 	for (size_t i = 0; i < CHUNK_BLOCKS; i++) {
 		struct content content = chunk_get(touched & chunk_bit(i) ? update : &old, i);
@@ -209,29 +211,29 @@ void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, ch
 		memcpy(bytes + CHECKSUM_BYTES, &merged.known, sizeof(chunk_bits));
 		memcpy(bytes + CHECKSUM_BYTES + sizeof(chunk_bits), &merged.data,
 		       sizeof(chunk_bits));
-		seal.prints[number % SEAL_CHUNKS] = print_of(
+		manifest.prints[number % MANIFEST_CHUNKS] = print_of(
 			put(batch, view->database->chunks, key, bytes,
 			    CHUNK_HEADER_BYTES + chunk_count(merged.data) * sizeof(struct digest)));
 	} else {
-		seal.prints[number % SEAL_CHUNKS] = 0;
+		manifest.prints[number % MANIFEST_CHUNKS] = 0;
 		erase(batch, view->database->chunks, key);
 	}
-	put_seal(batch, id, number / SEAL_CHUNKS, &seal);
+	put_manifest(batch, id, number / MANIFEST_CHUNKS, &manifest);
 }
 
 /* Returns whether the seal had any. */
 static bool delete_sealed(struct store_batch *batch, map_id id, chunk_no first, chunk_no end,
-			  struct seal *seal)
+			  struct manifest *manifest)
 {
 	size_t deleted = 0;
 	struct chunk chunk;
 
 	for (chunk_no number = first; number < end && !batch->error; number++) {
-		if (!note_result(batch, view_chunk(&batch->view, id, number, seal, &chunk)) ||
+		if (!note_result(batch, load_chunk(&batch->view, id, number, manifest, &chunk)) ||
 		    !chunk.known)
 			continue;
 		batch->added_blocks -= chunk_count(chunk.known);
-		seal->prints[number % SEAL_CHUNKS] = 0;
+		manifest->prints[number % MANIFEST_CHUNKS] = 0;
 		erase(batch, batch->view.database->chunks, pair_key(id, number));
 		/* Deleting neighbours dirties few pages, so many count as one. */
 		batch->chunks += deleted++ % 32 == 0;
@@ -241,15 +243,15 @@ static bool delete_sealed(struct store_batch *batch, map_id id, chunk_no first, 
 
 bool store_delete_chunks(struct store_batch *batch, map_id id, chunk_no first, chunk_no end)
 {
-	for (uint64_t number = first / SEAL_CHUNKS; !store_batch_is_full(batch); number++) {
-		struct seal seal;
+	for (uint64_t number = first / MANIFEST_CHUNKS; !store_batch_is_full(batch); number++) {
+		struct manifest manifest;
 
-		if (!note_result(batch, view_next_seal(&batch->view, id, &number, &seal)) ||
-		    number * SEAL_CHUNKS >= end)
+		if (!note_result(batch, load_next_manifest(&batch->view, id, &number, &manifest)) ||
+		    number * MANIFEST_CHUNKS >= end)
 			return !batch->error;
-		if (delete_sealed(batch, id, MAX(first, number * SEAL_CHUNKS),
-				  MIN(end, (number + 1) * SEAL_CHUNKS), &seal))
-			put_seal(batch, id, number, &seal);
+		if (delete_sealed(batch, id, MAX(first, number * MANIFEST_CHUNKS),
+				  MIN(end, (number + 1) * MANIFEST_CHUNKS), &manifest))
+			put_manifest(batch, id, number, &manifest);
 	}
 	return false;
 }

@@ -1,7 +1,7 @@
 /* Questions to peers. */
 #include "common/stats/counters.h"
-#include "peer/conversation.h"
 #include "peer/digest_batch.h"
+#include "peer/exchange.h"
 
 bool peers_may_answer(struct peers *peers)
 {
@@ -18,32 +18,32 @@ void peers_note_storage(struct peers *peers, nanoseconds time, size_t blocks)
 }
 
 /* The frame's ID is the place of its first block. Returns whether anything was asked. */
-static bool ask_batch(struct conversation *conversation, enum frame_type type,
+static bool ask_batch(struct exchange *exchange, enum frame_type type,
 		      const struct wanted_block *blocks, size_t first, size_t count)
 {
-	struct question question = { .storage_us =
-					     conversation->peers->storage_latency / MICROSECOND };
-	struct digest digests[FRAME_MOST_BLOCKS];
+	struct question question = { .storage_us = exchange->peers->storage_latency / MICROSECOND };
+	struct digest digests[FRAME_MAX_BLOCKS];
 
-	for (size_t i = 0; i < MIN(count - first, FRAME_MOST_BLOCKS); i++) {
+	for (size_t i = 0; i < MIN(count - first, FRAME_MAX_BLOCKS); i++) {
 		if (!blocks[first + i].found) {
 			digests[item_count(question.items)] = *blocks[first + i].digest;
 			question.items |= (uint64_t)1 << i;
 		}
 	}
 	if (question.items)
-		say(conversation, (struct frame_header){ .type = type, .id = first },
-		    (struct iovec[]){ { &question, sizeof(question) },
-				      { digests, item_count(question.items) * sizeof(*digests) } },
-		    2);
+		send_request(exchange, (struct frame_header){ .type = type, .id = first },
+			     (struct iovec[]){
+				     { &question, sizeof(question) },
+				     { digests, item_count(question.items) * sizeof(*digests) } },
+			     2);
 	return question.items;
 }
 
-static void take_answer(struct conversation *conversation, enum frame_type type,
-			const struct frame *frame, struct wanted_block *blocks, size_t count)
+static void take_answer(struct exchange *exchange, enum frame_type type, const struct frame *frame,
+			struct wanted_block *blocks, size_t count)
 {
 	const struct answer *answer = frame->body;
-	struct digest digests[FRAME_MOST_BLOCKS];
+	struct digest digests[FRAME_MAX_BLOCKS];
 	size_t wrong = 0, next = 0;
 
 	digest_batch(answer->blocks, item_count(answer->found), digests);
@@ -52,7 +52,7 @@ static void take_answer(struct conversation *conversation, enum frame_type type,
 		bool has_bytes = answer->found >> item & 1;
 
 		if (place >= count || (has_bytes && type != FRAME_FETCH)) {
-			conversation->error = -EPROTO;
+			exchange->error = -EPROTO;
 			return;
 		}
 		if (has_bytes &&
@@ -64,9 +64,10 @@ static void take_answer(struct conversation *conversation, enum frame_type type,
 	}
 	if (wrong) {
 		counter_add(COUNTER_PEER_WRONG_BLOCKS, wrong);
-		say(conversation,
-		    (struct frame_header){ .type = FRAME_BLAME, .peer = frame->header.peer }, NULL,
-		    0);
+		send_request(
+			exchange,
+			(struct frame_header){ .type = FRAME_BLAME, .peer = frame->header.peer },
+			NULL, 0);
 	}
 }
 
@@ -81,14 +82,13 @@ void ask_about_blocks(struct peers *peers, enum frame_type type, struct wanted_b
 	if (!count || !peers_may_answer(peers))
 		return;
 	CLEANUP(hang_up)
-	struct conversation conversation =
-		converse(peers, MIN(count, FRAME_MOST_BLOCKS),
-			 type == FRAME_FETCH && count <= FRAME_FEW_BLOCKS);
+	struct exchange exchange = call_peerd(peers, MIN(count, FRAME_MAX_BLOCKS),
+					      type == FRAME_FETCH && count <= FRAME_FEW_BLOCKS);
 
-	for (size_t first = 0; first < count; first += FRAME_MOST_BLOCKS)
-		open += ask_batch(&conversation, type, blocks, first, count);
-	while (open && hear(&conversation, FRAME_ANSWER, &frame)) {
-		take_answer(&conversation, type, &frame, blocks, count);
+	for (size_t first = 0; first < count; first += FRAME_MAX_BLOCKS)
+		open += ask_batch(&exchange, type, blocks, first, count);
+	while (open && receive_answer(&exchange, FRAME_ANSWER, &frame)) {
+		take_answer(&exchange, type, &frame, blocks, count);
 		open -= frame.header.flags & FLAG_FINAL;
 	}
 }
@@ -102,15 +102,16 @@ bool peers_ask_digests(struct peers *peers, struct digests_question *question, c
 		       struct told_digests *told)
 {
 	CLEANUP(hang_up)
-	struct conversation conversation = converse(peers, FRAME_MOST_BLOCKS, false);
+	struct exchange exchange = call_peerd(peers, FRAME_MAX_BLOCKS, false);
 	const struct digests_answer *answer;
 	struct frame frame;
 
 	question->storage_us = peers->storage_latency / MICROSECOND;
-	say(&conversation, (struct frame_header){ .type = FRAME_ASK_DIGESTS },
-	    (struct iovec[]){ { question, sizeof(*question) }, { (void *)path, strlen(path) + 1 } },
-	    2);
-	if (!hear(&conversation, FRAME_DIGESTS, &frame) || !frame.header.length)
+	send_request(&exchange, (struct frame_header){ .type = FRAME_ASK_DIGESTS },
+		     (struct iovec[]){ { question, sizeof(*question) },
+				       { (void *)path, strlen(path) + 1 } },
+		     2);
+	if (!receive_answer(&exchange, FRAME_DIGESTS, &frame) || !frame.header.length)
 		return false;
 	answer = frame.body;
 	told->peer = frame.header.peer;
@@ -124,9 +125,10 @@ bool peers_ask_digests(struct peers *peers, struct digests_question *question, c
 
 void peers_blame_digests(struct peers *peers, uint32_t peer)
 {
-	CLEANUP(hang_up) struct conversation conversation = converse(peers, 0, false);
+	CLEANUP(hang_up) struct exchange exchange = call_peerd(peers, 0, false);
 
-	say(&conversation,
-	    (struct frame_header){ .type = FRAME_BLAME, .flags = FLAG_WRONG_DIGESTS, .peer = peer },
-	    NULL, 0);
+	send_request(&exchange,
+		     (struct frame_header){
+			     .type = FRAME_BLAME, .flags = FLAG_WRONG_DIGESTS, .peer = peer },
+		     NULL, 0);
 }

@@ -9,7 +9,7 @@
 #define FIRST_RETRY (50 * MILLISECOND)
 #define LONGEST_RETRY SECOND
 #define LONGEST_RETRY_WITHOUT_PEERD (4 * SECOND) /* while there has never been one */
-#define SEND_PATIENCE (5 * SECOND)
+#define SEND_TIMEOUT (5 * SECOND)
 
 struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
 			 struct guest_set *guests)
@@ -30,7 +30,7 @@ struct peers *peers_open(const char *socket, const char *pool, struct cache *cac
 void peers_close(struct peers *peers)
 {
 	close_idle_askers(peers);
-	mailbox_close(peers->mailbox);
+	shm_channel_close(peers->shm_channel);
 	free(peers->path);
 	free(peers->pool);
 	free(peers);
@@ -52,7 +52,7 @@ void attachment_send(struct attachment *attachment, struct frame_header header,
 	WITH_LOCK(&attachment->sending);
 
 	if (!attachment->over && channel_send(attachment->socket, header, body, pieces,
-					      monotonic_now() + SEND_PATIENCE)) {
+					      monotonic_now() + SEND_TIMEOUT)) {
 		attachment->over = true;
 		shutdown(attachment->socket, SHUT_RDWR);
 	}
@@ -104,7 +104,7 @@ static int stay_attached(struct peers *peers)
 	if (socket < 0)
 		return socket;
 	error = set_socket(peers, socket) ? thread_group_start(&attachment.helpers, "peer-chores",
-							       run_chores, &attachment)
+							       run_publisher, &attachment)
 					  : -ECANCELED;
 	while (!error && !(error = channel_receive(&inbox, &frame, NO_DEADLINE))) {
 		if (frame.header.type == FRAME_STATE)

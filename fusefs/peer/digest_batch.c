@@ -6,13 +6,13 @@
 #define LANES 16
 
 /* Empty lanes take as long as full ones, so fewer blocks than this are quicker one by one. */
-#define FEWEST_LANES 6
+#define MIN_AUDIT_THREADS 6
 
 /* Each takes 200 KiB. A thread that finds none free does without. */
-#define MOST_MANAGERS 4
+#define MAX_MANAGERS 4
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static IMB_MGR *idle[MOST_MANAGERS];
+static IMB_MGR *idle[MAX_MANAGERS];
 static size_t idle_count, attempts;
 
 /* Hold the lock: the library keeps what it learns of the processor in static variables. */
@@ -36,7 +36,7 @@ static IMB_MGR *take_manager(void)
 
 	if (idle_count)
 		return idle[--idle_count];
-	if (attempts == MOST_MANAGERS)
+	if (attempts == MAX_MANAGERS)
 		return NULL;
 	attempts++;
 	return new_manager();
@@ -77,7 +77,7 @@ static bool run_jobs(IMB_MGR *manager, const uint8_t *blocks, size_t count, stru
 /* Returns how many it has hashed, from the first on. */
 static size_t hash_in_lanes(const void *blocks, size_t count, struct digest *digests)
 {
-	size_t taken = count % LANES < FEWEST_LANES ? count - count % LANES : count;
+	size_t taken = count % LANES < MIN_AUDIT_THREADS ? count - count % LANES : count;
 	IMB_MGR *manager = taken ? take_manager() : NULL;
 	bool succeeded;
 

@@ -6,7 +6,7 @@
 #include "common/proto/channel.h"
 #include "peer/peer.h"
 
-#define MOST_IDLE_ASKERS 16
+#define MAX_IDLE_ASKERS 16
 
 struct peers {
 	/* Constant. */
@@ -27,14 +27,14 @@ struct peers {
 	pthread_cond_t wake;
 	bool stopping;
 	int socket; /* the attachment's, or -1 */
-	int idle[MOST_IDLE_ASKERS];
+	int idle[MAX_IDLE_ASKERS];
 	size_t idle_count;
 
 	/* The one connection with a mailbox, or -1. Whoever has taken it needs no lock for that. */
 	int express;
 	bool express_taken;
 	nanoseconds express_resumes_at; /* after one could not be set up */
-	struct mailbox *mailbox;
+	struct shm_channel *shm_channel;
 };
 
 /* The connection on which this mount is asked. */
@@ -54,8 +54,8 @@ void attachment_send(struct attachment *attachment, struct frame_header header,
 /* serve.c */
 void serve_question(struct attachment *attachment, const struct frame *frame);
 
-/* chores.c: a thread, until the attachment is over. */
-void run_chores(void *argument);
+/* publisher.c: a thread, until the attachment is over. */
+void run_publisher(void *argument);
 
 /* ask.c */
 
@@ -63,5 +63,5 @@ void run_chores(void *argument);
 void ask_about_blocks(struct peers *peers, enum frame_type type, struct wanted_block *blocks,
 		      size_t count);
 
-/* conversation.c */
+/* exchange.c */
 void close_idle_askers(struct peers *peers);

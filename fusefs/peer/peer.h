@@ -33,7 +33,7 @@ bool peers_may_answer(struct peers *peers);
 /* What peers are measured against. */
 void peers_note_storage(struct peers *peers, nanoseconds time, size_t blocks);
 
-/* Fetches those of at most VISIT_MOST_BLOCKS that are not found yet. */
+/* Fetches those of at most REQUEST_MAX_BLOCKS that are not found yet. */
 void peers_fetch(struct peers *peers, struct wanted_block *blocks, size_t count);
 
 struct told_digests {

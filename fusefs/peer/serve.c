@@ -3,7 +3,7 @@
 #include "peer/internal.h"
 
 /* Each may have to wait for a stat. */
-#define MOST_LOOKUPS 32
+#define MAX_LOOKUPS 32
 
 static void send_answer(struct attachment *attachment, const struct frame *question,
 			enum frame_type type, const struct iovec *body, size_t pieces)
@@ -18,8 +18,8 @@ static void send_answer(struct attachment *attachment, const struct frame *quest
 static void take_from_guests(struct peers *peers, const struct question *question,
 			     const void **blocks, struct buffer *buffer)
 {
-	struct wanted_block wanted[FRAME_MOST_BLOCKS];
-	size_t places[FRAME_MOST_BLOCKS], count = 0;
+	struct wanted_block wanted[FRAME_MAX_BLOCKS];
+	size_t places[FRAME_MAX_BLOCKS], count = 0;
 
 	for (size_t i = 0; i < item_count(question->items); i++)
 		if (!blocks[i])
@@ -49,10 +49,10 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 	struct peers *peers = attachment->peers;
 	CLEANUP(buffer_put) struct buffer buffer = { 0 };
 	CLEANUP(buffer_put) struct buffer expanded = { 0 };
-	struct cache_pin pins[FRAME_MOST_BLOCKS] = { 0 };
-	const void *blocks[FRAME_MOST_BLOCKS] = { 0 };
+	struct cache_pin pins[FRAME_MAX_BLOCKS] = { 0 };
+	const void *blocks[FRAME_MAX_BLOCKS] = { 0 };
 	struct answer answer = { 0 };
-	struct iovec body[FRAME_MOST_BLOCKS + 1] = { { &answer, sizeof(answer) } };
+	struct iovec body[FRAME_MAX_BLOCKS + 1] = { { &answer, sizeof(answer) } };
 	size_t pieces = 1, i = 0;
 
 	for (uint64_t left = question->items; left; i++) {
@@ -131,7 +131,7 @@ static void serve_digests(struct attachment *attachment, const struct frame *fra
 	lookup->attachment = attachment;
 	lookup->frame = (struct frame){ frame->header,
 					memcpy(lookup->body, frame->body, frame->header.length) };
-	if (++attachment->lookups > MOST_LOOKUPS ||
+	if (++attachment->lookups > MAX_LOOKUPS ||
 	    thread_group_start(&attachment->helpers, "peer-lookup", run_lookup, lookup)) {
 		attachment->lookups--;
 		free(lookup);

@@ -10,7 +10,7 @@ struct worker {
 	int status; /* from then on, as from waitpid() */
 	bool has_unmounted;
 	enum link_type answer; /* its last one, until that is awaited */
-	struct problem refusal;
+	struct error_text refusal;
 };
 
 struct supervisor {
@@ -34,13 +34,14 @@ struct supervisor {
 bool supervisor_poll(struct supervisor *supervisor, nanoseconds deadline);
 
 /* Starts a process as the candidate, and returns once it has said that it could take over. */
-int worker_propose(struct supervisor *supervisor, int program, struct problem *problem);
+int worker_propose(struct supervisor *supervisor, int program, struct error_text *error_text);
 
 /* Makes the candidate the worker, once the last one has ended, and returns when it serves. */
-int worker_install(struct supervisor *supervisor, nanoseconds deadline, struct problem *problem);
+int worker_install(struct supervisor *supervisor, nanoseconds deadline,
+		   struct error_text *error_text);
 
 /* Returns when the worker has ended, or with an error if it goes on. */
-int worker_retire(struct supervisor *supervisor, struct problem *problem);
+int worker_retire(struct supervisor *supervisor, struct error_text *error_text);
 
 /* Returns when it has ended. */
 void worker_kill(struct supervisor *supervisor, struct worker *worker);

@@ -9,7 +9,7 @@
 #include <sys/wait.h>
 
 /* What libfuse last said, which is the cause if mounting fails. */
-static struct problem cause = { "see the message above" };
+static struct error_text cause = { "see the message above" };
 
 static void PRINTF_LIKE(2, 0)
 	on_message(enum fuse_log_level level, const char *format, va_list list)
@@ -34,7 +34,7 @@ static int keep_init_request(int device, struct records *records)
 }
 
 int kernel_mount_open(struct kernel_mount *mount, const struct arguments *arguments,
-		      struct records *records, struct problem *problem)
+		      struct records *records, struct error_text *error_text)
 {
 	static const struct fuse_lowlevel_ops none;
 	char *words[] = { "vmcachefs", "-o", arguments->fuse_options, NULL };
@@ -44,17 +44,18 @@ int kernel_mount_open(struct kernel_mount *mount, const struct arguments *argume
 	fuse_set_log_func(on_message);
 	mount->session = fuse_session_new(&options, &none, sizeof(none), NULL);
 	if (!mount->session || fuse_session_mount(mount->session, arguments->mount_point))
-		return problem_set(problem, -EIO, "cannot mount on %s: %s", arguments->mount_point,
-				   cause.text);
+		return error_text_set(error_text, -EIO, "cannot mount on %s: %s",
+				      arguments->mount_point, cause.text);
 	error = keep_init_request(fuse_session_fd(mount->session), records);
 	if (error)
-		return problem_set(problem, error, "reading /dev/fuse: %s", strerror(-error));
+		return error_text_set(error_text, error, "reading /dev/fuse: %s", strerror(-error));
 	mount->list = mounts_list();
 	mount->entry = mounts_find(mount->list, arguments->mount_point);
 	return mount->entry
 		       ? 0
-		       : problem_set(problem, -ENOENT,
-				     "the mount is not in /proc/self/mountinfo; is /proc mounted?");
+		       : error_text_set(
+				 error_text, -ENOENT,
+				 "the mount is not in /proc/self/mountinfo; is /proc mounted?");
 }
 
 void kernel_mount_close(struct kernel_mount *mount)

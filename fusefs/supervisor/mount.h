@@ -16,7 +16,7 @@ struct kernel_mount {
 
 /* Mounts, and puts RECORD_DEVICE. Call kernel_mount_close() also on error. */
 int kernel_mount_open(struct kernel_mount *mount, const struct arguments *arguments,
-		      struct records *records, struct problem *problem);
+		      struct records *records, struct error_text *error_text);
 void kernel_mount_close(struct kernel_mount *mount);
 
 bool kernel_mount_is_gone(const struct kernel_mount *mount);

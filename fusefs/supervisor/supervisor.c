@@ -14,11 +14,11 @@
 #include "supervisor/internal.h"
 
 /* After so many faults with less than this between them, workers only pass through. */
-#define MOST_FAULTS 3
+#define MAX_FAULTS 3
 #define FAULT_MEMORY (60 * SECOND)
 
 /* How long the guests wait for an upgraded worker, before the old program is started again. */
-#define TAKEOVER_PATIENCE (15 * SECOND)
+#define TAKEOVER_TIMEOUT (15 * SECOND)
 
 struct faults {
 	unsigned int count;
@@ -32,7 +32,7 @@ static void put_text(struct records *records, enum record_kind kind, const char 
 
 /* All that can be refused before anything is mounted. */
 static int prepare(struct supervisor *supervisor, struct arguments *arguments,
-		   struct problem *problem)
+		   struct error_text *error_text)
 {
 	CLEANUP(mounts_free) struct mount_entry *mounts = mounts_list();
 	struct records *records = &supervisor->records;
@@ -41,50 +41,51 @@ static int prepare(struct supervisor *supervisor, struct arguments *arguments,
 	int fd;
 
 	if (mounts_find(mounts, arguments->mount_point))
-		return problem_set(problem, -EBUSY, "mount point %s is in use by another vmcachefs",
-				   arguments->mount_point);
+		return error_text_set(error_text, -EBUSY,
+				      "mount point %s is in use by another vmcachefs",
+				      arguments->mount_point);
 	fd = open(arguments->image_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	if (fd < 0)
-		return problem_set(problem, -errno, "image directory %s: %s", arguments->image_dir,
-				   strerror(errno));
+		return error_text_set(error_text, -errno, "image directory %s: %s",
+				      arguments->image_dir, strerror(errno));
 	put_text(records, RECORD_ROOT, arguments->image_dir, fd);
-	fd = state_dir_acquire(arguments, problem);
+	fd = state_dir_acquire(arguments, error_text);
 	if (fd < 0)
 		return fd;
 	put_text(records, RECORD_STATE_LOCK, "", fd);
 	put_text(records, RECORD_MOUNT, arguments->mount_point, -1);
 	put_text(records, RECORD_OPTIONS, arguments->fuse_options, -1);
-	settings = settings_pack(config_table, &arguments->config, &length);
+	settings = settings_serialize(config_table, &arguments->config, &length);
 	records_put(records, RECORD_SETTINGS, settings, length, -1);
 	supervisor->installed = realpath("/proc/self/exe", NULL);
 	supervisor->program = open("/proc/self/exe", O_PATH | O_CLOEXEC);
 	if (!supervisor->installed || supervisor->program < 0)
-		return problem_set(problem, -errno, "/proc/self/exe: %s; is /proc mounted?",
-				   strerror(errno));
+		return error_text_set(error_text, -errno, "/proc/self/exe: %s; is /proc mounted?",
+				      strerror(errno));
 	return 0;
 }
 
-static int start_worker(struct supervisor *supervisor, struct problem *problem)
+static int start_worker(struct supervisor *supervisor, struct error_text *error_text)
 {
-	int error = worker_propose(supervisor, supervisor->program, problem);
+	int error = worker_propose(supervisor, supervisor->program, error_text);
 
 	if (error)
 		supervisor->worker = supervisor->candidate;
-	return error ?: worker_install(supervisor, NO_DEADLINE, problem);
+	return error ?: worker_install(supervisor, NO_DEADLINE, error_text);
 }
 
-static int begin(struct supervisor *supervisor, struct problem *problem)
+static int begin(struct supervisor *supervisor, struct error_text *error_text)
 {
 	int listener, error = kernel_mount_open(&supervisor->mount, supervisor->arguments,
-						&supervisor->records, problem);
+						&supervisor->records, error_text);
 
 	if (error)
 		return error;
-	listener = control_socket_open(&supervisor->control, supervisor->mount.entry, problem);
+	listener = control_socket_open(&supervisor->control, supervisor->mount.entry, error_text);
 	if (listener < 0)
 		return listener;
 	put_text(&supervisor->records, RECORD_CONTROL, "", listener);
-	return start_worker(supervisor, problem);
+	return start_worker(supervisor, error_text);
 }
 
 /* Neither SIGKILL, from an operator or the OOM killer, nor a failed fork is the code's fault. */
@@ -96,7 +97,7 @@ static void judge(struct supervisor *supervisor, struct faults *faults, const ch
 		faults->count =
 			monotonic_now() - faults->last_at < FAULT_MEMORY ? faults->count + 1 : 1;
 		faults->last_at = monotonic_now();
-		supervisor->start.pass_through |= faults->count >= MOST_FAULTS;
+		supervisor->start.pass_through |= faults->count >= MAX_FAULTS;
 	}
 	log_error("%s; starting %s", what,
 		  supervisor->start.pass_through
@@ -108,43 +109,44 @@ static void judge(struct supervisor *supervisor, struct faults *faults, const ch
 static void restart(struct supervisor *supervisor, struct faults *faults)
 {
 	AUTO_FREE char *fate = worker_fate(&supervisor->worker);
-	struct problem problem;
+	struct error_text error_text;
 
-	problem_set(&problem, 0, "the worker %s", fate);
+	error_text_set(&error_text, 0, "the worker %s", fate);
 	supervisor->start.after_crash = true;
 	for (unsigned int tries = 0; !kernel_mount_is_gone(&supervisor->mount); tries++) {
 		unsigned int excess;
 		nanoseconds until;
 
-		judge(supervisor, faults, problem.text);
+		judge(supervisor, faults, error_text.text);
 		excess = MAX(tries, monotonic_now() - faults->last_at < SECOND ? faults->count : 0);
 		until = monotonic_now() +
-			(excess > 2 * MOST_FAULTS ? SECOND : (nanoseconds)tries * 50 * MILLISECOND);
+			(excess > 2 * MAX_FAULTS ? SECOND : (nanoseconds)tries * 50 * MILLISECOND);
 		while (supervisor_poll(supervisor, until))
 			;
 		supervisor->start.restarts++;
-		if (!start_worker(supervisor, &problem))
+		if (!start_worker(supervisor, &error_text))
 			return;
 	}
 }
 
-static int replace_worker(struct supervisor *supervisor, struct problem *problem)
+static int replace_worker(struct supervisor *supervisor, struct error_text *error_text)
 {
 	AUTO_CLOSE int program = open(supervisor->installed, O_PATH | O_CLOEXEC);
 	struct start before = supervisor->start;
-	struct problem ignored;
+	struct error_text ignored;
 	int error;
 
 	if (program < 0)
-		return problem_set(problem, -errno, "%s", strerror(errno));
-	error = worker_propose(supervisor, program, problem) ?: worker_retire(supervisor, problem);
+		return error_text_set(error_text, -errno, "%s", strerror(errno));
+	error = worker_propose(supervisor, program, error_text)
+			?: worker_retire(supervisor, error_text);
 	if (error) {
 		worker_kill(supervisor, &supervisor->candidate);
 		return error;
 	}
 	supervisor->start.upgrades++;
 	supervisor->start.pass_through = false;
-	error = worker_install(supervisor, monotonic_now() + TAKEOVER_PATIENCE, problem);
+	error = worker_install(supervisor, monotonic_now() + TAKEOVER_TIMEOUT, error_text);
 	if (!error) {
 		close(supervisor->program);
 		supervisor->program = take_fd(&program);
@@ -160,13 +162,13 @@ static int replace_worker(struct supervisor *supervisor, struct problem *problem
 static void upgrade(struct supervisor *supervisor, struct faults *faults)
 {
 	json_t *reply = json_object();
-	struct problem cause, problem;
+	struct error_text cause, error_text;
 
 	if (replace_worker(supervisor, &cause)) {
-		problem_set(&problem, 0, "no upgrade to %s: %s; the old program goes on",
-			    supervisor->installed, cause.text);
-		log_error("%s", problem.text);
-		json_put(reply, "error", json_text(problem.text));
+		error_text_set(&error_text, 0, "no upgrade to %s: %s; the old program goes on",
+			       supervisor->installed, cause.text);
+		log_error("%s", error_text.text);
+		json_put(reply, "error", json_text(error_text.text));
 	} else {
 		*faults = (struct faults){ 0 };
 		log_info("upgraded to %s", supervisor->installed);
@@ -177,7 +179,7 @@ static void upgrade(struct supervisor *supervisor, struct faults *faults)
 	close(take_fd(&supervisor->upgrade_client));
 }
 
-static int watch(struct supervisor *supervisor, struct problem *problem)
+static int watch(struct supervisor *supervisor, struct error_text *error_text)
 {
 	struct worker *worker = &supervisor->worker;
 	struct faults faults = { 0 };
@@ -193,11 +195,12 @@ static int watch(struct supervisor *supervisor, struct problem *problem)
 			supervisor_poll(supervisor, NO_DEADLINE);
 	}
 	fate = worker_fate(worker);
-	return worker->status ? problem_set(problem, -ECHILD, "at the unmount, the worker %s", fate)
-			      : 0;
+	return worker->status
+		       ? error_text_set(error_text, -ECHILD, "at the unmount, the worker %s", fate)
+		       : 0;
 }
 
-int supervise(struct arguments *arguments, int ready, struct problem *problem)
+int supervise(struct arguments *arguments, int ready, struct error_text *error_text)
 {
 	struct supervisor supervisor = {
 		.arguments = arguments,
@@ -212,14 +215,14 @@ int supervise(struct arguments *arguments, int ready, struct problem *problem)
 	supervisor.signals = daemon_signals();
 	error = MIN(supervisor.signals, 0) ?: closer_start();
 	if (error)
-		return problem_set(problem, error, "cannot start: %s", strerror(-error));
-	error = prepare(&supervisor, arguments, problem) ?: begin(&supervisor, problem);
+		return error_text_set(error_text, error, "cannot start: %s", strerror(-error));
+	error = prepare(&supervisor, arguments, error_text) ?: begin(&supervisor, error_text);
 	if (!error) {
 		daemon_ready(&ready);
 		log_info("serving %s at %s with a cache of %s", arguments->image_dir,
 			 arguments->mount_point,
 			 size_rounded(config_cache_bytes(&arguments->config)).text);
-		error = watch(&supervisor, problem);
+		error = watch(&supervisor, error_text);
 	}
 	control_socket_remove(&supervisor.control);
 	kernel_mount_close(&supervisor.mount);

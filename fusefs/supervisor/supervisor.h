@@ -4,4 +4,4 @@
 #include "config/arguments.h"
 
 /* Mounts, and returns when the mount is gone. `ready` is for daemon_ready(). */
-int supervise(struct arguments *arguments, int ready, struct problem *problem);
+int supervise(struct arguments *arguments, int ready, struct error_text *error_text);

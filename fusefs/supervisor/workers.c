@@ -9,7 +9,7 @@
 
 #include "supervisor/internal.h"
 
-#define CHECK_PATIENCE (10 * SECOND)
+#define CHECK_TIMEOUT (10 * SECOND)
 
 /* Where a worker's own program is open as it starts. */
 #define PROGRAM_FD 4
@@ -60,7 +60,7 @@ static void on_message(struct supervisor *supervisor, struct worker *worker)
 		worker->has_unmounted = true;
 	} else {
 		worker->answer = message->header.type;
-		problem_set(&worker->refusal, 0, "%s", message->bytes);
+		error_text_set(&worker->refusal, 0, "%s", message->bytes);
 	}
 }
 
@@ -111,26 +111,27 @@ char *worker_fate(const struct worker *worker)
 }
 
 static int await_answer(struct supervisor *supervisor, struct worker *worker, enum link_type wanted,
-			nanoseconds deadline, struct problem *problem)
+			nanoseconds deadline, struct error_text *error_text)
 {
 	AUTO_FREE char *fate = NULL;
 	enum link_type answer;
 
 	while (!worker->answer && worker->link >= 0)
 		if (!supervisor_poll(supervisor, deadline))
-			return problem_set(problem, -ETIMEDOUT, "the worker does not answer");
+			return error_text_set(error_text, -ETIMEDOUT, "the worker does not answer");
 	answer = worker->answer;
 	worker->answer = 0;
 	if (answer)
-		return answer == wanted ? 0
-					: problem_set(problem, -EINVAL, "%s", worker->refusal.text);
+		return answer == wanted
+			       ? 0
+			       : error_text_set(error_text, -EINVAL, "%s", worker->refusal.text);
 	fate = worker_fate(worker);
-	return problem_set(problem, -ECHILD, "the worker %s", fate);
+	return error_text_set(error_text, -ECHILD, "the worker %s", fate);
 }
 
 static int spawn(struct supervisor *supervisor, int program, struct worker *worker)
 {
-	const struct timeval patience = { .tv_sec = CHECK_PATIENCE / SECOND };
+	const struct timeval timeout = { .tv_sec = CHECK_TIMEOUT / SECOND };
 	char *words[] = { "vmcachefs", WORKER_ARGUMENT, (char *)supervisor->arguments->mount_point,
 			  NULL };
 	AUTO_CLOSE int high = fcntl(program, F_DUPFD_CLOEXEC, PROGRAM_FD + 1);
@@ -140,7 +141,7 @@ static int spawn(struct supervisor *supervisor, int program, struct worker *work
 	*worker = (struct worker){ .link = -1 };
 	if (high < 0 || socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0)
 		return -errno;
-	setsockopt(ends[0], SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof(patience));
+	setsockopt(ends[0], SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof(timeout));
 	posix_spawn_file_actions_init(&actions);
 	posix_spawn_file_actions_adddup2(&actions, ends[1], WORKER_LINK);
 	posix_spawn_file_actions_adddup2(&actions, high, PROGRAM_FD);
@@ -157,24 +158,26 @@ static int spawn(struct supervisor *supervisor, int program, struct worker *work
 	return error;
 }
 
-int worker_propose(struct supervisor *supervisor, int program, struct problem *problem)
+int worker_propose(struct supervisor *supervisor, int program, struct error_text *error_text)
 {
 	const struct link_message *settings = records_get(&supervisor->records, RECORD_SETTINGS);
 	struct worker *candidate = &supervisor->candidate;
 	int error = spawn(supervisor, program, candidate);
 
 	if (error)
-		return problem_set(problem, error, "cannot start a worker: %s", strerror(-error));
+		return error_text_set(error_text, error, "cannot start a worker: %s",
+				      strerror(-error));
 	link_send(candidate->link, (struct link_header){ .type = LINK_CHECK }, settings->bytes,
 		  settings->length, -1);
-	error = await_answer(supervisor, candidate, LINK_WILLING, monotonic_now() + CHECK_PATIENCE,
-			     problem);
+	error = await_answer(supervisor, candidate, LINK_WILLING, monotonic_now() + CHECK_TIMEOUT,
+			     error_text);
 	if (error)
 		worker_kill(supervisor, candidate);
 	return error;
 }
 
-int worker_install(struct supervisor *supervisor, nanoseconds deadline, struct problem *problem)
+int worker_install(struct supervisor *supervisor, nanoseconds deadline,
+		   struct error_text *error_text)
 {
 	struct worker *worker = &supervisor->worker;
 	int error;
@@ -187,7 +190,7 @@ int worker_install(struct supervisor *supervisor, nanoseconds deadline, struct p
 	     link_send(worker->link, (struct link_header){ .type = LINK_START }, &supervisor->start,
 		       sizeof(supervisor->start), -1)))
 		worker_kill(supervisor, worker);
-	error = await_answer(supervisor, worker, LINK_SERVING, deadline, problem);
+	error = await_answer(supervisor, worker, LINK_SERVING, deadline, error_text);
 	if (error == -EINVAL)
 		await_end(supervisor, worker);
 	else if (error)
@@ -195,14 +198,14 @@ int worker_install(struct supervisor *supervisor, nanoseconds deadline, struct p
 	return error;
 }
 
-int worker_retire(struct supervisor *supervisor, struct problem *problem)
+int worker_retire(struct supervisor *supervisor, struct error_text *error_text)
 {
 	struct worker *worker = &supervisor->worker;
 	int error;
 
 	if (worker->link >= 0)
-		link_say(worker->link, LINK_RETIRE);
-	error = await_answer(supervisor, worker, LINK_RETIRED, NO_DEADLINE, problem);
+		link_send_type(worker->link, LINK_RETIRE);
+	error = await_answer(supervisor, worker, LINK_RETIRED, NO_DEADLINE, error_text);
 	supervisor->start.after_crash = error != 0;
 	if (error == -EINVAL)
 		return error;

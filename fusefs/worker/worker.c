@@ -15,12 +15,12 @@
 #include "config/state_dir.h"
 #include "control/control.h"
 #include "fs/fs.h"
-#include "handover/vault.h"
+#include "handover/fd_store.h"
 #include "supervisor/mount.h"
-#include "worker/governor.h"
+#include "worker/reclaim.h"
 
 /* How long guests are held up for requests in flight, before an upgrade is refused. */
-#define DRAIN_PATIENCE (5 * SECOND)
+#define DRAIN_TIMEOUT (5 * SECOND)
 
 #define BIT(capability) ((uint64_t)1 << (capability))
 
@@ -37,7 +37,7 @@ struct worker {
 	int state_lock, signals;
 	dev_t device;
 	bool has_old_cache;
-	struct governor *governor;
+	struct reclaimer *reclaimer;
 	struct fs *fs;
 	struct control *control;
 };
@@ -50,10 +50,10 @@ static void on_unmounted(void)
 	kill(getpid(), SIGHUP);
 }
 
-static int refuse(const struct problem *problem)
+static int refuse(const struct error_text *error_text)
 {
-	link_send(WORKER_LINK, (struct link_header){ .type = LINK_REFUSAL }, problem->text,
-		  strlen(problem->text), -1);
+	link_send(WORKER_LINK, (struct link_header){ .type = LINK_REFUSAL }, error_text->text,
+		  strlen(error_text->text), -1);
 	return EXIT_FAILURE;
 }
 
@@ -74,30 +74,30 @@ static int prepare_process(struct worker *worker)
 }
 
 static int read_settings(struct worker *worker, const struct link_message *settings,
-			 struct problem *problem)
+			 struct error_text *error_text)
 {
 	memset(&worker->config, 0, sizeof(worker->config));
-	return settings_unpack(config_table, &worker->config, settings->bytes, settings->length,
-			       problem);
+	return settings_deserialize(config_table, &worker->config, settings->bytes,
+				    settings->length, error_text);
 }
 
 /* Counters live in memory that the supervisor holds, so that they go on where the last worker's
  * were. */
 static void continue_counters(void)
 {
-	const struct link_message *old = vault_get(RECORD_COUNTERS);
+	const struct link_message *old = fd_store_get(RECORD_COUNTERS);
 	AUTO_CLOSE int fd = counters_share();
 
 	if (old)
 		counters_inherit(old->fd, old->bytes, old->length);
 	if (fd >= 0)
-		vault_put(RECORD_COUNTERS, 0, counter_names, counter_names_bytes, fd);
+		fd_store_put(RECORD_COUNTERS, 0, counter_names, counter_names_bytes, fd);
 }
 
 /* A crashed worker's cache is not taken over: whatever went wrong there may have damaged it. */
 static int open_cache(struct worker *worker)
 {
-	const struct link_message *old = vault_get(RECORD_ARENA);
+	const struct link_message *old = fd_store_get(RECORD_ARENA);
 	bool passing = worker->start.pass_through;
 	int error = cache_create(passing ? 0 : config_cache_bytes(&worker->config),
 				 memory_physical(), &worker->parts.cache);
@@ -105,32 +105,32 @@ static int open_cache(struct worker *worker)
 	if (error)
 		return error;
 	worker->has_old_cache = old && !passing && cache_adopt(worker->parts.cache, old->fd);
-	vault_put(RECORD_ARENA, 0, NULL, 0, cache_memory(worker->parts.cache));
+	fd_store_put(RECORD_ARENA, 0, NULL, 0, cache_memory(worker->parts.cache));
 	return 0;
 }
 
 /* A peerd that is frozen would keep it in memory. */
 static void discard_old_cache(const struct worker *worker)
 {
-	const struct link_message *old = vault_get(RECORD_ARENA);
+	const struct link_message *old = fd_store_get(RECORD_ARENA);
 
 	if (old && old->fd >= 0 && !worker->has_old_cache)
 		memfd_discard(old->fd);
 }
 
-static int open_parts(struct worker *worker, struct problem *problem)
+static int open_parts(struct worker *worker, struct error_text *error_text)
 {
 	struct control_target *parts = &worker->parts;
 	struct config *config = &worker->config;
 	bool passing = worker->start.pass_through;
 	int error;
 
-	parts->image_dir = must_format("%s", vault_get(RECORD_ROOT)->bytes);
-	parts->mount_point = must_format("%s", vault_get(RECORD_MOUNT)->bytes);
-	parts->root = take_fd(&vault_get(RECORD_ROOT)->fd);
+	parts->image_dir = must_format("%s", fd_store_get(RECORD_ROOT)->bytes);
+	parts->mount_point = must_format("%s", fd_store_get(RECORD_MOUNT)->bytes);
+	parts->root = take_fd(&fd_store_get(RECORD_ROOT)->fd);
 	parts->config = config;
 	parts->passing = passing;
-	worker->state_lock = take_fd(&vault_get(RECORD_STATE_LOCK)->fd);
+	worker->state_lock = take_fd(&fd_store_get(RECORD_STATE_LOCK)->fd);
 	continue_counters();
 	error = open_cache(worker)
 			?: guest_set_open(parts->cache, (struct guest_options){ .scan = SCAN_OFF },
@@ -147,14 +147,15 @@ static int open_parts(struct worker *worker, struct problem *problem)
 	if (!error)
 		control_configure(parts, config);
 	if (!error && !passing)
-		error = cache_start_keeper(parts->cache)
-				?: governor_start(parts->cache, parts->guests, parts->images,
-						  &worker->governor);
-	return error ? problem_set(problem, error, "cannot set up the cache: %s", strerror(-error))
+		error = cache_start_maintenance(parts->cache)
+				?: reclaim_start(parts->cache, parts->guests, parts->images,
+						 &worker->reclaimer);
+	return error ? error_text_set(error_text, error, "cannot set up the cache: %s",
+				      strerror(-error))
 		     : 0;
 }
 
-static int start_serving(struct worker *worker, struct problem *problem)
+static int start_serving(struct worker *worker, struct error_text *error_text)
 {
 	CLEANUP(mounts_free) struct mount_entry *mounts = mounts_list();
 	const struct control_target *parts = &worker->parts;
@@ -166,9 +167,10 @@ static int start_serving(struct worker *worker, struct problem *problem)
 	error = fs_open(parts->root, parts->images, parts->guests, &worker->fs)
 			?: fs_start(worker->fs, on_unmounted);
 	if (!error)
-		error = control_start(parts, take_fd(&vault_get(RECORD_CONTROL)->fd),
+		error = control_start(parts, take_fd(&fd_store_get(RECORD_CONTROL)->fd),
 				      &worker->control);
-	return error ? problem_set(problem, error, "cannot serve the mount: %s", strerror(-error))
+	return error ? error_text_set(error_text, error, "cannot serve the mount: %s",
+				      strerror(-error))
 		     : 0;
 }
 
@@ -176,7 +178,7 @@ static int start_serving(struct worker *worker, struct problem *problem)
 static void on_signal(struct worker *worker)
 {
 	struct signalfd_siginfo signal;
-	pid_t supervisor = vault_supervisor();
+	pid_t supervisor = fd_store_supervisor();
 
 	if (read(worker->signals, &signal, sizeof(signal)) < 0 || signal.ssi_signo == SIGHUP)
 		return;
@@ -190,21 +192,23 @@ static void on_signal(struct worker *worker)
 static bool on_message(struct worker *worker)
 {
 	CLEANUP(link_message_free) struct link_message *message = link_receive(WORKER_LINK);
-	struct problem problem = { "I/O in progress does not finish; is the storage stalled?" };
+	struct error_text error_text = {
+		"I/O in progress does not finish; is the storage stalled?"
+	};
 
 	if (!message) {
 		log_error("the supervisor has gone, so a crash would end the mount; remount when "
 			  "you can");
-		vault_orphan();
+		fd_store_orphan();
 	}
 	if (!message || message->header.type != LINK_RETIRE)
 		return false;
 	/* All that could be stuck on storage is waited for while the guests still run. */
-	if (image_set_commit_within(worker->parts.images, 2 * DRAIN_PATIENCE) &&
-	    control_pause(worker->control, DRAIN_PATIENCE) && fs_drain(worker->fs, DRAIN_PATIENCE))
+	if (image_set_commit_within(worker->parts.images, 2 * DRAIN_TIMEOUT) &&
+	    control_pause(worker->control, DRAIN_TIMEOUT) && fs_drain(worker->fs, DRAIN_TIMEOUT))
 		return true;
 	control_resume(worker->control);
-	refuse(&problem);
+	refuse(&error_text);
 	return false;
 }
 
@@ -212,7 +216,8 @@ static bool wait_for_end(struct worker *worker)
 {
 	while (!unmounted) {
 		struct pollfd events[] = { { worker->signals, POLLIN, 0 },
-					   { vault_supervisor() ? WORKER_LINK : -1, POLLIN, 0 } };
+					   { fd_store_supervisor() ? WORKER_LINK : -1, POLLIN,
+					     0 } };
 
 		poll(events, ARRAY_SIZE(events), -1);
 		if (events[0].revents)
@@ -230,11 +235,11 @@ static void close_parts(struct worker *worker, bool retiring)
 	if (!retiring)
 		state_dir_leaving(worker->state_lock);
 	control_stop(worker->control);
-	vault_freeze(retiring);
+	fd_store_freeze(retiring);
 	fs_destroy(worker->fs);
-	vault_freeze(false);
-	if (worker->governor)
-		governor_stop(worker->governor);
+	fd_store_freeze(false);
+	if (worker->reclaimer)
+		reclaim_stop(worker->reclaimer);
 	image_set_close(parts->images);
 	peers_close(parts->peers);
 	store_close(parts->store);
@@ -250,7 +255,7 @@ int worker_main(void)
 {
 	static struct worker worker;
 	CLEANUP(link_message_free) struct link_message *check = link_receive(WORKER_LINK);
-	struct problem problem;
+	struct error_text error_text;
 	bool retiring;
 	int error;
 
@@ -260,23 +265,23 @@ int worker_main(void)
 	}
 	error = prepare_process(&worker);
 	if (error)
-		problem_set(&problem, 0, "cannot drop capabilities: %s", strerror(-error));
-	if (error || read_settings(&worker, check, &problem))
-		return refuse(&problem);
-	if (link_say(WORKER_LINK, LINK_WILLING) || !vault_open(WORKER_LINK, &worker.start))
+		error_text_set(&error_text, 0, "cannot drop capabilities: %s", strerror(-error));
+	if (error || read_settings(&worker, check, &error_text))
+		return refuse(&error_text);
+	if (link_send_type(WORKER_LINK, LINK_WILLING) || !fd_store_open(WORKER_LINK, &worker.start))
 		return EXIT_FAILURE;
 	if (worker.start.detached && worker.start.generation > 1)
 		log_to_syslog();
 	/* The records are the successor's, so a worker that fails here takes nothing apart. */
-	if (read_settings(&worker, vault_get(RECORD_SETTINGS), &problem) ||
-	    open_parts(&worker, &problem) || start_serving(&worker, &problem))
-		_exit(refuse(&problem));
+	if (read_settings(&worker, fd_store_get(RECORD_SETTINGS), &error_text) ||
+	    open_parts(&worker, &error_text) || start_serving(&worker, &error_text))
+		_exit(refuse(&error_text));
 	discard_old_cache(&worker);
-	vault_settle();
+	fd_store_end_recovery();
 	daemon_leave(worker.start.detached);
-	link_say(WORKER_LINK, LINK_SERVING);
+	link_send_type(WORKER_LINK, LINK_SERVING);
 	retiring = wait_for_end(&worker);
 	close_parts(&worker, retiring);
-	link_say(WORKER_LINK, retiring ? LINK_RETIRED : LINK_UNMOUNTED);
+	link_send_type(WORKER_LINK, retiring ? LINK_RETIRED : LINK_UNMOUNTED);
 	return EXIT_SUCCESS;
 }

@@ -73,7 +73,7 @@ static const void *end_of(const struct frame *frame)
 	case FRAME_SUMMARY_DELTA:
 		return end_of_items(frame->body, end, sizeof(struct summary_change));
 	case FRAME_LEND:
-		assert(frame->header.length <= FRAME_MOST_BLOCKS * sizeof(struct lent_block));
+		assert(frame->header.length <= FRAME_MAX_BLOCKS * sizeof(struct lent_block));
 		return end_of_items(frame->body, end, sizeof(struct lent_block));
 	case FRAME_PEEKED:
 		return end_of_items(frame->body, end, sizeof(struct digest));
@@ -95,7 +95,7 @@ static int parse(const uint8_t *input, size_t size, struct frame_header *header)
 	memcpy(header, input, sizeof(*header));
 	if (frame_check_header(header))
 		return -EPROTO;
-	assert(header->length <= FRAME_MOST_BYTES);
+	assert(header->length <= FRAME_MAX_BYTES);
 	if (size - sizeof(*header) < header->length)
 		return -ECONNRESET;
 	body = must_alloc(header->length);

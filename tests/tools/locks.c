@@ -27,7 +27,7 @@
 #include <unistd.h>
 
 enum {
-	MOST_DESCRIPTORS = 16
+	MAX_DESCRIPTORS = 16
 };
 
 static bool is(const char *word, const char *expected)
@@ -102,7 +102,7 @@ static void linger(long milliseconds)
 
 int main(int argc, char **argv)
 {
-	int descriptors[MOST_DESCRIPTORS] = { 0 }, count = 0, current = -1;
+	int descriptors[MAX_DESCRIPTORS] = { 0 }, count = 0, current = -1;
 
 	setlinebuf(stdout);
 	for (int i = 1; i < argc; i++) {
@@ -112,11 +112,11 @@ int main(int argc, char **argv)
 		if (((is(step, "open") || read_only) && i + 1 < argc) || is(step, "dup")) {
 			current = is(step, "dup") ? fcntl(current, F_DUPFD, 0)
 						  : open(argv[++i], read_only ? O_RDONLY : O_RDWR);
-			if (current < 0 || count == MOST_DESCRIPTORS)
+			if (current < 0 || count == MAX_DESCRIPTORS)
 				err(1, "%s", argv[i]);
 			descriptors[count++] = current;
 		} else if (is(step, "use")) {
-			current = descriptors[number(argv[++i]) % MOST_DESCRIPTORS];
+			current = descriptors[number(argv[++i]) % MAX_DESCRIPTORS];
 		} else if (is(step, "close")) {
 			if (current < 0 || close(current))
 				err(1, "close");

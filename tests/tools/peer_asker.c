@@ -9,7 +9,7 @@
 
 #include "common/proto/channel.h"
 
-static uint8_t blocks[FRAME_MOST_BLOCKS][BLOCK_BYTES];
+static uint8_t blocks[FRAME_MAX_BLOCKS][BLOCK_BYTES];
 
 static size_t count_good(enum frame_type type, const struct answer *answer)
 {
@@ -22,9 +22,9 @@ static size_t count_good(enum frame_type type, const struct answer *answer)
 
 static size_t ask(struct inbox *inbox, enum frame_type type, size_t count)
 {
-	struct question question = { .items = UINT64_MAX >> (FRAME_MOST_BLOCKS - count) };
+	struct question question = { .items = UINT64_MAX >> (FRAME_MAX_BLOCKS - count) };
 	nanoseconds deadline = monotonic_now() + 30 * SECOND;
-	struct digest digests[FRAME_MOST_BLOCKS];
+	struct digest digests[FRAME_MAX_BLOCKS];
 	const struct iovec body[] = { { &question, sizeof(question) },
 				      { digests, count * sizeof(*digests) } };
 	struct frame frame;
@@ -53,7 +53,7 @@ int main(int count, char **words)
 	inbox.socket = channel_open(words[1], frame_hello(ROLE_ASKER, random_seed(), words[2]));
 	if (inbox.socket < 0)
 		errx(1, "%s: %s", words[1], strerror(-inbox.socket));
-	for (size_t got; (got = fread(blocks, BLOCK_BYTES, FRAME_MOST_BLOCKS, file));)
+	for (size_t got; (got = fread(blocks, BLOCK_BYTES, FRAME_MAX_BLOCKS, file));)
 		good += ask(&inbox, strcmp(words[3], "keep") ? FRAME_FETCH : FRAME_KEEP, got);
 	fclose(file);
 	printf("%zu\n", good);

@@ -77,7 +77,7 @@ static const void *find_block(const struct digest *digest)
 
 static void answer_question(const struct frame *frame)
 {
-	static uint8_t bytes[FRAME_MOST_BYTES];
+	static uint8_t bytes[FRAME_MAX_BYTES];
 	struct frame_header header = { .type = FRAME_ANSWER,
 				       .flags = FLAG_FINAL,
 				       .id = frame->header.id };

@@ -17,7 +17,7 @@
 
 #define REGIONS 4
 #define DATA_BLOCKS 128
-#define MOST_BLOCKS 8
+#define MAX_BLOCKS 8
 #define BURST 8
 
 struct block {
@@ -25,7 +25,7 @@ struct block {
 	uint64_t filling[BLOCK_BYTES / sizeof(uint64_t) - 1];
 };
 
-static _Alignas(BLOCK_BYTES) struct block blocks[MOST_BLOCKS];
+static _Alignas(BLOCK_BYTES) struct block blocks[MAX_BLOCKS];
 static uint64_t seed;
 
 static uint64_t mix(uint64_t value)
@@ -47,9 +47,9 @@ static struct block_range target_of(uint64_t version)
 {
 	uint64_t choice = mix(mix(seed) + version), round = version >> 32;
 	uint64_t region = (round + ((uint32_t)version > 3 * BURST && choice >> 63)) % REGIONS;
-	block_no first = region * REGION_BLOCKS + choice % (DATA_BLOCKS - MOST_BLOCKS);
+	block_no first = region * REGION_BLOCKS + choice % (DATA_BLOCKS - MAX_BLOCKS);
 
-	return (struct block_range){ first, first + 1 + (choice >> 32) % MOST_BLOCKS };
+	return (struct block_range){ first, first + 1 + (choice >> 32) % MAX_BLOCKS };
 }
 
 static void put(int fd, struct block_range range, uint64_t version)

@@ -15,7 +15,7 @@
 #include "guest/scanner.h"
 
 #define ROUNDS 5
-#define CALL_BYTES (SCANNER_MOST_PAGES * BLOCK_BYTES)
+#define CALL_BYTES (SCANNER_MAX_PAGES * BLOCK_BYTES)
 
 static const struct memory {
 	const char *name;
@@ -62,7 +62,7 @@ static nanoseconds time_scan(struct scanner *scanner, uint8_t *area, struct page
 	nanoseconds start = clock_now(CLOCK_THREAD_CPUTIME_ID);
 
 	for (size_t offset = 0; offset < bytes; offset += CALL_BYTES)
-		if (scanner_scan(scanner, (uintptr_t)area + offset, SCANNER_MOST_PAGES,
+		if (scanner_scan(scanner, (uintptr_t)area + offset, SCANNER_MAX_PAGES,
 				 reports + offset / BLOCK_BYTES))
 			errx(1, "a scan failed");
 	return clock_now(CLOCK_THREAD_CPUTIME_ID) - start;

@@ -55,7 +55,7 @@ static void bad_headers(void **state)
 	(void)state;
 	assert_both(header.version, VMCACHE_SCRUBBER_VERSION + 1, -EPROTO);
 	assert_both(header.reserved, 1, -EINVAL);
-	assert_both(header.count, VMCACHE_SCRUBBER_MOST_PAGES + 1, -EINVAL);
+	assert_both(header.count, VMCACHE_SCRUBBER_MAX_PAGES + 1, -EINVAL);
 	assert_both(header.count, UINT32_MAX, -EINVAL);
 	assert_both(header.pid, 0, -ESRCH);
 	assert_both(header.pid, -1, -ESRCH);

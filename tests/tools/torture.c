@@ -30,7 +30,7 @@
 #define LONGEST (600 * BLOCK) /* more than two FUSE requests */
 #define UNBOUNDED INT64_MAX
 #define FILES 3
-#define MOST_THREADS 16
+#define MAX_THREADS 16
 
 enum kind {
 	READ,
@@ -77,7 +77,7 @@ struct worker {
 };
 
 static const char *const names[FILES] = { "a", "b", "c" };
-static struct worker workers[MOST_THREADS];
+static struct worker workers[MAX_THREADS];
 static pthread_mutex_t claims_lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t claim_released = PTHREAD_COND_INITIALIZER;
 static int references[FILES], directory;
@@ -375,7 +375,7 @@ int main(int argc, char **argv)
 		without_fallocate |= option == 'F';
 		expect_kill |= option == 'k';
 	}
-	if (option == '?' || argc - optind != 2 || threads < 1 || threads > MOST_THREADS)
+	if (option == '?' || argc - optind != 2 || threads < 1 || threads > MAX_THREADS)
 		errx(2,
 		     "usage: torture [-s SEED] [-n COUNT] [-t THREADS] [-Fk] DIRECTORY REFERENCE");
 	directory = open(argv[optind], O_PATH | O_DIRECTORY);

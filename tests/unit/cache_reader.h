@@ -1,7 +1,7 @@
 /* Drives a cache as the read path does. */
 #pragma once
 
-#include "cache/shares.h"
+#include "cache/quotas.h"
 #include "tests/unit/unit.h"
 
 static inline struct cache *new_cache(uint64_t size)
@@ -29,7 +29,7 @@ static inline bool read_as(struct cache *cache, const struct test_block *block,
 	} else {
 		cache_offer(cache, &block->content.digest, block->words, user, ARRIVAL_READ);
 	}
-	shares_note_reads(cache_shares(cache), user.owner,
+	quotas_note_reads(cache_quotas(cache), user.owner,
 			  &(block_key){ digest_key(&block->content.digest) }, 1, !hit);
 	return hit;
 }

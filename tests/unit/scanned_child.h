@@ -12,7 +12,7 @@
 #include "guest/scanner.h"
 #include "tests/unit/unit.h"
 
-#define PAGES ((size_t)SCANNER_MOST_PAGES)
+#define PAGES ((size_t)SCANNER_MAX_PAGES)
 #define AREA_BYTES (PAGES * BLOCK_BYTES)
 #define RESERVE_BYTES (4 * AREA_BYTES)
 #define NOBODY 65534

@@ -31,7 +31,7 @@ static void the_size_bounds_everything(void **state)
 	}
 }
 
-static void overhead_is_at_most_96_bytes_a_block_full_or_not(void **state)
+static void overhead_is_at_max_96_bytes_a_block_full_or_not(void **state)
 {
 	static const uint64_t sizes[] = { 32 * MIB, GIB };
 
@@ -149,7 +149,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_shared_block_is_held_once),
 		cmocka_unit_test(the_size_bounds_everything),
-		cmocka_unit_test(overhead_is_at_most_96_bytes_a_block_full_or_not),
+		cmocka_unit_test(overhead_is_at_max_96_bytes_a_block_full_or_not),
 		cmocka_unit_test(a_loop_keeps_a_stable_part),
 		cmocka_unit_test(one_pass_flushes_nothing_but_a_new_hot_set_gets_in),
 		cmocka_unit_test(written_blocks_give_way_to_read_ones),

@@ -1,5 +1,5 @@
 /* Linked with --wrap, so that every XXH3 value in the tables is the same. */
-#include "image/claims.h"
+#include "image/pending_fetch.h"
 #include "tests/unit/cache_reader.h"
 
 static size_t forced;
@@ -29,16 +29,16 @@ static void blocks_with_one_hash_stay_apart(void **state)
 static void fetches_with_one_hash_stay_apart(void **state)
 {
 	struct test_block one = test_block(1), other = test_block(2);
-	struct claim claims[3];
+	struct pending_fetch claims[3];
 	uint8_t received[BLOCK_BYTES];
 
 	(void)state;
-	assert_true(claim_take(&claims[0], &one.content.digest, NULL));
-	assert_true(claim_take(&claims[1], &other.content.digest, NULL));
-	assert_false(claim_take(&claims[2], &one.content.digest, received));
-	claim_release(&claims[0], one.words);
-	claim_release(&claims[1], other.words);
-	assert_true(claim_wait(&claims[2], 0));
+	assert_true(pending_fetch_begin(&claims[0], &one.content.digest, NULL));
+	assert_true(pending_fetch_begin(&claims[1], &other.content.digest, NULL));
+	assert_false(pending_fetch_begin(&claims[2], &one.content.digest, received));
+	pending_fetch_end(&claims[0], one.words);
+	pending_fetch_end(&claims[1], other.words);
+	assert_true(pending_fetch_wait(&claims[2], 0));
 	assert_memory_equal(received, one.words, BLOCK_BYTES);
 }
 

@@ -43,10 +43,10 @@ static char index_path[PATH_MAX], log_path[PATH_MAX];
 /* Of the image, which outlives the workers. */
 static uint64_t *version;
 
-static struct stamp stamp_now(void)
+static struct file_version file_version_now(void)
 {
-	return (struct stamp){ (uint64_t)CHUNKS * CHUNK_BLOCKS * BLOCK_BYTES, 1,
-			       (nanoseconds)*version + 1, 1 };
+	return (struct file_version){ (uint64_t)CHUNKS * CHUNK_BLOCKS * BLOCK_BYTES, 1,
+				      (nanoseconds)*version + 1, 1 };
 }
 
 static struct block_range range_of(chunk_no chunk)
@@ -67,9 +67,9 @@ static struct content content_at(block_no block)
 static struct map *adopt(struct store *store)
 {
 	struct map *map = map_open(store, key);
-	struct stamp stamp = stamp_now();
+	struct file_version file_version = file_version_now();
 
-	map_adopt(map, &stamp);
+	map_adopt(map, &file_version);
 	return map;
 }
 
@@ -77,7 +77,7 @@ static int rewrite(struct map *map)
 {
 	struct map_change change = { .range = { 0, (block_no)CHUNKS * CHUNK_BLOCKS } };
 	nanoseconds not_before;
-	struct stamp stamp;
+	struct file_version file_version;
 
 	if (!map_begin_change(map, &change) && map_protect_change(map, &change, &not_before))
 		_exit(UNUSABLE);
@@ -91,8 +91,8 @@ static int rewrite(struct map *map)
 				  &content);
 		}
 	}
-	stamp = stamp_now();
-	map_freeze(map, &stamp, true);
+	file_version = file_version_now();
+	map_freeze(map, &file_version, true);
 	return map_commit(map);
 }
 
@@ -273,7 +273,7 @@ static bool is_acceptable(int outcome, bool may_crash)
 	       (may_crash && (outcome == -SIGSEGV || outcome == -SIGBUS || outcome == -SIGABRT));
 }
 
-static void damage_costs_at_most_the_index_and_one_worker(void **state)
+static void damage_costs_at_max_the_index_and_one_worker(void **state)
 {
 	unsigned int rounds = strtoul(getenv("ROUNDS")
 					      ?: WRITES_TO_DAMAGE ? "200"
@@ -314,9 +314,9 @@ static void no_earlier_version_of_a_page_is_believed(void **state)
 {
 	const struct file *earlier = &versions[VERSIONS - 2], *last = &versions[VERSIONS - 1];
 	/* A worker takes long to start under the sanitizers, and one case is enough for them. */
-	unsigned int renewals = 0, most = WRITES_TO_DAMAGE ? UINT_MAX : 1;
+	unsigned int renewals = 0, max = WRITES_TO_DAMAGE ? UINT_MAX : 1;
 
-	for (size_t page = 0; page < last->size && renewals < most; page += PAGE) {
+	for (size_t page = 0; page < last->size && renewals < max; page += PAGE) {
 		for (size_t from = 0; from < earlier->size; from += PAGE) {
 			/* The same kind and layout, under any page number. */
 			if (memcmp(earlier->bytes + from + 8, last->bytes + page + 8, 8) != 0 ||
@@ -335,7 +335,7 @@ static void no_earlier_version_of_a_page_is_believed(void **state)
 			}
 		}
 	}
-	assert_true(renewals >= MIN(most, FULL_CHUNKS));
+	assert_true(renewals >= MIN(max, FULL_CHUNKS));
 }
 
 /* Reads the first entry of a table into `saved`, or writes it from there. */
@@ -366,16 +366,16 @@ static void exchange_first(const char *name, struct file *saved)
 
 static void an_earlier_chunk_is_not_believed_with_its_seal(void **state)
 {
-	struct file chunk = { 0 }, seal = { 0 };
+	struct file chunk = { 0 }, manifest = { 0 };
 
 	restore();
 	for (int pass = 0; pass < 2; pass++) {
 		assert_int_equal(run_worker(*state, (struct plan){ .writes = true }), INTACT);
 		exchange_first("chunks", &chunk);
-		exchange_first("seals", &seal);
+		exchange_first("seals", &manifest);
 	}
 	free(chunk.bytes);
-	free(seal.bytes);
+	free(manifest.bytes);
 	assert_int_equal(run_worker(*state, (struct plan){ 0 }), RENEWED);
 }
 
@@ -400,7 +400,7 @@ static void a_writer_that_crashes_takes_the_index_along(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(damage_costs_at_most_the_index_and_one_worker),
+		cmocka_unit_test(damage_costs_at_max_the_index_and_one_worker),
 		cmocka_unit_test(no_earlier_version_of_a_page_is_believed),
 		cmocka_unit_test(an_earlier_chunk_is_not_believed_with_its_seal),
 		cmocka_unit_test(a_writer_that_crashes_takes_the_index_along),

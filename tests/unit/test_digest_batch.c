@@ -1,16 +1,16 @@
 #include "peer/digest_batch.h"
 #include "tests/unit/unit.h"
 
-#define MOST 70
+#define MAX_COUNT 70
 
 /* Frames put blocks at any address. */
-static uint8_t memory[1 + MOST * BLOCK_BYTES], *const blocks = memory + 1;
-static struct digest expected[MOST];
+static uint8_t memory[1 + MAX_COUNT * BLOCK_BYTES], *const blocks = memory + 1;
+static struct digest expected[MAX_COUNT];
 
 static int make_blocks(void **state)
 {
 	(void)state;
-	for (size_t i = 0; i < MOST; i++) {
+	for (size_t i = 0; i < MAX_COUNT; i++) {
 		struct test_block block = noisy_block(i + 1, BLOCK_BYTES);
 
 		memcpy(blocks + i * BLOCK_BYTES, block.words, BLOCK_BYTES);
@@ -23,23 +23,23 @@ static int make_blocks(void **state)
 static bool hashes_rightly(size_t count)
 {
 	const struct digest untouched = { { 0 } };
-	struct digest digests[MOST + 1] = { 0 };
+	struct digest digests[MAX_COUNT + 1] = { 0 };
 
-	digest_batch(blocks + (MOST - count) * BLOCK_BYTES, count, digests);
-	return !memcmp(digests, expected + MOST - count, count * sizeof(*digests)) &&
+	digest_batch(blocks + (MAX_COUNT - count) * BLOCK_BYTES, count, digests);
+	return !memcmp(digests, expected + MAX_COUNT - count, count * sizeof(*digests)) &&
 	       digest_equal(&digests[count], &untouched);
 }
 
 static void any_number_of_blocks_gets_their_digests(void **state)
 {
 	(void)state;
-	for (size_t count = 0; count <= MOST; count++)
+	for (size_t count = 0; count <= MAX_COUNT; count++)
 		assert_true(hashes_rightly(count));
 }
 
 static void lanes_are_used_where_there_are_any(void **state)
 {
-	struct digest digests[MOST];
+	struct digest digests[MAX_COUNT];
 	size_t lanes = 0;
 
 	(void)state;
@@ -54,7 +54,7 @@ static void lanes_are_used_where_there_are_any(void **state)
 static void *hash_repeatedly(void *wrong)
 {
 	for (size_t round = 0; round < 500; round++)
-		*(atomic_uint *)wrong += !hashes_rightly(round % MOST);
+		*(atomic_uint *)wrong += !hashes_rightly(round % MAX_COUNT);
 	return NULL;
 }
 

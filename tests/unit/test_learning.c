@@ -81,11 +81,11 @@ static bool write_letter(struct mount *mount, char letter, uint64_t offset, size
 {
 	_Alignas(BLOCK_BYTES) char data[2 * BLOCK_BYTES];
 	struct write_request request = { memset(data, letter, length), length, offset, 0 };
-	CLEANUP(visit_end) struct visit visit;
+	CLEANUP(request_end) struct request_context request_context;
 	int replies = 0;
 
-	visit_begin(mount->guests, 0, &visit);
-	return image_write(mount->image, &mount->backing, &visit, &request, count_reply,
+	request_begin(mount->guests, 0, &request_context);
+	return image_write(mount->image, &mount->backing, &request_context, &request, count_reply,
 			   &replies) == (ssize_t)length &&
 	       replies == 1;
 }
@@ -97,11 +97,12 @@ static void take_first_byte(void *letter, const struct iovec *pieces, size_t cou
 
 static char read_letter(struct mount *mount, uint64_t offset, size_t length)
 {
-	CLEANUP(visit_end) struct visit visit;
+	CLEANUP(request_end) struct request_context request_context;
 	char letter = '\0';
 
-	visit_begin(mount->guests, 0, &visit);
-	image_read(mount->image, &mount->backing, &visit, offset, length, take_first_byte, &letter);
+	request_begin(mount->guests, 0, &request_context);
+	image_read(mount->image, &mount->backing, &request_context, offset, length, take_first_byte,
+		   &letter);
 	return letter;
 }
 

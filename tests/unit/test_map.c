@@ -10,9 +10,9 @@
 #define IMAGE_BLOCKS (3 * REGION_BLOCKS)
 
 static const struct image_key key = { 0, 12 };
-static const struct stamp stamp = { IMAGE_BLOCKS * BLOCK_BYTES, 100, 200, 50 };
+static const struct file_version file_version = { IMAGE_BLOCKS * BLOCK_BYTES, 100, 200, 50 };
 
-static struct map *adopt(struct store *store, struct stamp now)
+static struct map *adopt(struct store *store, struct file_version now)
 {
 	struct map *map = map_open(store, key);
 
@@ -20,20 +20,20 @@ static struct map *adopt(struct store *store, struct stamp now)
 	return map;
 }
 
-static struct map *reopen_map(struct store *store, struct map *map, struct stamp now)
+static struct map *reopen_map(struct store *store, struct map *map, struct file_version now)
 {
 	map_close(map);
 	return adopt(store, now);
 }
 
-static struct stamp changed_at(nanoseconds ctime)
+static struct file_version changed_at(nanoseconds ctime)
 {
-	return (struct stamp){ stamp.size, ctime, ctime, stamp.birth };
+	return (struct file_version){ file_version.size, ctime, ctime, file_version.birth };
 }
 
 static void commit(struct map *map)
 {
-	map_freeze(map, &stamp, true);
+	map_freeze(map, &file_version, true);
 	assert_int_equal(map_commit(map), 0);
 }
 
@@ -73,7 +73,7 @@ static void change(struct map *map, block_no first, block_no end)
 /* Knows block 0 of each region as 1, 2 and 3. */
 static struct map *indexed_map(struct store *store)
 {
-	struct map *map = adopt(store, stamp);
+	struct map *map = adopt(store, file_version);
 
 	for (block_no region = 0; region < 3; region++)
 		learn(map, region * REGION_BLOCKS, region + 1);
@@ -91,7 +91,7 @@ static void random_changes_match_a_model(void **state)
 {
 	static uint64_t model[IMAGE_BLOCKS];
 	struct store *store = store_open(*state);
-	struct map *map = adopt(store, stamp);
+	struct map *map = adopt(store, file_version);
 	unsigned int seed = 1;
 	uint64_t known = 0;
 
@@ -102,7 +102,7 @@ static void random_changes_match_a_model(void **state)
 		end = MIN(end, IMAGE_BLOCKS);
 		/* The changes between these two race with a commit. */
 		if (step % 40 == 10)
-			map_freeze(map, &stamp, false);
+			map_freeze(map, &file_version, false);
 		if (step % 40 == 20)
 			assert_int_equal(map_commit(map), 0);
 		change(map, first, end);
@@ -114,7 +114,7 @@ static void random_changes_match_a_model(void **state)
 			assert_true(holds(map, block, model[block]));
 	}
 	commit(map);
-	map = reopen_map(store, map, stamp);
+	map = reopen_map(store, map, file_version);
 	for (block_no block = 0; block < IMAGE_BLOCKS; block++) {
 		assert_true(holds(map, block, model[block]));
 		known += model[block] != 0;
@@ -123,18 +123,18 @@ static void random_changes_match_a_model(void **state)
 	finish(store, map);
 }
 
-static void any_other_stamp_voids(void **state)
+static void any_other_file_version_invalidates(void **state)
 {
 	struct store *store = store_open(*state);
 	struct map *map = indexed_map(store);
-	struct stamp others[] = { stamp, stamp, stamp, stamp };
+	struct file_version others[] = { file_version, file_version, file_version, file_version };
 
 	others[0].size++, others[1].mtime++, others[2].ctime++, others[3].birth++;
 	for (size_t i = 0; i < ARRAY_SIZE(others); i++) {
 		map = reopen_map(store, map, others[i]);
 		assert_true(holds(map, 0, 0));
 	}
-	map = reopen_map(store, map, stamp);
+	map = reopen_map(store, map, file_version);
 	assert_true(holds(map, 0, 1));
 	finish(store, map);
 }
@@ -147,7 +147,8 @@ static void a_crash_costs_only_the_marked_region(void **state)
 	change(map, REGION_BLOCKS, REGION_BLOCKS + 1);
 	/* A power cut may also lose the new stamp and keep the new bytes. */
 	for (int lost = 0; lost < 2; lost++) {
-		map = reopen_map(store, map, lost ? stamp : changed_at(clock_now(CLOCK_REALTIME)));
+		map = reopen_map(store, map,
+				 lost ? file_version : changed_at(clock_now(CLOCK_REALTIME)));
 		assert_true(holds(map, 0, 1));
 		assert_true(holds(map, REGION_BLOCKS, 0));
 		assert_true(holds(map, 2 * REGION_BLOCKS, 3));
@@ -160,25 +161,25 @@ static void a_crash_costs_only_the_marked_region(void **state)
 static void a_change_during_a_commit_keeps_its_mark(void **state)
 {
 	struct store *store = store_open(*state);
-	struct map *map = adopt(store, stamp);
+	struct map *map = adopt(store, file_version);
 
 	learn(map, 0, 1);
 	learn(map, REGION_BLOCKS, 2);
-	assert_true(map_freeze(map, &stamp, true));
+	assert_true(map_freeze(map, &file_version, true));
 	change(map, 0, 1);
 	assert_int_equal(map_commit(map), 0);
-	map = reopen_map(store, map, stamp);
+	map = reopen_map(store, map, file_version);
 	assert_true(holds(map, 0, 0));
 	assert_true(holds(map, REGION_BLOCKS, 2));
 	finish(store, map);
 }
 
-static uint64_t marks_synced_by_change(struct map *map, block_no block)
+static uint64_t write_intents_synced_by_change(struct map *map, block_no block)
 {
-	uint64_t before = counter_value(COUNTER_INDEX_MARKS);
+	uint64_t before = counter_value(COUNTER_INDEX_WRITE_INTENTS);
 
 	change(map, block, block + 1);
-	return counter_value(COUNTER_INDEX_MARKS) - before;
+	return counter_value(COUNTER_INDEX_WRITE_INTENTS) - before;
 }
 
 static void only_a_stored_digest_needs_a_mark(void **state)
@@ -186,17 +187,17 @@ static void only_a_stored_digest_needs_a_mark(void **state)
 	struct store *store = store_open(*state);
 	struct map *map = indexed_map(store);
 
-	assert_int_equal(marks_synced_by_change(map, 1), 0);
+	assert_int_equal(write_intents_synced_by_change(map, 1), 0);
 	learn(map, 1, 7);
-	assert_int_equal(marks_synced_by_change(map, 1), 0);
+	assert_int_equal(write_intents_synced_by_change(map, 1), 0);
 	assert_true(map_needs_renewal(map));
 	/* One that is on its way to the store counts as stored. */
 	learn(map, 2 * REGION_BLOCKS + 1, 8);
-	assert_true(map_freeze(map, &stamp, true));
-	assert_int_equal(marks_synced_by_change(map, 2 * REGION_BLOCKS + 1), 1);
+	assert_true(map_freeze(map, &file_version, true));
+	assert_int_equal(write_intents_synced_by_change(map, 2 * REGION_BLOCKS + 1), 1);
 	assert_int_equal(map_commit(map), 0);
 	assert_false(map_needs_renewal(map));
-	map = reopen_map(store, map, stamp);
+	map = reopen_map(store, map, file_version);
 	assert_true(holds(map, 2 * REGION_BLOCKS + 1, 0));
 	assert_true(holds(map, REGION_BLOCKS, 2));
 	finish(store, map);
@@ -208,15 +209,15 @@ static void marks_outlive_commits_but_their_expiry_stays(void **state)
 	struct map *map = indexed_map(store);
 	nanoseconds written_at;
 
-	assert_int_equal(marks_synced_by_change(map, 0), 1);
+	assert_int_equal(write_intents_synced_by_change(map, 0), 1);
 	for (int commits = 0; commits < 4; commits++) {
 		learn(map, 0, 7);
-		assert_true(map_freeze(map, &stamp, false));
+		assert_true(map_freeze(map, &file_version, false));
 		assert_int_equal(map_commit(map), 0);
-		assert_int_equal(marks_synced_by_change(map, 0), 0);
+		assert_int_equal(write_intents_synced_by_change(map, 0), 0);
 	}
 	written_at = clock_now(CLOCK_REALTIME);
-	map_freeze(map, &stamp, false);
+	map_freeze(map, &file_version, false);
 	assert_int_equal(map_commit(map), 0);
 	map = reopen_map(store, map, changed_at(written_at));
 	assert_true(holds(map, REGION_BLOCKS, 2));
@@ -225,11 +226,11 @@ static void marks_outlive_commits_but_their_expiry_stays(void **state)
 	finish(store, map);
 }
 
-static void scattered_changes_share_their_marks(void **state)
+static void scattered_changes_share_their_write_intents(void **state)
 {
 	struct store *store = store_open(*state);
-	struct map *map = adopt(store, stamp);
-	struct stamp large = stamp;
+	struct map *map = adopt(store, file_version);
+	struct file_version large = file_version;
 	uint64_t synced = 0;
 
 	large.size = 1000 * REGION_BLOCKS * BLOCK_BYTES;
@@ -238,7 +239,7 @@ static void scattered_changes_share_their_marks(void **state)
 	map_freeze(map, &large, true);
 	assert_int_equal(map_commit(map), 0);
 	for (block_no i = 0; i < 100; i++)
-		synced += marks_synced_by_change(map, i * 37 % 100 * REGION_BLOCKS);
+		synced += write_intents_synced_by_change(map, i * 37 % 100 * REGION_BLOCKS);
 	assert_in_range(synced, 1, 20);
 	map = reopen_map(store, map, large);
 	for (block_no region = 0; region < 100; region++)
@@ -257,7 +258,7 @@ static void changes_that_outrun_the_commits_cost_only_their_regions(void **state
 		change(map, block, block + 1);
 	assert_true(holds(map, 0, 1) && holds(map, REGION_BLOCKS, 0));
 	commit(map);
-	map = reopen_map(store, map, stamp);
+	map = reopen_map(store, map, file_version);
 	assert_true(holds(map, 0, 1) && holds(map, 2 * REGION_BLOCKS, 0));
 	finish(store, map);
 }
@@ -270,12 +271,12 @@ static void what_was_read_before_a_void_is_not_learned(void **state)
 	map_id before = map_current(map);
 
 	learn(map, 6, 6);
-	assert_true(map_freeze(map, &stamp, true));
-	map_void(map);
+	assert_true(map_freeze(map, &file_version, true));
+	map_invalidate(map);
 	map_learn(map, before, (struct block_range){ 5, 6 }, &content);
 	assert_true(holds(map, 0, 0) && holds(map, 5, 0) && holds(map, 6, 0));
 	assert_int_equal(map_commit(map), 0);
-	map = reopen_map(store, map, stamp);
+	map = reopen_map(store, map, file_version);
 	assert_true(holds(map, 0, 0) && holds(map, 6, 0));
 	finish(store, map);
 }
@@ -306,7 +307,7 @@ static void another_format_is_set_aside(void **state)
 	finish(store, indexed_map(store));
 	set_format(path, 1000);
 	store = store_open(*state);
-	map = adopt(store, stamp);
+	map = adopt(store, file_version);
 	assert_true(holds(map, 0, 0));
 	assert_true(store_usage(store).usable);
 	assert_int_equal(access(aside, F_OK), 0);
@@ -324,7 +325,7 @@ static void a_record_that_could_not_be_written_is_not_adopted_again(void **state
 	signal(SIGXFSZ, SIG_IGN);
 	getrlimit(RLIMIT_FSIZE, &usual);
 	setrlimit(RLIMIT_FSIZE, &(struct rlimit){ 0, usual.rlim_max });
-	map_freeze(map, &stamp, true);
+	map_freeze(map, &file_version, true);
 	error = map_commit(map);
 	setrlimit(RLIMIT_FSIZE, &usual);
 	assert_int_equal(error, -EIO);
@@ -334,7 +335,7 @@ static void a_record_that_could_not_be_written_is_not_adopted_again(void **state
 	assert_true(holds(map, REGION_BLOCKS, 0));
 	learn(map, 0, 7);
 	commit(map);
-	map = reopen_map(store, map, stamp);
+	map = reopen_map(store, map, file_version);
 	assert_true(holds(map, 0, 7));
 	finish(store, map);
 }
@@ -343,12 +344,12 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		scratch_test(random_changes_match_a_model),
-		scratch_test(any_other_stamp_voids),
+		scratch_test(any_other_file_version_invalidates),
 		scratch_test(a_crash_costs_only_the_marked_region),
 		scratch_test(a_change_during_a_commit_keeps_its_mark),
 		scratch_test(only_a_stored_digest_needs_a_mark),
 		scratch_test(marks_outlive_commits_but_their_expiry_stays),
-		scratch_test(scattered_changes_share_their_marks),
+		scratch_test(scattered_changes_share_their_write_intents),
 		scratch_test(changes_that_outrun_the_commits_cost_only_their_regions),
 		scratch_test(what_was_read_before_a_void_is_not_learned),
 		scratch_test(a_record_that_could_not_be_written_is_not_adopted_again),

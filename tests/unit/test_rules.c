@@ -4,9 +4,10 @@
 
 static struct config config;
 
-static int add(const char *rule, struct problem *problem)
+static int add(const char *rule, struct error_text *error_text)
 {
-	return setting_parse(settings_find(config_table, "image", problem), &config, rule, problem);
+	return setting_parse(settings_find(config_table, "image", error_text), &config, rule,
+			     error_text);
 }
 
 static void later_rules_win_option_by_option(void **state)
@@ -15,12 +16,12 @@ static void later_rules_win_option_by_option(void **state)
 		"*:limit=1G",	"db/*.raw : Weight = 4", "shared\\:*:bypass", "db/b.raw:limit=none",
 		"c.raw:bypass", "c.raw:bypass=no",	 "c.raw:bypass",
 	};
-	struct problem problem;
+	struct error_text error_text;
 	size_t kept = 0;
 
 	(void)state;
 	for (size_t i = 0; i < ARRAY_SIZE(rules); i++)
-		assert_int_equal(add(rules[i], &problem), 0);
+		assert_int_equal(add(rules[i], &error_text), 0);
 	assert_int_equal(rules_apply(&config.image, "db/a.raw").weight, 4);
 	assert_int_equal(rules_apply(&config.image, "db/a.raw").limit, GIB);
 	assert_int_equal(rules_apply(&config.image, "db/b.raw").limit, 0);
@@ -43,12 +44,12 @@ static void bad_rules_name_their_fault(void **state)
 		{ "a:bypass=maybe", "yes or no" },  { "/srv/a:bypass", "would match nothing" },
 		{ "a:weight=1:weight=2", "twice" },
 	};
-	struct problem problem;
+	struct error_text error_text;
 
 	(void)state;
 	for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
-		assert_int_not_equal(add(cases[i][0], &problem), 0);
-		assert_non_null(strstr(problem.text, cases[i][1]));
+		assert_int_not_equal(add(cases[i][0], &error_text), 0);
+		assert_non_null(strstr(error_text.text, cases[i][1]));
 	}
 }
 

@@ -9,16 +9,16 @@ static void sizes(void **state)
 					    "1.5g",	  "1536 MiB", "1572864kb" };
 	static const char *const bad[] = { "",	  "G",	 "4X",	"-1",	"1.5", "1,5G",
 					   "4GG", "1.G", "4Bb", "0x10", "1e3", "99999999999T" };
-	struct problem problem;
+	struct error_text error_text;
 	uint64_t size;
 
 	(void)state;
 	for (size_t i = 0; i < ARRAY_SIZE(good); i++) {
-		assert_int_equal(size_parse(good[i], &size, &problem), 0);
+		assert_int_equal(size_parse(good[i], &size, &error_text), 0);
 		assert_string_equal(size_exact(size).text, "1536M");
 	}
 	for (size_t i = 0; i < ARRAY_SIZE(bad); i++)
-		assert_int_not_equal(size_parse(bad[i], &size, &problem), 0);
+		assert_int_not_equal(size_parse(bad[i], &size, &error_text), 0);
 }
 
 static void names_stay_text(void **state)
@@ -33,24 +33,24 @@ static void names_stay_text(void **state)
 }
 
 static int load(const char *directory, const char *text, struct config *config,
-		struct problem *problem)
+		struct error_text *error_text)
 {
 	AUTO_FREE char *path = must_format("%s/conf", directory);
 
 	write_file(directory, "conf", text);
 	settings_defaults(config_table, config);
-	return settings_load(config_table, config, path, problem);
+	return settings_load(config_table, config, path, error_text);
 }
 
 static void a_file_as_editors_save_it(void **state)
 {
-	struct problem problem;
+	struct error_text error_text;
 	struct config config;
 
 	assert_int_equal(load(*state,
 			      "\xef\xbb\xbf# first\r\n  Cache_Size = 2g ; why\r\n\r\n"
 			      "\tstate_dir = \"/a #b\" # why\r\nlog_level=DEBUG",
-			      &config, &problem),
+			      &config, &error_text),
 			 0);
 	assert_int_equal(config.cache_size, 2 * GIB);
 	assert_string_equal(config.state_dir, "/a #b");
@@ -71,13 +71,13 @@ static void a_bad_file_gets_its_line_and_cause(void **state)
 		{ "[main]", "conf:1: this file has no sections" },
 		{ long_line, "conf:2: the line is too long" },
 	};
-	struct problem problem;
+	struct error_text error_text;
 	struct config config;
 
 	for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
-		assert_int_not_equal(load(*state, cases[i][0], &config, &problem), 0);
-		if (!strstr(problem.text, cases[i][1]))
-			fail_msg("got '%s', expected '%s'", problem.text, cases[i][1]);
+		assert_int_not_equal(load(*state, cases[i][0], &config, &error_text), 0);
+		if (!strstr(error_text.text, cases[i][1]))
+			fail_msg("got '%s', expected '%s'", error_text.text, cases[i][1]);
 	}
 }
 

@@ -13,7 +13,7 @@ enum {
 	MBR_ENTRIES = 446,
 	MBR_ENTRY_BYTES = 16,
 	MBR_TYPE_GPT = 0xee,
-	MOST_PARTITIONS = 256,
+	MAX_PARTITIONS = 256,
 };
 
 struct search {
@@ -69,7 +69,7 @@ static void check_gpt(const struct search *search)
 	if (!has_magic(search->disk, SECTOR, "EFI PART") ||
 	    !disk_read(search->disk, SECTOR, header, sizeof(header)))
 		return;
-	for (uint64_t i = 0; i < MIN(little_endian(header + 80, 4), MOST_PARTITIONS); i++) {
+	for (uint64_t i = 0; i < MIN(little_endian(header + 80, 4), MAX_PARTITIONS); i++) {
 		uint64_t at =
 			little_endian(header + 72, 8) * SECTOR + i * little_endian(header + 84, 4);
 
@@ -117,7 +117,7 @@ static void check_logical(const struct search *search, uint64_t first)
 	uint64_t sector = first, next;
 	struct mbr link;
 
-	for (uint64_t number = 5; number < MOST_PARTITIONS && read_mbr(search->disk, sector, &link);
+	for (uint64_t number = 5; number < MAX_PARTITIONS && read_mbr(search->disk, sector, &link);
 	     number++) {
 		check_partition(search, number, sector + link.entries[0].start,
 				link.entries[0].sectors);

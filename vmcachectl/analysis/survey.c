@@ -9,7 +9,7 @@
 /* Nothing is served on the strength of these figures, so a fast hash stands for the digest. */
 static void add_block(struct survey *survey, struct distinct *seen, const uint8_t *block)
 {
-	uint8_t packed[MOST_PACKED_BYTES];
+	uint8_t compressed[MAX_COMPRESSED_BYTES];
 	uint64_t weight;
 
 	if (!memcmp(block, zero_block, BLOCK_BYTES))
@@ -18,8 +18,8 @@ static void add_block(struct survey *survey, struct distinct *seen, const uint8_
 	weight = distinct_add(seen, XXH3_64bits(block, BLOCK_BYTES));
 	survey->distinct_blocks += weight;
 	if (weight)
-		survey->packed_bytes +=
-			weight * slot_bytes_for(block_pack(block, packed) ?: BLOCK_BYTES);
+		survey->compressed_bytes +=
+			weight * slot_bytes_for(block_compress(block, compressed) ?: BLOCK_BYTES);
 }
 
 int survey_file(struct survey *survey, const struct backing *backing, struct distinct *seen,
@@ -42,8 +42,8 @@ int survey_file(struct survey *survey, const struct backing *backing, struct dis
 	}
 	/* A sample can say more than there is. */
 	if (survey->distinct_blocks > survey->data_blocks) {
-		survey->packed_bytes =
-			survey->packed_bytes / survey->distinct_blocks * survey->data_blocks;
+		survey->compressed_bytes =
+			survey->compressed_bytes / survey->distinct_blocks * survey->data_blocks;
 		survey->distinct_blocks = survey->data_blocks;
 	}
 	return error;
@@ -55,8 +55,9 @@ uint64_t survey_cache_size(const struct survey *survey, bool compressing)
 {
 	uint64_t overhead = survey->distinct_blocks * CACHE_BLOCK_OVERHEAD;
 	uint64_t plain = survey->distinct_blocks * BLOCK_BYTES + overhead;
-	uint64_t packed = MAX((survey->packed_bytes + overhead) / 10 * 11 + 2 * MIB, 8 * MIB);
+	uint64_t compressed =
+		MAX((survey->compressed_bytes + overhead) / 10 * 11 + 2 * MIB, 8 * MIB);
 
 	plain += plain / 128 + MIB / 2;
-	return roundup(compressing ? MIN(packed, plain) : plain, MIB);
+	return roundup(compressing ? MIN(compressed, plain) : plain, MIB);
 }

@@ -6,9 +6,9 @@
 
 struct survey {
 	uint64_t size;
-	uint64_t data_blocks;	  /* that are not zero */
-	uint64_t distinct_blocks; /* of those, the ones that `seen` did not have */
-	uint64_t packed_bytes;	  /* the slots of those, after compression */
+	uint64_t data_blocks;	   /* that are not zero */
+	uint64_t distinct_blocks;  /* of those, the ones that `seen` did not have */
+	uint64_t compressed_bytes; /* the slots of those, after compression */
 };
 
 typedef void survey_progress_fn(uint64_t offset, uint64_t read_bytes, void *context);

@@ -1,0 +1,150 @@
+#include "fs/inflight.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+
+#include "handover/fd_store.h"
+
+#define NOTIFY_RESEND 7
+
+/* RECORD_INFLIGHT, with the memory as its descriptor. RECORD_REQUEST has only a descriptor. */
+struct inflight_record {
+	uint64_t count, stride, offset;
+};
+
+static int tell_kernel(int device, uint64_t unique, int code)
+{
+	struct fuse_out_header header = { sizeof(header), code, unique };
+
+	return checked((int)write(device, &header, sizeof(header)));
+}
+
+/*
+ * Doing a write again that has been answered could undo a later one, so the kernel is asked. This
+ * is the answer "later" to an interrupt: it fails with ENOENT unless the request is waiting, and
+ * makes the kernel repeat an interrupt that the last worker took with it.
+ */
+static bool is_waiting(int device, uint64_t unique)
+{
+	return unique && !(unique & 1) && tell_kernel(device, unique | 1, -EAGAIN) != -ENOENT;
+}
+
+static int copy_to_file(const struct fuse_in_header *request)
+{
+	AUTO_CLOSE int fd = memfd_create("vmcachefs-request", MFD_CLOEXEC);
+
+	if (fd >= 0 && write(fd, request, request->len) == request->len)
+		return take_fd(&fd);
+	log_error("cannot keep a request for the next worker: %s", strerror(errno));
+	return -1;
+}
+
+static void enlist(struct unanswered_list *list, uint64_t unique, int fd)
+{
+	struct unanswered *entry = must_alloc(sizeof(*entry));
+
+	*entry = (struct unanswered){ .unique = unique, .fd = fd };
+	STAILQ_INSERT_TAIL(list, entry, link);
+}
+
+static bool is_listed(const struct unanswered_list *list, uint64_t unique)
+{
+	const struct unanswered *entry;
+
+	STAILQ_FOREACH(entry, list, link)
+	if (entry->unique == unique)
+		return true;
+	return false;
+}
+
+/* Each becomes a record first, in case this worker does not get to answer it either. */
+static void search_inflight(int device, const struct link_message *inflight,
+			    struct unanswered_list *list)
+{
+	const struct inflight_record *record = (const void *)inflight->bytes;
+	AUTO_FREE struct fuse_in_header *request = must_alloc(record->stride);
+
+	for (uint64_t request_buffer = 0; request_buffer < record->count; request_buffer++) {
+		off_t offset = (off_t)(request_buffer * record->stride + record->offset);
+		int fd;
+
+		if (pread(inflight->fd, request, sizeof(*request), offset) != sizeof(*request) ||
+		    request->len > record->stride || is_listed(list, request->unique) ||
+		    !is_waiting(device, request->unique))
+			continue;
+		fd = pread(inflight->fd, request, request->len, offset) > 0 ? copy_to_file(request)
+									    : -1;
+		if (fd < 0) {
+			tell_kernel(device, request->unique, -EIO);
+			continue;
+		}
+		fd_store_put(RECORD_REQUEST, request->unique, NULL, 0, fd);
+		enlist(list, request->unique, fd);
+	}
+}
+
+bool inflight_recover(int device, struct unanswered_list *list)
+{
+	const struct link_message *inflight = fd_store_get(RECORD_INFLIGHT);
+	struct link_message *kept;
+	bool resent;
+
+	/* See inflight_create(). */
+	if (inflight)
+		TEMP_FAILURE_RETRY(flock(inflight->fd, LOCK_SH));
+	resent = tell_kernel(device, 0, NOTIFY_RESEND) >= 0;
+	STAILQ_INIT(list);
+	for (size_t cursor = 0; (kept = fd_store_next(RECORD_REQUEST, &cursor));) {
+		if (!resent && is_waiting(device, kept->header.key))
+			enlist(list, kept->header.key, take_fd(&kept->fd));
+		else
+			inflight_forget(kept->header.key);
+	}
+	if (inflight && !resent)
+		search_inflight(device, inflight, list);
+	return resent;
+}
+
+/*
+ * The kernel waits for a process's Linux AIO when it frees its memory. That is normally before the
+ * process can be reaped, but not if something, such as ps, is looking into it just then. So the
+ * mapping alone holds an open of the file with a lock, which goes only after that wait.
+ */
+char *inflight_create(size_t count)
+{
+	const struct inflight_record record = { count, REQUEST_BUFFER_BYTES, REQUEST_OFFSET };
+	AUTO_CLOSE int fd = memfd_create("vmcachefs-requests", MFD_CLOEXEC);
+	AUTO_CLOSE int mapped = fd < 0 ? -1 : reopen(fd, O_RDWR);
+	char *request_buffers;
+
+	if (mapped < 0 || ftruncate(fd, (off_t)(count * REQUEST_BUFFER_BYTES)) < 0 ||
+	    flock(mapped, LOCK_EX) < 0)
+		return NULL;
+	request_buffers = mmap(NULL, count * REQUEST_BUFFER_BYTES, PROT_READ | PROT_WRITE,
+			       MAP_SHARED | MAP_NORESERVE, mapped, 0);
+	if (request_buffers == MAP_FAILED)
+		return NULL;
+	madvise(request_buffers, count * REQUEST_BUFFER_BYTES, MADV_NOHUGEPAGE);
+	madvise(request_buffers, count * REQUEST_BUFFER_BYTES, MADV_DONTDUMP);
+	fd_store_put(RECORD_INFLIGHT, 0, &record, sizeof(record), fd);
+	return request_buffers;
+}
+
+void inflight_destroy(char *request_buffers, size_t count)
+{
+	munmap(request_buffers, count * REQUEST_BUFFER_BYTES);
+}
+
+void inflight_keep(const struct fuse_in_header *request)
+{
+	AUTO_CLOSE int fd = copy_to_file(request);
+
+	if (fd >= 0)
+		fd_store_put(RECORD_REQUEST, request->unique, NULL, 0, fd);
+}
+
+void inflight_forget(uint64_t unique)
+{
+	fd_store_delete(RECORD_REQUEST, unique);
+}

@@ -1,0 +1,169 @@
+#include "fs/request_buffers.h"
+
+#include <sys/mman.h>
+
+/* Above the asynchronous requests that the kernel sends, which can all be stuck on one device. */
+#define REQUEST_BUFFER_COUNT 5120
+
+/* Free places keep their pages for a moment, since faulting them in costs more than a request. */
+#define MAX_SPARE_BYTES (16 * MIB)
+#define RESTING_SPARE_BYTES (3 * MIB)
+#define SPARE_LIFETIME SECOND
+
+TAILQ_HEAD(request_buffer_list, request_buffer);
+
+struct request_buffers {
+	char *memory; /* constant */
+
+	pthread_mutex_t lock;
+	struct request_buffer_list large, small; /* free and with pages; the latest first */
+	struct request_buffer_list empty;
+	_Atomic size_t spare_bytes; /* of the first two lists */
+	size_t made;
+	struct request_buffer all[REQUEST_BUFFER_COUNT];
+};
+
+struct request_buffers *request_buffers_create(void)
+{
+	char *memory = inflight_create(REQUEST_BUFFER_COUNT);
+	struct request_buffers *request_buffers =
+		memory ? must_alloc(sizeof(*request_buffers)) : NULL;
+
+	if (!request_buffers)
+		return NULL;
+	request_buffers->memory = memory;
+	TAILQ_INIT(&request_buffers->large);
+	TAILQ_INIT(&request_buffers->small);
+	TAILQ_INIT(&request_buffers->empty);
+	return request_buffers;
+}
+
+void request_buffers_destroy(struct request_buffers *request_buffers)
+{
+	inflight_destroy(request_buffers->memory, REQUEST_BUFFER_COUNT);
+	free(request_buffers);
+}
+
+static char *start_of(const struct request_buffer *request_buffer)
+{
+	return (char *)request_buffer->request - REQUEST_OFFSET;
+}
+
+static struct request_buffer *remove_locked(struct request_buffers *request_buffers,
+					    struct request_buffer_list *list,
+					    struct request_buffer *request_buffer)
+{
+	if (request_buffer) {
+		TAILQ_REMOVE(list, request_buffer, link);
+		request_buffers->spare_bytes -= request_buffer->present_bytes;
+	}
+	return request_buffer;
+}
+
+static struct request_buffer *take(struct request_buffers *request_buffers,
+				   struct request_buffer_list *preferred)
+{
+	struct request_buffer_list *lists[] = { preferred, &request_buffers->empty,
+						&request_buffers->small };
+	WITH_LOCK(&request_buffers->lock);
+
+	if (TAILQ_EMPTY(preferred) && TAILQ_EMPTY(&request_buffers->empty) &&
+	    request_buffers->made < REQUEST_BUFFER_COUNT) {
+		struct request_buffer *request_buffer =
+			&request_buffers->all[request_buffers->made];
+
+		request_buffer->request =
+			(void *)(request_buffers->memory +
+				 request_buffers->made++ * REQUEST_BUFFER_BYTES + REQUEST_OFFSET);
+		return request_buffer;
+	}
+	for (size_t i = 0; i < ARRAY_SIZE(lists); i++)
+		if (!TAILQ_EMPTY(lists[i]))
+			return remove_locked(request_buffers, lists[i], TAILQ_FIRST(lists[i]));
+	return NULL;
+}
+
+struct request_buffer *request_buffer_take_large(struct request_buffers *request_buffers)
+{
+	struct request_buffer *request_buffer = take(request_buffers, &request_buffers->large);
+
+	if (!request_buffer || request_buffer->present_bytes == REQUEST_BUFFER_BYTES)
+		return request_buffer;
+	/* Linux before 5.14 does not know how. */
+	if (madvise(start_of(request_buffer), REQUEST_BUFFER_BYTES, MADV_POPULATE_WRITE) < 0)
+		memset(start_of(request_buffer), 0, REQUEST_BUFFER_BYTES);
+	request_buffer->present_bytes = REQUEST_BUFFER_BYTES;
+	return request_buffer;
+}
+
+struct request_buffer *request_buffer_move_to_small(struct request_buffers *request_buffers,
+						    struct request_buffer *large)
+{
+	const struct fuse_in_header *from = large->request;
+	struct request_buffer *small = take(request_buffers, &request_buffers->small);
+	struct fuse_in_header header = *from;
+
+	if (!small)
+		return large;
+	/* The next worker knows a request by its number, so that comes last. */
+	header.unique = 0;
+	*small->request = header;
+	memcpy(small->request + 1, from + 1, from->len - sizeof(*from));
+	atomic_signal_fence(memory_order_release);
+	small->request->unique = from->unique;
+	small->present_bytes =
+		MAX(small->present_bytes, roundup(REQUEST_OFFSET + from->len, BLOCK_BYTES));
+	request_buffer_return(request_buffers, large);
+	return small;
+}
+
+void request_buffer_return(struct request_buffers *request_buffers,
+			   struct request_buffer *request_buffer)
+{
+	struct request_buffer_list *list = request_buffer->present_bytes == REQUEST_BUFFER_BYTES
+						   ? &request_buffers->large
+						   : &request_buffers->small;
+
+	request_buffer->returned_at = clock_now(CLOCK_MONOTONIC_COARSE);
+	pthread_mutex_lock(&request_buffers->lock);
+	TAILQ_INSERT_HEAD(list, request_buffer, link);
+	request_buffers->spare_bytes += request_buffer->present_bytes;
+	pthread_mutex_unlock(&request_buffers->lock);
+	if (request_buffers->spare_bytes > MAX_SPARE_BYTES)
+		request_buffers_trim(request_buffers);
+}
+
+/* Takes out the place that has been free for longest, if it should go. One large one always stays.
+ */
+static struct request_buffer *take_surplus(struct request_buffers *request_buffers)
+{
+	WITH_LOCK(&request_buffers->lock);
+	struct request_buffer *large = TAILQ_LAST(&request_buffers->large, request_buffer_list);
+	struct request_buffer *oldest = TAILQ_LAST(&request_buffers->small, request_buffer_list);
+
+	if (large != TAILQ_FIRST(&request_buffers->large) &&
+	    (!oldest || large->returned_at < oldest->returned_at))
+		oldest = large;
+	if (!oldest || request_buffers->spare_bytes <= RESTING_SPARE_BYTES ||
+	    (request_buffers->spare_bytes <= MAX_SPARE_BYTES &&
+	     clock_now(CLOCK_MONOTONIC_COARSE) - oldest->returned_at < SPARE_LIFETIME))
+		return NULL;
+	return remove_locked(request_buffers,
+			     oldest == large ? &request_buffers->large : &request_buffers->small,
+			     oldest);
+}
+
+bool request_buffers_trim(struct request_buffers *request_buffers)
+{
+	struct request_buffer *request_buffer;
+
+	while (request_buffers->spare_bytes > RESTING_SPARE_BYTES &&
+	       (request_buffer = take_surplus(request_buffers))) {
+		madvise(start_of(request_buffer), request_buffer->present_bytes, MADV_REMOVE);
+		request_buffer->present_bytes = 0;
+		WITH_LOCK(&request_buffers->lock);
+
+		TAILQ_INSERT_HEAD(&request_buffers->empty, request_buffer, link);
+	}
+	return request_buffers->spare_bytes > RESTING_SPARE_BYTES;
+}

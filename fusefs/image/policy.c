@@ -1,0 +1,57 @@
+/* Putting the `image` setting into effect: weights, limits and the bypass. */
+#include "image/internal.h"
+
+void image_choose_policy(struct image *image)
+{
+	struct image_policy policy = rules_apply(&image->set->rules, image->path);
+
+	image->limit = policy.limit;
+	image->wants_bypass = policy.bypass;
+	if (atomic_exchange(&image->weight, policy.weight) != policy.weight && image->in_use)
+		quotas_reweigh(cache_quotas(image->set->cache));
+}
+
+void image_enforce_policy(struct image *image)
+{
+	uint64_t limit = image->limit;
+
+	if (image->wants_bypass || image->bypass)
+		coherence_follow_bypass(image);
+	if (limit)
+		cache_limit_image(image->set->cache, image->number, limit);
+}
+
+static int treat(struct image *image)
+{
+	pthread_mutex_lock(&image->set->lock);
+	image_choose_policy(image);
+	pthread_mutex_unlock(&image->set->lock);
+	image_enforce_policy(image);
+	return 0;
+}
+
+void image_set_use_rules(struct image_set *set, const struct text_list *rules)
+{
+	const struct past_image *past;
+
+	pthread_mutex_lock(&set->lock);
+	set->rules = *rules;
+	TAILQ_FOREACH(past, &set->past_by_age, age) {
+		uint64_t limit = rules_apply(rules, past->info.path).limit;
+
+		if (limit)
+			cache_limit_image(set->cache, past->number, limit);
+	}
+	pthread_mutex_unlock(&set->lock);
+	registry_each(set, treat);
+}
+
+const atomic_uint *image_weight(const struct image *image)
+{
+	return &image->weight;
+}
+
+struct quotas *image_set_quotas(struct image_set *set)
+{
+	return cache_quotas(set->cache);
+}

@@ -1,0 +1,165 @@
+/* Takes values out of LMDB, and checks them. */
+#include <xxhash.h>
+
+#include "common/stats/counters.h"
+#include "index/store_internal.h"
+
+uint64_t value_checksum(const MDB_val *key, const MDB_val *value)
+{
+	return XXH3_64bits_withSeed((uint8_t *)value->mv_data + CHECKSUM_BYTES,
+				    value->mv_size - CHECKSUM_BYTES,
+				    XXH3_64bits(key->mv_data, key->mv_size));
+}
+
+static uint64_t stored_checksum(const MDB_val *value)
+{
+	uint64_t checksum;
+
+	memcpy(&checksum, value->mv_data, sizeof(checksum));
+	return checksum;
+}
+
+static bool is_intact(struct pair_key key, const MDB_val *value, size_t least, size_t max)
+{
+	return value->mv_size >= least && value->mv_size <= max &&
+	       stored_checksum(value) == value_checksum(AS_VALUE(key), value);
+}
+
+int decode_record(struct pair_key key, const MDB_val *value, struct record *record, char *path)
+{
+	const uint8_t *bytes = value->mv_data;
+
+	if (!is_intact(key, value, RECORD_HEADER_BYTES, RECORD_HEADER_BYTES + PATH_MAX))
+		return MDB_CORRUPTED;
+	memcpy(record, bytes + CHECKSUM_BYTES, sizeof(*record));
+	if (path)
+		*(char *)mempcpy(path, bytes + RECORD_HEADER_BYTES,
+				 value->mv_size - RECORD_HEADER_BYTES) = '\0';
+	return 0;
+}
+
+static int decode_manifest(struct pair_key key, const MDB_val *value, struct manifest *manifest)
+{
+	if (!is_intact(key, value, sizeof(*manifest), sizeof(*manifest)))
+		return MDB_CORRUPTED;
+	memcpy(manifest, value->mv_data, sizeof(*manifest));
+	return 0;
+}
+
+int load_seek(struct view *view, MDB_dbi table, struct pair_key *key, MDB_val *value)
+{
+	MDB_val found = *AS_VALUE(*key);
+	int error = mdb_cursor_open(view->transaction, table, &view->cursor);
+
+	if (error)
+		return error;
+	error = mdb_cursor_get(view->cursor, &found, value, MDB_SET_RANGE);
+	if (!error &&
+	    (found.mv_size != sizeof(*key) || memcmp(found.mv_data, key, sizeof(*key)) < 0))
+		error = MDB_CORRUPTED;
+	if (!error)
+		memmove(key, found.mv_data, sizeof(*key));
+	mdb_cursor_close(view->cursor);
+	view->cursor = NULL;
+	return error;
+}
+
+int load_record(struct view *view, struct image_key key, struct record *record)
+{
+	struct pair_key stored = pair_key(key.filesystem, key.inode);
+	MDB_val value;
+
+	return mdb_get(view->transaction, view->database->images, AS_VALUE(stored), &value)
+		       ?: decode_record(stored, &value, record, NULL);
+}
+
+int load_manifest(struct view *view, map_id id, uint64_t number, struct manifest *manifest)
+{
+	struct pair_key key = pair_key(id, number);
+	MDB_val value;
+	int error = mdb_get(view->transaction, view->database->seals, AS_VALUE(key), &value);
+
+	if (error != MDB_NOTFOUND)
+		return error ?: decode_manifest(key, &value, manifest);
+	*manifest = (struct manifest){ 0 };
+	return 0;
+}
+
+int load_next_manifest(struct view *view, map_id id, uint64_t *number, struct manifest *manifest)
+{
+	struct pair_key key = pair_key(id, *number);
+	MDB_val value;
+	int error = load_seek(view, view->database->seals, &key, &value)
+			    ?: decode_manifest(key, &value, manifest);
+
+	*number = be64toh(key.low);
+	return !error && be64toh(key.high) != id ? MDB_NOTFOUND : error;
+}
+
+int load_chunk(struct view *view, map_id id, chunk_no number, const struct manifest *manifest,
+	       struct chunk *chunk)
+{
+	uint32_t print = manifest->prints[number % MANIFEST_CHUNKS];
+	struct pair_key key = pair_key(id, number);
+	uint8_t *bytes;
+	MDB_val value;
+	int error;
+
+	*chunk = (struct chunk){ 0 };
+	if (!print)
+		return 0;
+	error = mdb_get(view->transaction, view->database->chunks, AS_VALUE(key), &value);
+	if (error)
+		return error == MDB_NOTFOUND ? MDB_CORRUPTED : error;
+	if (!is_intact(key, &value, CHUNK_HEADER_BYTES,
+		       CHUNK_HEADER_BYTES + CHUNK_BLOCKS * sizeof(struct digest)) ||
+	    print_of(stored_checksum(&value)) != print)
+		return MDB_CORRUPTED;
+	bytes = value.mv_data;
+	memcpy(&chunk->known, bytes + CHECKSUM_BYTES, sizeof(chunk_bits));
+	memcpy(&chunk->data, bytes + CHECKSUM_BYTES + sizeof(chunk_bits), sizeof(chunk_bits));
+	chunk->digests = (struct digest *)(bytes + CHUNK_HEADER_BYTES);
+	if (value.mv_size != CHUNK_HEADER_BYTES + chunk_count(chunk->data) * sizeof(struct digest))
+		return MDB_CORRUPTED;
+	return 0;
+}
+
+struct viewing {
+	struct view view;
+	int (*run)(struct view *);
+};
+
+static int begin_and_run(void *argument)
+{
+	struct viewing *viewing = argument;
+	struct view *view = &viewing->view;
+	int error;
+
+	if (view->transaction)
+		return mdb_txn_renew(view->transaction) ?: viewing->run(view);
+	error = mdb_txn_begin(view->database->env, NULL, MDB_RDONLY, &view->transaction);
+	if (error)
+		return error;
+	pthread_setspecific(view->database->reader, view->transaction);
+	return viewing->run(view);
+}
+
+int store_reader(struct store *store, int (*run)(struct view *), void *context)
+{
+	struct database *database = store->current;
+	struct viewing viewing = { { .database = database, .context = context }, run };
+	int error;
+
+	if (!database || database->damaged)
+		return EIO;
+	viewing.view.transaction = pthread_getspecific(database->reader);
+	error = faults_catch(begin_and_run, &viewing);
+	mdb_cursor_close(viewing.view.cursor);
+	mdb_txn_reset(viewing.view.transaction);
+	/* The next writer sets it aside, since a reader waits for no write. */
+	if (is_damage(error)) {
+		counter_add(COUNTER_INDEX_ERRORS, 1);
+		database->damaged = true;
+	}
+	return error;
+}

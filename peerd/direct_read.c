@@ -1,0 +1,166 @@
+#include "peerd/direct_read.h"
+
+#include <fcntl.h>
+#include <lz4.h>
+#include <sys/resource.h>
+
+#include "common/sys/closer.h"
+
+/* Chains average one slot, and one that changes under us may be a loop. */
+#define LONGEST_CHAIN 12
+
+/* After waiting for swap, a cache is left to its mount for this many times as long. */
+#define REST_FACTOR 100
+#define LONGEST_REST (10 * SECOND)
+#define QUICK (50 * MICROSECOND) /* no worse than asking the mount */
+
+struct direct_reader {
+	int fds[CACHE_FILES];
+	struct tables_header tables; /* read again after a miss */
+	nanoseconds resumes_at;
+};
+
+static bool read_at(const struct direct_reader *direct_reader, enum cache_file file,
+		    uint64_t offset, void *bytes, size_t length)
+{
+	return pread(direct_reader->fds[file], bytes, length, (off_t)offset) == (ssize_t)length;
+}
+
+static bool read_tables(struct direct_reader *direct_reader)
+{
+	struct tables_header header;
+
+	if (!read_at(direct_reader, CACHE_TABLES, 0, &header, sizeof(header)) ||
+	    memcmp(header.magic, TABLES_MAGIC, sizeof(header.magic)) != 0 ||
+	    header.version != TABLES_VERSION || !header.shard_count ||
+	    header.shard_count > MAX_SHARDS)
+		return false;
+	direct_reader->tables = header;
+	return true;
+}
+
+static bool knows_arena(const struct direct_reader *direct_reader)
+{
+	struct arena_header header;
+
+	return read_at(direct_reader, CACHE_ARENA, 0, &header, sizeof(header)) &&
+	       !memcmp(header.magic, ARENA_MAGIC, sizeof(header.magic)) &&
+	       header.version == ARENA_VERSION;
+}
+
+/* Only memory has seals. Reading any other file could hold up the loop. */
+static bool is_memory(int fd)
+{
+	return fcntl(fd, F_GET_SEALS) >= 0;
+}
+
+struct direct_reader *direct_read_open(int fds[CACHE_FILES])
+{
+	struct direct_reader *direct_reader = must_alloc(sizeof(*direct_reader));
+	bool usable = true;
+
+	for (size_t i = 0; i < CACHE_FILES; i++) {
+		direct_reader->fds[i] = take_fd(&fds[i]);
+		usable &= is_memory(direct_reader->fds[i]);
+	}
+	if (usable && knows_arena(direct_reader) && read_tables(direct_reader))
+		return direct_reader;
+	direct_read_close(direct_reader);
+	return NULL;
+}
+
+void direct_read_close(struct direct_reader *direct_reader)
+{
+	if (direct_reader)
+		closer_take(direct_reader->fds, CACHE_FILES);
+	free(direct_reader);
+}
+
+static uint64_t bucket_offset(const struct tables_header *tables, const struct digest *digest)
+{
+	uint64_t hash = digest_hash(digest, tables->seed);
+	size_t shard = shard_number(hash, tables->shard_count);
+
+	return table_offset(tables, shard) +
+	       bucket_number(hash, tables->bucket_counts[shard]) * sizeof(slot_id);
+}
+
+/* For a whole block the two headers are in one page, and copying that costs less than a call. */
+static bool read_headers(const struct direct_reader *direct_reader, slot_id id,
+			 struct extent *extent, struct slot *slot)
+{
+	uint8_t page[BLOCK_BYTES];
+	size_t distance = slot_offset(id) - extent_offset(id);
+
+	if (distance >= sizeof(page))
+		return read_at(direct_reader, CACHE_ARENA, slot_offset(id), slot, sizeof(*slot)) &&
+		       read_at(direct_reader, CACHE_ARENA, extent_offset(id), extent,
+			       sizeof(*extent));
+	if (!read_at(direct_reader, CACHE_ARENA, extent_offset(id), page, distance + sizeof(*slot)))
+		return false;
+	memcpy(extent, page, sizeof(*extent));
+	memcpy(slot, page + distance, sizeof(*slot));
+	return true;
+}
+
+static void take_bytes(const struct direct_reader *direct_reader, uint64_t offset,
+		       const struct slot *slot, struct wanted_block *wanted)
+{
+	char stored[BLOCK_BYTES], expanded[BLOCK_BYTES];
+	const bool compressed = slot->length < BLOCK_BYTES;
+
+	if (slot->length > BLOCK_BYTES ||
+	    !read_at(direct_reader, CACHE_ARENA, offset, stored, slot->length))
+		return;
+	if (compressed &&
+	    LZ4_decompress_safe(stored, expanded, slot->length, BLOCK_BYTES) != BLOCK_BYTES)
+		return;
+	if (wanted_accept(wanted, compressed ? expanded : stored))
+		wanted->kept = may_be_promised(slot);
+}
+
+static void search(const struct direct_reader *direct_reader, uint64_t bucket,
+		   struct wanted_block *wanted)
+{
+	struct extent extent;
+	struct slot slot;
+	slot_id id;
+
+	if (!read_at(direct_reader, CACHE_TABLES, bucket, &id, sizeof(id)))
+		return;
+	for (int left = LONGEST_CHAIN;
+	     id && left && read_headers(direct_reader, id, &extent, &slot);
+	     left--, id = slot.chain) {
+		if (digest_equal(&slot.digest, wanted->digest)) {
+			take_bytes(direct_reader, bytes_offset(id, &extent), &slot, wanted);
+			return;
+		}
+	}
+}
+
+static long sectors_read(void)
+{
+	struct rusage usage;
+
+	return getrusage(RUSAGE_THREAD, &usage) ? 0 : usage.ru_inblock;
+}
+
+void direct_read_block(struct direct_reader *direct_reader, struct wanted_block *wanted)
+{
+	const uint64_t bucket = bucket_offset(&direct_reader->tables, wanted->digest);
+	const nanoseconds began = monotonic_now();
+	nanoseconds took;
+	long sectors;
+
+	if (began < direct_reader->resumes_at)
+		return;
+	sectors = sectors_read();
+	search(direct_reader, bucket, wanted);
+	if (!wanted->found && read_tables(direct_reader) &&
+	    bucket_offset(&direct_reader->tables, wanted->digest) != bucket)
+		search(direct_reader, bucket_offset(&direct_reader->tables, wanted->digest),
+		       wanted);
+	took = monotonic_now() - began;
+	if (took > QUICK && sectors_read() != sectors)
+		direct_reader->resumes_at = began + took + MIN(took * REST_FACTOR, LONGEST_REST);
+}

@@ -1,0 +1,241 @@
+/* The peers that we ask: who they are, keeping a connection to each, and how they behave. */
+#include "peerd/peerd.h"
+
+#define MAX_PEERS 1024
+#define FIRST_BACKOFF (100 * MILLISECOND)
+#define LONGEST_BACKOFF (5 * SECOND)
+#define DISTRUST_TIME (3600 * SECOND)
+
+bool peer_is_up(const struct peer *peer)
+{
+	return peer->session && peer->session->greeted && link_is_open(peer->session->wire);
+}
+
+bool peer_is_usable(const struct peer *peer)
+{
+	return peer_is_up(peer) && breaker_allows(&peer->breaker, monotonic_now());
+}
+
+static bool has_certificate(const struct peer *peer, X509 *certificate)
+{
+	struct endpoint endpoint;
+	struct error_text error_text;
+
+	return certificate_is_for(certificate, peer->address.host) ||
+	       (!endpoint_parse(peer->name, &endpoint, &error_text) &&
+		certificate_is_for(certificate, endpoint.host));
+}
+
+bool peers_include(const struct peerd *peerd, X509 *certificate)
+{
+	const struct peer *peer;
+
+	LIST_FOREACH(peer, &peerd->peers, link)
+		if (has_certificate(peer, certificate))
+			return true;
+	return false;
+}
+
+void peer_closed(struct peer *peer, const char *cause)
+{
+	const char *error_text = cause ?: "it closed the connection";
+	nanoseconds now = monotonic_now();
+
+	if (peer->session && peer->session->greeted && now - peer->session->opened_at > HEARTBEAT)
+		peer->backoff = 0;
+	peer->session = NULL;
+	peer->lend_bytes = 0;
+	summaries_forget(peer);
+	peer->backoff = MIN(MAX(2 * peer->backoff, FIRST_BACKOFF), LONGEST_BACKOFF);
+	peer->retry_at = now + peer->backoff / 2 + (nanoseconds)(random_seed() % peer->backoff) / 2;
+	if (!peer->listed || peer->is_self || peer->is_duplicate ||
+	    (peer->error_text && !strcmp(peer->error_text, error_text)))
+		return;
+	free(peer->error_text);
+	peer->error_text = must_format("%s", error_text);
+	log_sparingly("peer %s is down: %s", peer->address.text, error_text);
+}
+
+static void dial(struct peer *peer)
+{
+	struct peerd *peerd = peer->peerd;
+	int socket = address_dial(&peer->address, listeners_address(peerd));
+
+	if (socket >= 0)
+		peer->session = session_open(peerd, SESSION_DIALED, socket, &peer->address);
+	if (peer->session)
+		peer->session->peer = peer;
+	else
+		peer_closed(peer, socket < 0 ? strerror(-socket) : "too many connections");
+}
+
+void peer_greeted(struct peer *peer)
+{
+	struct session *session = peer->session;
+	const struct peer *other;
+
+	peer->is_self = session->instance == peer->peerd->instance;
+	peer->is_duplicate = false;
+	if (!peer->is_self && !has_certificate(peer, link_certificate(session->wire))) {
+		link_fail(session->wire, "its certificate is neither for its address nor for %s",
+			  peer->name);
+		return;
+	}
+	LIST_FOREACH(other, &peer->peerd->peers, link)
+		peer->is_duplicate |= other != peer && peer_is_up(other) &&
+				      other->session->instance == session->instance;
+	if (peer->is_self || peer->is_duplicate) {
+		link_end(session->wire);
+		return;
+	}
+	free(peer->error_text);
+	peer->error_text = NULL;
+	log_info("peer %s is up", peer->address.text);
+	peer_ping(peer);
+}
+
+static bool is_listed(const struct peerd *peerd, const char *name)
+{
+	FOR_EACH_TEXT(listed, &peerd->config.peer)
+		if (!strcmp(listed, name))
+			return true;
+	return false;
+}
+
+static void enlist(struct peerd *peerd, const char *name, struct address address)
+{
+	struct peer *peer, *last = NULL;
+	size_t count = 0;
+
+	LIST_FOREACH(peer, &peerd->peers, link) {
+		if (!strcmp(peer->name, name) && !strcmp(peer->address.text, address.text)) {
+			peer->listed = true;
+			return;
+		}
+		last = peer;
+		count++;
+	}
+	if (count == MAX_PEERS) {
+		log_once("there are over %d peers; the rest are ignored", MAX_PEERS);
+		return;
+	}
+	peer = must_alloc(sizeof(*peer));
+	*peer = (struct peer){ .peerd = peerd,
+			       .serial = ++peerd->last_serial,
+			       .name = must_format("%s", name),
+			       .address = address,
+			       .listed = true };
+	if (last)
+		LIST_INSERT_AFTER(last, peer, link);
+	else
+		LIST_INSERT_HEAD(&peerd->peers, peer, link);
+}
+
+void peers_update(struct peerd *peerd, const char *name, const struct addrinfo *addresses)
+{
+	struct peer *peer;
+
+	LIST_FOREACH(peer, &peerd->peers, link)
+		peer->listed &= strcmp(peer->name, name) != 0;
+	for (; addresses && is_listed(peerd, name); addresses = addresses->ai_next)
+		enlist(peerd, name, address_of(addresses->ai_addr, addresses->ai_addrlen));
+	peers_tick(peerd);
+}
+
+void peers_reload(struct peerd *peerd)
+{
+	struct peer *peer;
+
+	LIST_FOREACH(peer, &peerd->peers, link) {
+		peer->listed &= is_listed(peerd, peer->name);
+		peer->is_self = false;
+		peer->retry_at = peer->backoff = peer->distrusted_until = 0;
+		peer->breaker.shunned_until = peer->breaker.shun = 0;
+	}
+	peers_tick(peerd);
+}
+
+void peers_retry(struct peerd *peerd, X509 *certificate)
+{
+	struct peer *peer;
+
+	LIST_FOREACH(peer, &peerd->peers, link)
+		if (!peer->session && !peer->is_duplicate && has_certificate(peer, certificate))
+			peer->retry_at = 0;
+}
+
+void peer_ping(struct peer *peer)
+{
+	struct session *session = peer->session;
+
+	if (session->pinged_at)
+		return;
+	session->pinged_at = session->beat_at = monotonic_now();
+	link_send(session->wire, (struct frame_header){ .type = FRAME_PING }, NULL, 0);
+}
+
+static void free_peer(struct peer *peer)
+{
+	LIST_REMOVE(peer, link);
+	free(peer->name);
+	free(peer->error_text);
+	free(peer);
+}
+
+void peers_tick(struct peerd *peerd)
+{
+	nanoseconds now = monotonic_now();
+
+	for (struct peer *peer = LIST_FIRST(&peerd->peers), *next; peer; peer = next) {
+		next = LIST_NEXT(peer, link);
+		if (!peer->listed && peer->session)
+			link_end(peer->session->wire);
+		else if (!peer->listed)
+			free_peer(peer);
+		else if (!peer->session && !peer->is_self && now >= peer->retry_at)
+			dial(peer);
+		else if (peer_is_up(peer) &&
+			 (peer->breaker.slow || now - peer->session->beat_at >= HEARTBEAT))
+			peer_ping(peer);
+	}
+}
+
+void peers_free(struct peerd *peerd)
+{
+	for (struct peer *peer = LIST_FIRST(&peerd->peers), *next; peer; peer = next) {
+		next = LIST_NEXT(peer, link);
+		free_peer(peer);
+	}
+}
+
+void on_pong(struct session *session, const struct frame *frame)
+{
+	struct peer *peer = session->peer;
+	nanoseconds now = monotonic_now(), sent_at = session->pinged_at;
+	nanoseconds limit = breaker_limit(&peer->breaker, session->peerd->config.peer_latency);
+
+	peer->lend_bytes = ((const struct pong *)frame->body)->lend_bytes;
+	session->pinged_at = 0;
+	if (sent_at && breaker_note_probe(&peer->breaker, now - sent_at, limit, now))
+		peer_ping(peer);
+	mounts_inform(session->peerd);
+}
+
+void on_blame(struct session *session, const struct frame *frame)
+{
+	bool digests = frame->header.flags & FLAG_WRONG_DIGESTS;
+	struct peer *peer;
+
+	LIST_FOREACH(peer, &session->peerd->peers, link) {
+		if (peer->serial != frame->header.peer)
+			continue;
+		peer->wrong++;
+		if (digests)
+			peer->distrusted_until = monotonic_now() + DISTRUST_TIME;
+		if (breaker_note_wrong(&peer->breaker, monotonic_now()))
+			log_sparingly("peer %s sent a wrong %s, and is not asked for %d s; check "
+				      "that host",
+				      peer->address.text, digests ? "digest" : "block",
+				      (int)(peer->breaker.shun / SECOND));
+	}
+}
