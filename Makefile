@@ -28,6 +28,7 @@ LIBRARY_CFLAGS = $(eval LIBRARY_CFLAGS := $(shell pkg-config --cflags $(LIBRARIE
 IPSEC_MB = $(eval IPSEC_MB := $(shell $(CC) $(CPPFLAGS) -fsyntax-only -include intel-ipsec-mb.h \
 	-x c /dev/null 2>/dev/null && echo -lIPSec_MB))$(IPSEC_MB)
 PROJECT_CPPFLAGS = -I. -Ifusefs -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=312 \
+	$(if $(SANITIZE),-DDEBUG_ASSERTIONS) \
 	$(if $(IPSEC_MB),-DHAVE_IPSEC_MB) $(patsubst -I%,-isystem %,$(LIBRARY_CFLAGS))
 PROJECT_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Wshadow -Wmissing-prototypes -Wvla \
 	$(if $(WERROR),-Werror) $(sanitize_$(SANITIZE))
