@@ -5,7 +5,7 @@
 # make test       every test, also under the sanitizers
 # make test-vm    only the tests under QEMU, among them the kernel module's
 # make soak       everything together for 20 minutes, under the sanitizers; MINUTES= and SEED= vary it
-# make bench      speed against the alternatives; ONLY=, ROUNDS= and more are in docs/speed.md
+# make bench      speed against the alternatives; ONLY=, ROUNDS= and more are in docs/performance.md
 # make module     kmod-scrubber/vmcache_scrubber.ko, for the running kernel
 # make lint       formatter and linters
 #

@@ -1,4 +1,4 @@
-/* The frames that mounts and peerd exchange. docs/protocol.md says what they mean. */
+/* The frames that mounts and peerd exchange. docs/reference/protocol.md says what they mean. */
 #pragma once
 
 #include "common/block/digest.h"

@@ -1,4 +1,4 @@
-/* The control socket's framing: one JSON object on each line. docs/control.md has the messages. */
+/* The control socket's framing: one JSON object on each line. docs/reference/control.md has the messages. */
 #pragma once
 
 #include <jansson.h>

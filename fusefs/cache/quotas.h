@@ -1,5 +1,5 @@
 /*
- * Who has how much of the cache, and who should. docs/shares.md has the rules.
+ * Who has how much of the cache, and who should. docs/design/quotas.md has the rules.
  *
  * Every process that uses the mount has an account. Half of the cache is divided by weight among
  * those with an image open, as floors; the other half is allotted by their miss-ratio curves. Any

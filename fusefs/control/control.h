@@ -1,4 +1,4 @@
-/* The control socket, for the mount's owner and root. docs/control.md has the protocol. */
+/* The control socket, for the mount's owner and root. docs/reference/control.md has the protocol. */
 #pragma once
 
 #include "config/config.h"

@@ -1,5 +1,5 @@
 /*
- * Who reads, and which blocks each guest holds where. docs/placement.md has the rules.
+ * Who reads, and which blocks each guest holds where. docs/design/placement.md has the rules.
  *
  * All that is known here is a hint. Bytes leave this layer only after they were checked against
  * their digest. Every function may be called from any thread.

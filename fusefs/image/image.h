@@ -1,6 +1,6 @@
 /*
  * An image is any regular file of the mount, with one state for its backing inode however it was
- * opened. Every function may be called from any thread. docs/architecture.md has the lock order.
+ * opened. Every function may be called from any thread. docs/design/overview.md has the lock order.
  */
 #pragma once
 

@@ -1,7 +1,7 @@
 /*
  * One open image's map from block to digest: pending changes in memory over chunks in the store.
  *
- * The map keeps the stored digests safe against a crash; docs/index.md has the argument. Its user
+ * The map keeps the stored digests safe against a crash; docs/design/index.md has the argument. Its user
  * keeps them true: it holds a range lock from a lookup to the map_learn() that follows, wraps every
  * change in map_begin_change() and map_end_change(), and voids the map when someone else writes.
  */

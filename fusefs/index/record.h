@@ -1,4 +1,4 @@
-/* What the index keeps of an image beside its digests. docs/index.md has the stored form. */
+/* What the index keeps of an image beside its digests. docs/design/index.md has the stored form. */
 #pragma once
 
 #include "index/chunk.h"

@@ -1,4 +1,4 @@
-/* The process that holds the mount while workers come and go. docs/recovery.md has the design. */
+/* The process that holds the mount while workers come and go. docs/design/recovery.md has the design. */
 #pragma once
 
 #include "config/arguments.h"

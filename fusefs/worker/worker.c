@@ -24,7 +24,7 @@
 
 #define BIT(capability) ((uint64_t)1 << (capability))
 
-/* docs/security.md says what each is for. */
+/* docs/design/security.md says what each is for. */
 #define CAPABILITIES                                                                  \
 	(BIT(CAP_DAC_OVERRIDE) | BIT(CAP_FOWNER) | BIT(CAP_CHOWN) | BIT(CAP_FSETID) | \
 	 BIT(CAP_SETUID) | BIT(CAP_SETGID) | BIT(CAP_MKNOD) | BIT(CAP_SETFCAP) |      \

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Prints frames as docs/protocol.md describes them, without any of the programs' code.
+# Prints frames as docs/reference/protocol.md describes them, without any of the programs' code.
 
 declare -A frame_types=([hello]=1 [ping]=2 [pong]=3 [state]=4 [fetch]=5 [keep]=6 [answer]=7
 	[ask_digests]=8 [digests]=9 [holdings]=10 [summary_start]=11 [summary_range]=12

@@ -1,11 +1,11 @@
 #!/bin/bash
-# The packages, built from a clone, pass lintian and do all that docs/deployment.md says in a Debian
+# The packages, built from a clone, pass lintian and do all that docs/guide/install.md says in a Debian
 # host with systemd and libvirt. Too slow for `make test`: run it by hand, as root, after that.
 # It tests the last commit.
 . "$(dirname "$0")/lib.sh"
 
 example() { # LANGUAGE: that block of the documentation
-	sed -n "/^\`\`\`$1\$/,/^\`\`\`\$/{/^\`\`\`/!p}" "$work/clone/docs/deployment.md"
+	sed -n "/^\`\`\`$1\$/,/^\`\`\`\$/{/^\`\`\`/!p}" "$work/clone/docs/guide/install.md"
 }
 
 "$root/scripts/install-packages" lintian

@@ -4,7 +4,7 @@
 #   SERIES=6.1   choose the guest's kernel (6.12)
 #   CONTROL=1    run QEMU directly on the NFS mounts, without vmcachefs
 #   RECALLS=N    do not migrate, but try N times to provoke the NFS client's deadlock that
-#                docs/testing.md describes
+#                docs/design/testing.md describes
 . "$(dirname "$0")/lib.sh"
 
 [[ ${CONTROL:=0} == [01] ]] || fail "CONTROL=$CONTROL: use 0 or 1"

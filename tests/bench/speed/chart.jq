@@ -1,4 +1,4 @@
-# docs/speed.svg: a bar for each ratio in the first table of $page, on a logarithmic scale where
+# docs/performance.svg: a bar for each ratio in the first table of $page, on a logarithmic scale where
 # right of the line is better.
 include "page";
 

@@ -1,4 +1,4 @@
-# Reads the figures that docs/speed.md has. The samples are not in the repository, so the page is the
+# Reads the figures that docs/performance.md has. The samples are not in the repository, so the page is the
 # only record of a section that was not run on this machine.
 
 def figures_part: split("<!-- figures -->\n")[1] | split("<!-- end of figures -->")[0];

@@ -1,4 +1,4 @@
-# The Markdown that goes into docs/speed.md. A section without samples keeps its rows from $page.
+# The Markdown that goes into docs/performance.md. A section without samples keeps its rows from $page.
 include "figures";
 include "page";
 
@@ -29,7 +29,7 @@ def every_contender($columns):
 	| if $results[$section] then $all[] | select(.section == $section) | cells + [$cell]
 	else $page | table_rows($table) | select(.[-1] == $cell) end
 	| line;
-"", "![Each figure against its yardstick](speed.svg)", "",
+"", "![Each figure against its yardstick](performance.svg)", "",
 ((($page | machines) + map_values(.machine)) as $machines
 	| $sections | map(select($machines[.])) | group_by($machines[.])[]
 	| "Measured on \($machines[.[0]]): \(map("`\(.)`") | join(", ")).", ""),

@@ -1,12 +1,12 @@
 #!/bin/bash
-# Every thread of a worker has only the capabilities that docs/security.md lists, and can gain none.
+# Every thread of a worker has only the capabilities that docs/design/security.md lists, and can gain none.
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
 
 start_mount
 echo data >"$mnt/file"
 find_worker
-documented=$(grep -o 'CAP_[A-Z_]*' "$root/docs/security.md" | sort -u | xargs)
+documented=$(grep -o 'CAP_[A-Z_]*' "$root/docs/design/security.md" | sort -u | xargs)
 mask=0
 for name in $documented; do
 	mask=$((mask | 1 << $(awk -v name="$name" '$1 == "#define" && $2 == name { print $3 }' /usr/include/linux/capability.h)))

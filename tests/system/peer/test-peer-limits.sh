@@ -1,5 +1,5 @@
 #!/bin/bash
-# peerd holds the limits of docs/protocol.md on open questions, unsent output, pools, mounts and
+# peerd holds the limits of docs/reference/protocol.md on open questions, unsent output, pools, mounts and
 # handshakes, and serves others meanwhile.
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"

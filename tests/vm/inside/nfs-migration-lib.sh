@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Sourced in place of nfs-lib.sh. Sets $first and $second to the directories in which QEMU finds its
 # images on each client: the vmcachefs mounts, or with CONTROL=1 the NFS mounts themselves.
-# Also watches for the NFS client's deadlock that docs/testing.md describes.
+# Also watches for the NFS client's deadlock that docs/design/testing.md describes.
 # shellcheck source=nfs-lib.sh
 . "$(dirname "${BASH_SOURCE[0]}")/nfs-lib.sh"
 
