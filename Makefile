@@ -1,13 +1,17 @@
 # make            the programs, in build/
+# make help       this list
 # make run        a demonstration; with IMAGES=dir MOUNT=dir, mount your own images
-# make install    into PREFIX (/usr/local) under DESTDIR; make uninstall takes it away
-# make deb        the Debian packages, in build/
-# make test       every test, also under the sanitizers
+# make check      the unit tests; needs no root, and installs nothing
+# make test       every test, also under the sanitizers; ONLY=WORD runs those with it in their names
 # make test-vm    only the tests under QEMU, among them the kernel module's
+# make coverage   the line coverage of the unit and system tests, by folder
 # make soak       everything together for 20 minutes, under the sanitizers; MINUTES= and SEED= vary it
 # make bench      speed against the alternatives; ONLY=, ROUNDS= and more are in docs/performance.md
-# make module     kmod-scrubber/vmcache_scrubber.ko, for the running kernel
 # make lint       formatter and linters
+# make module     kmod-scrubber/vmcache_scrubber.ko, for the running kernel
+# make install    into PREFIX (/usr/local) under DESTDIR; make uninstall takes it away
+# make deb        the Debian packages, in build/
+# make compile_commands.json    for clangd and other tools
 #
 # SANITIZE=asan or tsan builds into build/asan or build/tsan. WERROR=1 makes warnings errors.
 
@@ -18,6 +22,7 @@ LIBRARIES := fuse3 libssl libcrypto libevent_core libevent_extra libxxhash lmdb 
 CFLAGS ?= $(if $(SANITIZE),-O1 -g1,-O2 -g)
 sanitize_asan := -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 sanitize_tsan := -fsanitize=thread
+sanitize_coverage := --coverage -fprofile-update=atomic
 # Linked in, gcc's runtimes start in little more than half the time.
 runtime_asan := -static-libasan -static-libubsan
 runtime_tsan := -static-libtsan
@@ -46,7 +51,8 @@ DAEMON := $(call objects,fusefs/*/*.c)
 UNIT_TESTS := $(patsubst tests/unit/%.c,$(BUILD)/unit/%,$(wildcard tests/unit/test_*.c))
 TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c))
 
-.PHONY: all unit-tests tools fuzzers module install uninstall deb run test test-vm soak bench lint print-cppflags clean
+.PHONY: all help unit-tests tools fuzzers module install uninstall deb run check test test-vm \
+	coverage soak bench lint compile_commands.json print-cppflags clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 
@@ -136,18 +142,32 @@ run:
 	$(MAKE) -s -j$(JOBS) all
 	scripts/run "$(IMAGES)" "$(MOUNT)"
 
+help:
+	@sed -n '/^$$/q; s/^# \?//p' Makefile
+
+check:
+	$(MAKE) -s -j$(JOBS) unit-tests
+	tests/run plain/unit/
+
 test:
 	scripts/install-packages build demo test
 	$(MAKE) -s -j$(JOBS) all unit-tests tools fuzzers
 	$(MAKE) -s -j$(JOBS) SANITIZE=asan all unit-tests
 	$(MAKE) -s -j$(JOBS) SANITIZE=tsan all unit-tests
 	scripts/promtool >/dev/null
-	tests/run
+	tests/run $(ONLY)
 
 test-vm:
 	scripts/install-packages build demo test
 	$(MAKE) -s -j$(JOBS) all unit-tests tools
 	tests/run /vm/
+
+coverage:
+	scripts/install-packages build demo test
+	$(MAKE) -s -j$(JOBS) all tools
+	$(MAKE) -s -j$(JOBS) SANITIZE=coverage CFLAGS='-O0 -g1' all unit-tests
+	scripts/promtool >/dev/null
+	scripts/coverage
 
 soak:
 	scripts/install-packages build demo test
@@ -168,6 +188,9 @@ bench:
 lint:
 	scripts/install-packages build test lint
 	scripts/lint
+
+compile_commands.json:
+	scripts/compile-commands $(CC) $(PROJECT_CPPFLAGS) $(CPPFLAGS) $(PROJECT_CFLAGS) >$@
 
 print-cppflags:
 	@echo $(PROJECT_CPPFLAGS)
