@@ -5,13 +5,13 @@
 . "$(dirname "${BASH_SOURCE[0]}")/qemu.sh"
 
 command -v qemu-system-x86_64 >/dev/null || skip "qemu-system-x86_64 is not installed"
-qemu_options=() patience=60
+qemu_options=() step_timeout=60
 host=0 # the number of the QEMU that runs the guest
 qemu_pid=() monitor_input=() monitor_output=()
 
 monitor() { # HOST COMMAND [JSON_ARGUMENTS]: sets $reply
 	echo "{\"execute\": \"$2\"${3:+, \"arguments\": $3}}" >&"${monitor_input[$1]}"
-	while read -r -t $patience -u "${monitor_output[$1]}" reply; do
+	while read -r -t $step_timeout -u "${monitor_output[$1]}" reply; do
 		[[ $reply != '{"error"'* ]] || fail "QEMU $1: $2: $reply"
 		[[ $reply != '{"return"'* ]] || return 0
 	done
@@ -54,7 +54,7 @@ has_passed() { # TIMES [HOST]
 
 # The first pass may have begun earlier, so only the second is sure to have read everything.
 await_whole_pass() {
-	wait_until $patience has_passed $(($(wc -l <"$work/serial-$host") + 2))
+	wait_until $step_timeout has_passed $(($(wc -l <"$work/serial-$host") + 2))
 }
 
 has_migrated() { # HOST
@@ -75,7 +75,7 @@ start_guest() { # DIRECTORY
 	qemu-img create -q -f raw "$1/disk.raw" 1G
 	qemu-img create -q -f qcow2 -o cluster_size=4k "$1/disk.qcow2" 1G
 	start_qemu $host "$1"
-	wait_until $patience has_grown_past "$1" "$MiB"
+	wait_until $step_timeout has_grown_past "$1" "$MiB"
 }
 
 # Sets the trap: the target has the disks open, and has cached what the guest is about to overwrite.
@@ -93,9 +93,9 @@ prepare_target() { # DIRECTORY
 migrate() { # FROM_DIRECTORY TO_DIRECTORY
 	local source=$host
 	prepare_target "$2"
-	wait_until $patience has_grown_past "$1" $(($(qcow2_size "$1") + 64 * KiB))
+	wait_until $step_timeout has_grown_past "$1" $(($(qcow2_size "$1") + 64 * KiB))
 	monitor $source migrate "{\"uri\": \"unix:$work/incoming-$source\"}"
-	wait_until $patience has_migrated $source
+	wait_until $step_timeout has_migrated $source
 	host=$((host + 1))
 	await_whole_pass
 	stop_qemu $source

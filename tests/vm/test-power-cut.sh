@@ -34,7 +34,7 @@ for ((round = 1; ; round++)); do
 	guest=$!
 	track $guest
 	wait_until 150 is_writing
-	# Now and then long enough for marks to be renewed, and for a periodic commit.
+	# Now and then long enough for write intents to be renewed, and for a periodic commit.
 	delay=$((RANDOM % (round % 10 ? 1500 : 8000)))
 	sleep "${delay}e-3"
 	is_writing

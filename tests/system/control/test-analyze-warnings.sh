@@ -34,9 +34,9 @@ qemu-img convert -O qcow2 -o cluster_size=1k aligned tiny.qcow2
 assert_warnings tiny.qcow2 "misaligned: its clusters have only 1024 bytes"
 
 head -c $((3 * MiB)) <(yes) >text
-qemu-img convert -c -O qcow2 text packed.qcow2
-assert_warnings packed.qcow2 "compressed: 3.0 MiB of it.*qemu-img convert"
-grep -q "^warning packed.qcow2: 3.0 MiB" <<<"$("$bin/vmcachectl" analyze packed.qcow2)" ||
+qemu-img convert -c -O qcow2 text compressed.qcow2
+assert_warnings compressed.qcow2 "compressed: 3.0 MiB of it.*qemu-img convert"
+grep -q "^warning compressed.qcow2: 3.0 MiB" <<<"$("$bin/vmcachectl" analyze compressed.qcow2)" ||
 	fail "the plain form has no warning"
 
 qemu-img create -q -f qcow2 --object secret,id=key,data=word -o encrypt.format=aes,encrypt.key-secret=key \
@@ -45,8 +45,8 @@ assert_warnings secret.qcow2 "encrypted: it is an encrypted qcow2"
 printf 'LUKS\xba\xbe\0\2' | put aligned $((22528 * 512))
 assert_warnings aligned "encrypted: partition 2 is encrypted"
 
-truncate -s $((200 * KiB)) packed.qcow2
-assert_warnings packed.qcow2 "damaged: .*qemu-img check"
+truncate -s $((200 * KiB)) compressed.qcow2
+assert_warnings compressed.qcow2 "damaged: .*qemu-img check"
 RANDOM=${SEED:-1}
 mkdir damaged
 qemu-img convert -O qcow2 -o cluster_size=4k old small.qcow2

@@ -40,7 +40,7 @@ slice "$images/disk" $region $size >"$work/written"
 assert_fails differ cmp "$work/written" "$work/data"
 assert_part $region "$work/written"
 
-# Once the marks have expired, a newer ctime is another writer's.
+# Once the write intents have expired, a newer ctime is another writer's.
 crash_in_write
 sleep 6
 put "$images/disk" 0 <"$work/written"

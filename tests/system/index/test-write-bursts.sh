@@ -12,7 +12,7 @@ write_as_guest() { # on an image of cached blocks
 	letters o "$MiB" | put "$mnt/disk" 0
 	start_client guest "$mnt/disk"
 	request guest lock
-	voided=$(status .index.voided)
+	invalidated=$(status .index.voided)
 	request guest "write 4096 4096 A 3" 3
 }
 
@@ -22,7 +22,7 @@ write_behind() {
 
 assert_noticed() {
 	request guest "read 0 4096" "4096 XX"
-	assert_eq "$(status .index.voided)" $((voided + 1)) "images voided"
+	assert_eq "$(status .index.voided)" $((invalidated + 1)) "images invalidated"
 	stop_client guest
 	assert_same "$mnt/disk" "$behind"
 }
@@ -37,8 +37,8 @@ each_case() {
 	request guest reopen
 	storage=$(status .read_bytes.storage)
 	request guest "read 0 16384" "16384 oA"
-	assert_eq "$(status '"\(.index.voided) \(.read_bytes.storage)"')" "$voided $storage" \
-		"images voided, and bytes from storage"
+	assert_eq "$(status '"\(.index.voided) \(.read_bytes.storage)"')" "$invalidated $storage" \
+		"images invalidated, and bytes from storage"
 	stop_client guest
 
 	for next in "write 4096 4096 B:1" unlock:0 "flush:0"; do
@@ -59,7 +59,7 @@ each_case() {
 	request guest lock
 	assert_noticed
 
-	echo "  a change while the host is cut off, so that it reads the stamp too late"
+	echo "  a change while the host is cut off, so that it reads the file version too late"
 	write_as_guest
 	kill -STOP "$worker"
 	sleep 1.5

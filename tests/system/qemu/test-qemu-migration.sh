@@ -43,14 +43,14 @@ order target "read -P 2 0 1M"
 release source
 release target
 
-# The source stamps the image as it unlocks, so what the target then writes is not taken for its own.
+# The source notes the file version as it unlocks, so what the target then writes is not taken for its own.
 random_file "$source/back.raw" 2
 hold source -f raw -t none "$source/back.raw"
 for pattern in 3 5 7; do
 	order source "reopen -w" "write -P $pattern 0 1M" flush "reopen -r"
-	voided=$(status .index.voided)
+	invalidated=$(status .index.voided)
 	warm "$source/back.raw" 2
-	assert_eq "$(status .index.voided)" "$voided" "images voided by the source's own writes"
+	assert_eq "$(status .index.voided)" "$invalidated" "images invalidated by the source's own writes"
 	io "-f raw -t none" "$target/back.raw" "read -P $pattern 0 1M" "write -P $((pattern + 1)) 0 1M"
 	order source "reopen -w" "read -P $((pattern + 1)) 0 1M" "reopen -r"
 done

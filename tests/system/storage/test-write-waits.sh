@@ -34,7 +34,7 @@ end_fault stall
 assert_answer first 1 "its write"
 assert_answer second 1 "its write"
 
-echo "While no flush of the image or the index ends, writes go on, also after their marks' expiry"
+echo "While no flush of the image or the index ends, writes go on, also after their write intents expire"
 trace_worker fsync,fdatasync -e inject=fsync,fdatasync:delay_exit=120s
 sleep 5.5
 request first "write 8192 4096 C 100" 100

@@ -68,7 +68,7 @@ vmcachectl doctor
 
 virsh -q destroy web
 vmcachectl -m "$mnt" sync
-assert_eq "$(stat -c %U /srv/images/web.qcow2) $(status .index.voided)" "root 0" "owner, and images voided"
+assert_eq "$(stat -c %U /srv/images/web.qcow2) $(status .index.voided)" "root 0" "owner, and images invalidated"
 assert_eq "$(status '[.images[] | select(.path | test("qcow2$")).indexed_bytes >= 8388608] | tojson')" \
 	"[true,true]" "both disks have their digests"
 vmcachectl verify "$mnt"

@@ -23,14 +23,14 @@ start_client counted "$mnt/mounted"
 request counted lock
 writes=$(calls WRITE) stats=$(calls GETATTR)
 request counted "write 0 4096 o 200" 200
-# Long enough for the stamp that follows the last write.
+# Long enough for the file version that follows the last write.
 sleep 2
 writes=$(($(calls WRITE) - writes)) stats=$(($(calls GETATTR) - stats))
 echo "200 writes sent $writes WRITE and $stats GETATTR"
 assert_eq $writes 200 "WRITE calls"
 assert_le $stats 10 "GETATTR calls"
 stop_client counted
-assert_eq "$(status .index.voided)" 0 "images voided"
+assert_eq "$(status .index.voided)" 0 "images invalidated"
 
 echo "The first host holds one image directly, as the control, and one through the mount"
 start_client plain "$here/plain"

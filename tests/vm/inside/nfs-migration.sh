@@ -6,7 +6,7 @@
 . "$root/tests/lib/migration.sh"
 
 export QEMU_MODULE_DIR=/
-qemu_options=(-L /) patience=200
+qemu_options=(-L /) step_timeout=200
 
 plain_open_is_delegated() {
 	local name=plain-$((++plain_files))

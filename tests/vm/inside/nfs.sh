@@ -4,7 +4,7 @@
 . "$(dirname "$0")/nfs-lib.sh"
 
 expected=$work/expected
-voided() { status .index.voided; }
+invalidated() { status .index.voided; }
 
 reads_from_cache() { # MOUNT: succeeds if no byte of the disk comes from storage
 	local before
@@ -33,7 +33,7 @@ mount_client 3 "$here"
 start_mount
 exec {held}<"$mnt/disk"
 assert_eq "$(indexed_bytes disk)" "$MiB" "indexed bytes after a remount of both"
-assert_eq "$(voided)" 0 "images voided"
+assert_eq "$(invalidated)" 0 "images invalidated"
 ctl verify "$mnt/disk" >/dev/null 2>&1 || fail "verify finds stale digests"
 exec {held}<&-
 
@@ -55,8 +55,8 @@ for name in disk closed; do
 done
 
 echo "So is a file that has taken the image's name, whether or not the old one lives on"
-for keeper in "$there/old" ""; do
-	[ -z "$keeper" ] || ln "$there/disk" "$keeper"
+for old_link in "$there/old" ""; do
+	[ -z "$old_link" ] || ln "$there/disk" "$old_link"
 	random_file "$expected" 1
 	cp "$expected" "$other/new"
 	mv "$other/new" "$other/disk"
