@@ -1,17 +1,27 @@
 /*
- * Decides how many runners there are. One listens for requests, and more
- * while requests queue up. A runner can still be held up, by a page of the index or in a submission
- * that blocks, so a watchdog passes its role on.
+ * Starts and stops the engine, and decides how many runners there are.
+ *
+ * A runner that takes new requests is called a listener. There is normally one, since more would
+ * take cores from the guests. A listener that is busy while requests queue up adds another, up to
+ * `max_listeners`, and one that finds no request stops listening unless it is the last. A runner
+ * that does not listen finishes its tasks, and retires once it has been idle for a while.
+ *
+ * A runner can still block, on a page fault in the index or in a submission. So a watchdog thread
+ * checks that each runner keeps starting new rounds, and has another listen in place of one that
+ * does not. The stuck runner's own tasks have to wait, but new requests do not.
  */
 #include <poll.h>
 #include <sys/eventfd.h>
 
 #include "engine/internal.h"
 
-/* Runners beyond the listeners, in place of those that are held up other than in a submission. */
+/*
+ * How many runners there may be beyond `max_listeners`, to stand in for stuck ones. Runners that
+ * are in a submission do not count against this.
+ */
 #define SPARE_RUNNERS 2
 
-/* This is how long requests can wait for a runner that is held up. */
+/* How often the watchdog checks, which sets how long new requests wait for a stuck runner. */
 #define WATCH_INTERVAL (4 * MILLISECOND)
 
 static void set_listening_locked(struct runner *runner, bool listening)
@@ -44,6 +54,7 @@ static bool is_stuck_locked(const struct runner *runner)
 	return runner->stuck && runner->rounds == runner->rounds_seen && !runner->sleeping;
 }
 
+/* Has one more runner listen: an existing one if possible, and otherwise a new one. */
 static int add_listener_locked(struct engine *engine)
 {
 	unsigned int limit = engine->max_listeners + SPARE_RUNNERS;
@@ -57,7 +68,7 @@ static int add_listener_locked(struct engine *engine)
 			eventfd_write(runner->wake, 1);
 			return 0;
 		}
-		/* It may be gone for as long as its storage is. */
+		/* A submission can block for as long as its storage is stalled. */
 		limit += runner->submitting;
 	}
 	return engine->runner_count < limit ? start_runner_locked(engine) : -EAGAIN;
@@ -130,7 +141,9 @@ void engine_note_woken(struct engine *engine)
 		eventfd_write(engine->nudge, 1);
 }
 
-/* Replaces the listeners that have not moved since the last look. Returns whether all are at rest.
+/*
+ * Takes the listener's role from each runner that is awake but has not started a round since the
+ * last check, and makes sure that some runner listens. Returns whether the watchdog may sleep.
  */
 static bool look_at_runners_locked(struct engine *engine)
 {
@@ -154,7 +167,11 @@ static bool look_at_runners_locked(struct engine *engine)
 	return at_rest && (engine->listeners || engine->stopping);
 }
 
-/* It sleeps while the runners do. One that wakes finds `watched` false, or is seen awake here. */
+/*
+ * The watchdog sleeps while the runners do, so an idle mount has no timer ticks. It clears
+ * `watched` before each check, so a runner that wakes is either seen awake by the check, or finds
+ * `watched` false and wakes the watchdog.
+ */
 static void run_watchdog(void *argument)
 {
 	struct engine *engine = argument;

@@ -1,7 +1,9 @@
 /*
- * Stacks, and switching between them in a way that the sanitizers can follow. makecontext() sets up
- * a stack. swapcontext() is not used, since it makes a system call for the signal mask each time,
- * and a miss takes several switches. The compiler's own jumps save only the registers.
+ * The stacks of tasks, and switching between them in a way that the sanitizers can follow.
+ *
+ * makecontext() sets up a stack, and setcontext() enters it for the first time. Later switches use
+ * __builtin_setjmp() and __builtin_longjmp(), which save only registers. swapcontext() would make a
+ * system call for the signal mask each time, and a cache miss takes several switches.
  */
 #include <sys/mman.h>
 
@@ -72,7 +74,7 @@ void fiber_adopt_thread(struct fiber *fiber)
 #endif
 }
 
-/* The jump may not be in the function that has saved the registers. */
+/* __builtin_longjmp() must not be in the same function as __builtin_setjmp(), hence noinline. */
 __attribute__((noinline, no_sanitize_address, no_sanitize_thread)) static void
 jump_to(struct fiber *to)
 {

@@ -1,6 +1,11 @@
 /*
- * The threads that do what may block. They are started as jobs need them, and end when they have
- * been idle. A lane bounds how many one file can occupy, so a stalled file cannot take them all.
+ * The pool of helper threads, which run whatever may block on behalf of tasks.
+ *
+ * A helper is started when a job finds none free, and ends after it has been idle for a while.
+ * Since a job can block for as long as its storage is stalled, a job may belong to a helper queue,
+ * which limits how many helpers its jobs occupy at once. Each file has its own queues, so a stalled
+ * file holds a few threads and leaves the rest to others. The cost is that a file's further jobs
+ * wait for those few threads even when the pool has room.
  */
 #include <string.h>
 
@@ -11,7 +16,7 @@
 #define MAX_HELPERS (2 * MAX_HANDED_OFF)
 #define IDLE_LIFETIME (10 * SECOND)
 
-/* The one that became idle last is used first, so that the others grow old. */
+/* The helper that became idle last is used first, so that surplus ones time out and end. */
 struct idle_helper {
 	LIST_ENTRY(idle_helper) link;
 	pthread_cond_t called;
@@ -24,7 +29,7 @@ static struct {
 	pthread_cond_t helper_queue_idle;
 	STAILQ_HEAD(, job) runnable;
 	LIST_HEAD(, idle_helper) idle;
-	unsigned int count, jobs; /* the second counts those that are runnable or running */
+	unsigned int count, jobs; /* the threads, and the jobs that are runnable or running */
 	bool finishing;
 } helpers = { .runnable = STAILQ_HEAD_INITIALIZER(helpers.runnable) };
 
@@ -42,7 +47,7 @@ void helper_queue_await_idle(struct helper_queue *helper_queue)
 		pthread_cond_wait(&helpers.helper_queue_idle, &helpers.lock);
 }
 
-/* Returns the job that takes its place in the lane, if any. */
+/* Completes a job. Returns the next one of its helper queue, if any, for this thread to run. */
 static struct job *end_job_locked(struct job *job)
 {
 	struct helper_queue *helper_queue = job->helper_queue;
@@ -96,6 +101,7 @@ static void run_helper(void *unused)
 	helpers.count--;
 }
 
+/* Wakes one idle helper. Returns false if there is none. */
 static bool call_idle_locked(void)
 {
 	struct idle_helper *idle = LIST_FIRST(&helpers.idle);
@@ -123,7 +129,10 @@ static void queue_locked(struct job *job)
 	helpers.jobs++;
 	if (call_idle_locked() || helpers.count >= MIN(helpers.jobs, MAX_HELPERS))
 		return;
-	/* A helper that exists will get to the job. Without any, there is no going on. */
+	/*
+	 * If no thread can be started, an existing helper will get to the job. If there is none,
+	 * all that we can do is to keep trying.
+	 */
 	while ((error = thread_group_start(&helpers.threads, "helper", run_helper, NULL))) {
 		log_once("cannot start a thread: %s; requests wait", strerror(-error));
 		if (helpers.count)

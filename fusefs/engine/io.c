@@ -1,4 +1,4 @@
-/* Submitting I/O and reaping it: through io_uring, Linux AIO, or helper threads. See io.h. */
+/* Submits and reaps I/O through io_uring, Linux AIO or helper threads. io.h says which and why. */
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
@@ -18,10 +18,15 @@
 #define HELPERS_PER_HELPER_QUEUE 6
 #define MAX_SUBMITTED_AT_ONCE 32
 
-/* A submission that takes longer, with a little more for each request, has waited for something. */
+/*
+ * A submission counts as slow, meaning that it has blocked, if it takes longer than SLOW_SUBMISSION
+ * plus SUBMISSION_TIME for each request in it.
+ */
 #define SLOW_SUBMISSION (250 * MICROSECOND)
 #define SUBMISSION_TIME (25 * MICROSECOND)
-/* Helpers then submit for so many times as long, which bounds the share of time that runners lose.
+/*
+ * After a slow submission, helpers submit for this many times as long as it took. That bounds the
+ * fraction of their time that runners lose to blocking.
  */
 #define SLOW_FACTOR 50
 #define MAX_SLOW_TIME (10 * SECOND)
@@ -30,6 +35,7 @@
 struct io_batch {
 	struct io_queue *queue; /* NULL for a socket's poll */
 	aio_context_t aio;	/* where they complete, or 0 */
+	/* At least one of them was passed to a helper. */
 	bool helped;
 	pthread_mutex_t lock;
 	size_t pending;
@@ -70,7 +76,7 @@ static bool open_ring(struct io_uring *ring, unsigned int flags)
 
 void io_open(struct runner *runner)
 {
-	/* The flag spares the runner an interrupt for each completion, from Linux 5.19 on. */
+	/* COOP_TASKRUN spares the runner an interrupt for each completion. It needs Linux 5.19. */
 	runner->has_ring =
 		open_ring(&runner->ring, IORING_SETUP_COOP_TASKRUN) || open_ring(&runner->ring, 0);
 	kind = runner->has_ring ? ENGINE_IO_URING : ENGINE_AIO;
@@ -133,6 +139,7 @@ static void complete(struct io_request *request, ssize_t result)
 		wait_queue_wake_all(&batch->waiters);
 }
 
+/* Does the I/O with a blocking system call. */
 static ssize_t perform_here(const struct io_request *request)
 {
 	struct iovec piece = { request->buffer, request->length };
@@ -157,7 +164,10 @@ static bool is_slow(const struct io_helper_queue *helper_queue)
 	return helper_queue->slow_until && monotonic_now() < helper_queue->slow_until;
 }
 
-/* Takes up to `max` from the head of the list, as far as they can be submitted together. */
+/*
+ * Takes up to `max` requests from the head of the list, as long as they have the same file,
+ * direction and AIO context, and so can go into one io_submit().
+ */
 static size_t take_alike(struct io_list *list, struct iocb **controls, size_t max)
 {
 	const struct io_request *first = STAILQ_FIRST(list);
@@ -177,13 +187,19 @@ static struct io_request *request_of(struct iocb *control)
 	return container_of(control, struct io_request, control);
 }
 
-/* Returns how many the kernel has taken. Those may be gone by then. */
+/*
+ * Returns how many the kernel has accepted. Those may already have completed and been freed, so the
+ * caller must not touch them again.
+ */
 static size_t submit_aio(aio_context_t aio, struct iocb **controls, size_t count)
 {
 	return aio ? MAX(syscall(SYS_io_submit, aio, count, controls), 0) : 0;
 }
 
-/* A helper's job. What Linux AIO turns down, it does itself, which also gives the true error. */
+/*
+ * A helper's job: submits a queue's requests until none is left. It does any that Linux AIO turns
+ * down with a blocking call, which also yields the true error.
+ */
 static void run_submitter(void *argument)
 {
 	struct iocb *controls[MAX_SUBMITTED_AT_ONCE];
@@ -205,8 +221,10 @@ static void run_submitter(void *argument)
 	helper_queue->submitters--;
 }
 
-/* One helper is enough while submitting is quick. Where it does the I/O, each is a request in
- * flight. */
+/*
+ * Queues a request for helpers to submit. One helper is enough while submitting is quick. Where it
+ * blocks or does the I/O itself, each helper carries only one request, so several are started.
+ */
 static void leave_to_helpers(struct io_request *request)
 {
 	struct io_helper_queue *helper_queue = helper_queue_of(request);
@@ -222,7 +240,11 @@ static void leave_to_helpers(struct io_request *request)
 	}
 }
 
-/* Whether a submission that blocks would hold up only requests that share its fate. */
+/*
+ * Returns whether the runner may submit the request itself. It may if all of its busy tasks are in
+ * the request's domain, so that blocking would hold up nothing unrelated, and there is no recent
+ * sign that submitting blocks.
+ */
 static bool may_submit_here(const struct runner *runner, const struct io_request *request,
 			    enum domain domain)
 {
@@ -243,6 +265,7 @@ static struct io_uring_sqe *next_entry(struct runner *runner)
 	return entry;
 }
 
+/* Returns false if the request cannot go through the ring. */
 static bool add_to_ring(struct runner *runner, struct io_request *request)
 {
 	struct io_uring_sqe *entry = request->writes || request->batch->queue->refuses_nowait
@@ -365,7 +388,10 @@ static bool await_batch(struct io_batch *batch, nanoseconds deadline)
 	return !batch->pending;
 }
 
-/* A thread that is no runner, such as one that indexes, has helpers of its own read in parallel. */
+/*
+ * Does the I/O for a thread that is not a runner, such as an audit thread. Several requests are
+ * spread over helpers through a temporary queue, so that they still run in parallel.
+ */
 static void perform_for_thread(struct io_request *requests, size_t count)
 {
 	struct io_queue queue;
@@ -402,7 +428,10 @@ void io_perform(struct io_queue *queue, struct io_request *requests, size_t coun
 	runner->in_flight += count;
 	await_batch(&batch, NO_DEADLINE);
 	runner->in_flight -= count;
-	/* The kernel has ordered a helper's last look at them before now, but this says so to C. */
+	/*
+	 * A helper's last access to the requests came before their completion, but only the kernel
+	 * orders the two. Taking the helper's lock makes that order hold in C's memory model too.
+	 */
 	if (batch.helped) {
 		WITH_LOCK(&helper_queue_of(requests)->lock);
 	}
@@ -451,7 +480,7 @@ bool task_await_socket(int socket, short events, nanoseconds deadline)
 	runner->in_flight++;
 	wait.ready = await_batch(&batch, deadline);
 	if (!wait.ready) {
-		/* This ends the poll in the same way, whichever interface has it. */
+		/* Shutting the socket down completes the poll, under both io_uring and AIO. */
 		shutdown(socket, SHUT_RDWR);
 		await_batch(&batch, NO_DEADLINE);
 	}

@@ -1,4 +1,8 @@
-/* A runner's loop. Finished I/O comes first, then new requests, and teaching the cache last. */
+/*
+ * A runner's main loop. Each round resumes the tasks whose wait has ended, takes new requests,
+ * submits the I/O of all of them together, and gives the backlog a time slice. After a round with
+ * no work, the runner busy-polls briefly or sleeps.
+ */
 #include <poll.h>
 #include <sys/eventfd.h>
 
@@ -7,7 +11,7 @@
 /* How long the last listener polls for the next event before it sleeps. */
 #define POLL_TIME (100 * MICROSECOND)
 
-/* One that has had no rest for this long looks whether it needs help. */
+/* A runner that has been busy for this long checks whether another listener is needed. */
 #define BUSY_TIME (500 * MICROSECOND)
 
 #define NO_ROOM_PAUSE (10 * MILLISECOND)
@@ -43,7 +47,7 @@ struct runner *runner_create(struct engine *engine)
 void runner_destroy(struct runner *runner)
 {
 	tasks_trim(runner, NO_DEADLINE, 0);
-	/* Whoever woke its last task may not have let go of this yet. */
+	/* The thread that woke its last task may still hold this lock. */
 	pthread_mutex_lock(&runner->inbox_lock);
 	pthread_mutex_unlock(&runner->inbox_lock);
 	io_close(runner);
@@ -51,6 +55,9 @@ void runner_destroy(struct runner *runner)
 	free(runner);
 }
 
+/*
+ * Returns when the runner must wake even without an event. It also has the source trim its memory.
+ */
 static nanoseconds next_deadline(const struct runner *runner, nanoseconds now)
 {
 	const struct engine_source *source = &runner->engine->source;
@@ -90,7 +97,10 @@ static void sleep_until_event(struct runner *runner)
 	engine_note_woken(runner->engine);
 }
 
-/* With several requests in flight, events come by themselves, and the core has better uses. */
+/*
+ * Returns whether to busy-poll instead of sleeping. That saves a wake-up when at most one request
+ * is in flight. With more, events come often anyway, and the core has better uses.
+ */
 static bool polls_again(struct runner *runner)
 {
 	return runner->listening && runner->last_result == SERVE_NOTHING &&

@@ -1,16 +1,24 @@
-/* A runner's tasks: starting, parking and resuming them. */
+/*
+ * Schedules a runner's tasks: starts, parks, wakes and resumes them, and runs the backlog.
+ *
+ * A task that is not running is parked until an event, or else is on one of its runner's lists:
+ * `ready`, `backlog` or `idle`. Only the runner touches those lists, so they need no lock. Another
+ * thread wakes a task by putting it in the runner's inbox, which does have one.
+ */
 #include <sched.h>
 #include <sys/eventfd.h>
 
 #include "engine/internal.h"
 
-/* So many requests are taken in a row before I/O is submitted and completions are looked at. */
+/* At most this many requests are taken before the runner submits I/O and reaps completions. */
 #define REQUESTS_PER_ROUND 16
 
 /* In each round the backlog runs for this long, and as long again for each valuable task in it. */
 #define BACKLOG_TIME (25 * MICROSECOND)
 
-/* For each runner. Work that is not valuable is admitted only while the backlog is short. */
+/*
+ * The limits of each runner's backlog. Optional work is admitted only while the backlog is short.
+ */
 static const struct {
 	unsigned int tasks;
 	size_t bytes;
@@ -39,7 +47,7 @@ static void suspend(struct task *task)
 	fiber_switch(&task->fiber, &task->runner->scheduler);
 }
 
-/* Most waits are equally long, so a new deadline is usually the latest. */
+/* Keeps the timers sorted. It searches from the end, since a new deadline is usually the latest. */
 static void add_timer(struct task *task)
 {
 	struct task_list *timers = &task->runner->timers;
@@ -85,7 +93,7 @@ void task_wake(struct task *task)
 	if (!task->in_inbox)
 		TAILQ_INSERT_TAIL(&runner->inbox, task, inbox_link);
 	task->in_inbox = true;
-	/* The runner sets `sleeping` before its last look at `has_mail`. */
+	/* No wake-up is lost: the runner sets `sleeping` before its last check of this flag. */
 	if (!atomic_exchange(&runner->has_mail, true) && runner->sleeping)
 		eventfd_write(runner->wake, 1);
 }
@@ -124,7 +132,7 @@ bool tasks_run_ready(struct runner *runner)
 
 void task_yield(void)
 {
-	/* Whoever is being waited for may need this very core. */
+	/* The thread that the caller is waiting for may need this very core. */
 	sched_yield();
 	if (!current)
 		return;
@@ -213,7 +221,10 @@ static enum serve_result serve(struct task *task)
 	return result;
 }
 
-/* A task goes on to the next request unless it has had to wait, so a hit costs no switch. */
+/*
+ * The body of every task. It goes straight on to the next request unless it has had to wait, so a
+ * run of cache hits costs no context switch.
+ */
 static void run_task(void)
 {
 	struct task *task = current;
@@ -274,7 +285,7 @@ bool tasks_take_requests(struct runner *runner)
 
 void tasks_trim(struct runner *runner, nanoseconds since, unsigned int keep)
 {
-	/* A wake-up that came too late to be needed may still name one of them. */
+	/* A late wake-up may have left an idle task in the inbox, which must not outlive it. */
 	if (runner->idle_tasks > keep)
 		read_inbox(runner);
 	while (runner->idle_tasks > keep &&

@@ -1,6 +1,7 @@
 /* Wait queues and the mutex that is built on them, for tasks and threads alike. */
 #include "engine/internal.h"
 
+/* Lives on the stack of the task or thread that waits. */
 struct waiter {
 	struct waiter *previous, *next;
 	struct task *task; /* or NULL for a thread, which waits on `signal` */
@@ -14,7 +15,7 @@ static void unlink_waiter(struct wait_queue *queue, struct waiter *waiter)
 	*(waiter->next ? &waiter->next->previous : &queue->last) = waiter->previous;
 }
 
-/* Inlined, it makes gcc 12 warn of a dangling pointer, though whoever wakes a waiter unlinks it. */
+/* If this is inlined, gcc 12 warns of a dangling pointer, though a waiter is always unlinked. */
 __attribute__((noinline)) static void link_waiter(struct wait_queue *queue, struct waiter *waiter)
 {
 	waiter->previous = queue->last;
@@ -71,7 +72,7 @@ struct task_mutex *task_mutex_lock(struct task_mutex *mutex)
 	return mutex;
 }
 
-/* All are woken, since the first may be a task whose runner is held up. */
+/* Wakes all waiters, since the first may be a task whose runner is stuck. */
 void task_mutex_unlock(struct task_mutex *mutex)
 {
 	WITH_LOCK(&mutex->guard);

@@ -1,4 +1,4 @@
-/* Requests for a file's attributes, its extended attributes, and the filesystem's. */
+/* The handlers of requests for attributes, extended attributes and filesystem statistics. */
 #include <fcntl.h>
 #include <sys/statvfs.h>
 #include <sys/xattr.h>
@@ -89,7 +89,9 @@ static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, i
 
 	if (!error && fields & FUSE_SET_ATTR_SIZE) {
 		error = set_size(fs_of(request), id, fd, info, wanted->st_size);
-		/* Truncating has set it, which needs no ownership. */
+		/*
+		 * Truncating has already set the mtime, and unlike utimensat() needs no ownership.
+		 */
 		if (fields & FUSE_SET_ATTR_MTIME_NOW)
 			fields &= ~(FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW);
 	}
@@ -114,7 +116,10 @@ static void on_statfs(fuse_req_t request, fuse_ino_t id)
 		fuse_reply_statfs(request, &status);
 }
 
-/* The backing filesystem lists these because it is root who asks. Returns the new length. */
+/*
+ * Removes the "trusted." names from a list, and returns its new length. The backing filesystem
+ * lists them because we are root, but the caller is not.
+ */
 static int hide_trusted(char *names, int length)
 {
 	int kept = 0;
@@ -129,7 +134,7 @@ static int hide_trusted(char *names, int length)
 	return kept;
 }
 
-/* With no name, lists. A size of 0 asks for the size that is needed. */
+/* If `name` is NULL, this lists the names. A size of 0 asks for the size that is needed. */
 static void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, size_t size)
 {
 	WITH_NODE(fd, request, id);
@@ -139,7 +144,9 @@ static void on_getxattr(fuse_req_t request, fuse_ino_t id, const char *name, siz
 	if (fd >= 0)
 		length = checked((int)(name ? getxattr(fd_path(fd).text, name, value, size)
 					    : listxattr(fd_path(fd).text, value, size)));
-	/* The kernel asks for the ACL in every permission check, and takes this error as a refusal.
+	/*
+	 * The kernel asks for the ACL in every permission check, and would take EOPNOTSUPP as a
+	 * denial of access.
 	 */
 	if (length == -EOPNOTSUPP && name && !strncmp(name, "system.posix_acl_", 17))
 		length = -ENODATA;
@@ -158,7 +165,10 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 	on_getxattr(request, id, NULL, size);
 }
 
-/* Only removing, and creating exclusively, fail when they are repeated. */
+/*
+ * Returns whether an earlier worker has already made this change, and puts the replay record if it
+ * is still to be made. Only a removal or an exclusive creation fails when repeated.
+ */
 static bool is_changed_already(struct replay_record *replay_record, int fd, const char *name,
 			       bool removing, int flags)
 {
@@ -170,7 +180,7 @@ static bool is_changed_already(struct replay_record *replay_record, int fd, cons
 	return false;
 }
 
-/* With no value, removes. */
+/* If `value` is NULL, this removes the attribute. */
 static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
 			size_t size, int flags)
 {

@@ -1,3 +1,4 @@
+/* A set of byte ranges, kept as an unsorted array that every operation scans. */
 #include "fs/byte_set.h"
 
 static void append(struct byte_set *set, struct byte_range range)

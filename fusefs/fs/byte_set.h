@@ -1,9 +1,11 @@
-/* A set of a file's bytes, such as those that one owner has locked. The caller locks it. */
+/*
+ * A set of byte ranges of a file, such as those that one owner has locked. It is not thread-safe.
+ */
 #pragma once
 
 #include "common/base/util.h"
 
-/* Bytes first to end - 1. */
+/* The bytes from `first` up to, but not including, `end`. */
 struct byte_range {
 	uint64_t first, end;
 };

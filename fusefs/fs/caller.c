@@ -1,3 +1,4 @@
+/* Switches one thread's filesystem IDs and umask to those of a request's caller. */
 #include "fs/caller.h"
 
 #include <linux/securebits.h>
@@ -24,7 +25,10 @@ struct caller caller_become(fuse_req_t request, mode_t mode)
 	const struct fuse_ctx *context = fuse_req_ctx(request);
 	struct caller caller = { !geteuid(), mode };
 
-	/* Only the backing filesystem knows whether a default ACL overrides the umask. */
+	/*
+	 * Only the backing filesystem knows whether a default ACL overrides the umask, so we let it
+	 * apply the umask. Threads share one umask unless they unshare CLONE_FS.
+	 */
 	own_umask = own_umask || !unshare(CLONE_FS);
 	if (own_umask)
 		umask(context->umask);

@@ -1,4 +1,4 @@
-/* Creating files as the process that asked: its user, its group and its umask. */
+/* Creates files as the process that made the request: with its user, its group and its umask. */
 #pragma once
 
 #include <fuse_lowlevel.h>
@@ -8,10 +8,11 @@
 void caller_setup(void);
 
 struct caller {
+	/* The thread has taken the caller's user and group, which only root can do. */
 	bool switched;
 	mode_t mode; /* to create the file with */
 };
 
-/* Lasts for this thread until caller_leave(). */
+/* Gives this thread the caller's IDs until caller_leave(), and its umask until the next call. */
 struct caller caller_become(fuse_req_t request, mode_t mode);
 void caller_leave(const struct caller *caller);

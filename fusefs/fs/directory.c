@@ -1,4 +1,4 @@
-/* Requests on open directories. */
+/* The handlers of requests that open, list and sync directories. */
 #include <fcntl.h>
 
 #include "fs/internal.h"
@@ -16,7 +16,7 @@ static void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
 		handle_release(&fs->handles, info->fh);
 }
 
-/* Returns the bytes used. */
+/* Fills `buffer` with the entries from `offset` on. Returns the bytes used, or a negative errno. */
 static int list_entries(fuse_req_t request, struct handle *handle, char *buffer, size_t size,
 			off_t offset)
 {

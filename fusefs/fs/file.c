@@ -1,4 +1,7 @@
-/* Requests that open files and move their bytes. */
+/*
+ * The handlers of requests that open, read, write, sync and close files. on_read() and on_write()
+ * run as tasks, and must not block (see engine/engine.h). The others run on helper threads.
+ */
 #include <fcntl.h>
 
 #include "common/stats/latency.h"
@@ -17,10 +20,15 @@
  */
 #define DIRECT_ALIGNMENT SECTOR_BYTES
 
-/* The kernel gives appends their offset, and truncates by a request of its own. */
+/*
+ * The open flags that reach the backing file. O_APPEND and O_TRUNC do not, since the kernel gives
+ * each append its offset, and truncates by a separate request.
+ */
 #define PASSED_OPEN_FLAGS (O_ACCMODE | O_SYNC | O_DSYNC | O_NOATIME)
 
-/* A process has its floor from the open on, whether or not it reads. */
+/*
+ * Makes the handle. The opener becomes a quota member at once, so it has its floor before it reads.
+ */
 static int open_image(fuse_req_t request, fuse_ino_t id, int fd, struct fuse_file_info *info)
 {
 	WITH_REQUEST_CONTEXT(request_context, request);
@@ -46,7 +54,10 @@ static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *in
 		handle_release(&fs->handles, info->fh);
 }
 
-/* Whoever creates a file may open it whatever its mode. */
+/*
+ * Opens a file that an earlier worker created for this request. Its creator may open it whatever
+ * its mode, so the mode is widened for a moment if necessary.
+ */
 static int open_as_creator(int directory, const char *name, int flags)
 {
 	AUTO_CLOSE int file = open_beneath(directory, name);
@@ -102,10 +113,13 @@ static bool is_misaligned(const struct fuse_file_info *info, off_t offset, size_
 	return info->flags & O_DIRECT && (offset | size) % DIRECT_ALIGNMENT;
 }
 
+/* Sends the reply to a read. */
 static void deliver(void *request, const struct iovec *pieces, size_t count)
 {
-	/* If the worker is killed while the kernel has to fault one of these in, the guest gets
-	 * EIO. */
+	/*
+	 * Touch every page first. If the worker were killed while the kernel had to fault one in,
+	 * the guest would get EIO.
+	 */
 	for (const struct iovec *piece = pieces; count && piece < pieces + count; piece++)
 		for (const volatile char *at = piece->iov_base;
 		     at < (char *)piece->iov_base + piece->iov_len;
@@ -135,7 +149,10 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 				   deliver, request);
 	if (error)
 		reply_status(request, error);
-	/* After the reply, because a read for a mapping holds the lock of its page. */
+	/*
+	 * This must follow the reply: a read for a memory mapping holds the lock of its page, which
+	 * an announcement may need.
+	 */
 	size_announce(fs, handle);
 }
 
@@ -164,7 +181,10 @@ static void remove_set_id(void *argument)
 		removal->handle->node->set_id = false;
 }
 
-/* The backing filesystem leaves these bits alone, because it is root who writes to it. */
+/*
+ * Clears the set-user-ID and set-group-ID bits before an unprivileged caller changes the file. The
+ * backing filesystem would leave them, because the write comes from us as root.
+ */
 static int drop_set_id(fuse_req_t request, const struct handle *handle)
 {
 	struct set_id_removal removal = { fs_of(request), handle, 0 };
@@ -280,6 +300,7 @@ static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fu
 	int error = image_fsync(handle->image, &handle->backing, data_only, &handle->told_until);
 
 	(void)id;
+	/* The previous worker may have consumed an error before it died; see `witness`. */
 	if (!error && request_is_repeated() && handle->witness >= 0)
 		error = checked(fdatasync(handle->witness));
 	latency_note(LATENCY_FLUSH, monotonic_now() - began);
@@ -291,7 +312,10 @@ static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fu
 	}
 }
 
-/* Sent for each close(), which waits for it; RELEASE follows the last one, and nobody waits. */
+/*
+ * FLUSH is sent for each close(), which waits for the reply. RELEASE follows the last close, but
+ * nobody waits for it. So whatever must be done before close() returns is done here.
+ */
 static void on_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
 {
 	WITH_HANDLE(handle, request, info);

@@ -1,4 +1,7 @@
-/* The FUSE filesystem: a passthrough of the image directory whose file data goes through image/. */
+/*
+ * The FUSE filesystem. It mirrors the image directory: names, attributes and locks are passed
+ * through to the backing files, and file data goes through image/.
+ */
 #pragma once
 
 #include "common/base/log.h"
@@ -6,18 +9,26 @@
 
 struct fs;
 
-/* Call first, with all capabilities and no threads. */
+/* Call this first, while the process still has all of its capabilities and only one thread. */
 void fs_prepare_process(void);
 
-/* Takes up the mount where the vault has it. Borrows its first three arguments until fs_destroy().
+/*
+ * Takes over the mount from the fd store, with any nodes, handles and locks that the previous
+ * worker left there. Borrows `root`, `images` and `guests` until fs_destroy().
  */
 int fs_open(int root, struct image_set *images, struct guest_set *guests, struct fs **result);
 
 /* Serves requests on threads of its own. One of them calls `ended` once the mount is gone. */
 int fs_start(struct fs *fs, void (*ended)(void));
 
-/* Returns true once no request is in progress, or will be. After `timeout` it goes on instead. */
+/*
+ * Stops taking requests, and returns true once none is in progress. If that times out, it resumes
+ * serving and returns false.
+ */
 bool fs_drain(struct fs *fs, nanoseconds timeout);
 
-/* Call after `ended` or a drain. With the vault frozen, files stay open and locked for the next. */
+/*
+ * Call it after `ended` or a successful drain. If the fd store is frozen, files stay open and
+ * locked for the next worker.
+ */
 void fs_destroy(struct fs *fs);

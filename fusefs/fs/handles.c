@@ -1,3 +1,4 @@
+/* The table of open files and directories, and their records in the fd store. */
 #include "fs/handles.h"
 
 #include <fcntl.h>
@@ -7,10 +8,11 @@
 #include "fs/loop.h"
 #include "handover/fd_store.h"
 
-/* RECORD_HANDLE, by its number, with its descriptor. */
+/* The body of RECORD_HANDLE. Its key is the handle's number, and it carries the descriptor. */
 struct handle_record {
 	uint64_t node, opened_by, opener;
-	uint64_t size; /* 0; a worker of the first release announces any size that is larger */
+	/* Always 0. A worker of the first release announces any size larger than this. */
+	uint64_t size;
 	nanoseconds told_until; /* absent if the first release wrote the record */
 };
 
@@ -51,7 +53,7 @@ static int attach_image(struct handle *handle, bool inherited)
 	return 0;
 }
 
-/* Takes over `fd`. Returns NULL and sets errno. */
+/* Takes over `fd`. On failure, returns NULL and sets errno. */
 static struct handle *make_handle(struct handles *handles, const struct handle_record *record,
 				  int fd, bool inherited)
 {
@@ -75,7 +77,10 @@ static struct handle *make_handle(struct handles *handles, const struct handle_r
 	return NULL;
 }
 
-/* The handle that an earlier worker made for this very request, or 0. */
+/*
+ * Returns the handle that an earlier worker made for the current request, or 0. That worker died
+ * before it replied, so the kernel will never release the handle.
+ */
 static handle_id find_made(struct handles *handles)
 {
 	WITH_READ_LOCK(&handles->lock);

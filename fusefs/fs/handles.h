@@ -1,4 +1,7 @@
-/* Open files and directories, by number. Each has descriptors of its own. */
+/*
+ * Handles: the open files and directories of the mount. The kernel knows each by a number, which
+ * stays valid when the worker is replaced. Each has its own descriptors of the backing file.
+ */
 #pragma once
 
 #include <dirent.h>
@@ -6,10 +9,13 @@
 #include "fs/nodes.h"
 #include "image/image.h"
 
-/* Never reused. */
+/* A number is never reused, even by a later worker. */
 typedef uint64_t handle_id;
 
-/* Processes that are counted as having one open file: its opener, and those it was passed to. */
+/*
+ * How many processes can count, for quotas, as users of one handle: its opener, and those that the
+ * descriptor was passed to.
+ */
 #define MAX_MEMBERS 8
 
 struct handle {
@@ -20,14 +26,17 @@ struct handle {
 	struct backing backing;
 	bool writable;
 	/*
-	 * Another open of a writable file. The kernel reports an error of write-back once to each,
-	 * so this still has one that a worker took with it when it died in fsync.
+	 * A second open of a writable file, or negative. The kernel reports a write-back error once
+	 * to each open. If a worker dies after its fsync has consumed the error, the next worker
+	 * still gets it from this one when it repeats the request.
 	 */
 	int witness;
-	uint64_t opened_by; /* the request */
+	uint64_t opened_by; /* the number of the request that opened it */
 	pid_t opener;
 
-	/* NULL for a directory. A handle of the last worker gets it at its first use. */
+	/*
+	 * NULL for a directory. An inherited handle gets its image at first use, under `attaching`.
+	 */
 	_Atomic(struct image *) image;
 	struct task_mutex attaching;
 
@@ -43,13 +52,15 @@ struct handle {
 	struct membership members[MAX_MEMBERS];
 
 	struct table_link link; /* under handles->lock */
+	/* When a descriptor of it was last closed, or 0. See locks.c. */
 	nanoseconds flushed_at; /* under node->locking */
 
-	pthread_mutex_t listing; /* the next two */
+	pthread_mutex_t listing; /* protects the next two fields */
 	DIR *directory;
 	off_t position;
 };
 
+/* The table of all handles. `lock` protects `by_id` and `last_id`. */
 struct handles {
 	struct nodes *nodes;
 	struct image_set *images;
@@ -58,29 +69,47 @@ struct handles {
 	handle_id last_id;
 };
 
-/* Takes over `fd`, an open file or directory, even on error. Call it in the request that opens. */
+/*
+ * Makes a handle for `fd`, an open file or directory, which it takes over even on error. Call it
+ * from the handler of the request that opens the file.
+ */
 int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, handle_id *id);
 
-/* Brings its record with the supervisor up to date. */
+/* Updates the handle's record in the fd store. */
 void handle_save(struct handle *handle);
 
-/* Takes up the last worker's, with no I/O on their files, whose storage may have stalled. */
+/*
+ * Restores the previous worker's handles. It does no I/O on their files, since their storage may
+ * have stalled.
+ */
 int handles_restore(struct handles *handles);
+
+/*
+ * Opens the images of the restored handles, and makes their openers quota members again. This may
+ * wait for storage.
+ */
 void handles_reattach(struct handles *handles, struct guest_set *guests);
 
-/* The handle is closed once its last user has put it. */
+/*
+ * Removes the handle from the table and drops its locks. It is closed when its last user puts it.
+ */
 void handle_release(struct handles *handles, handle_id id);
 
-/* Notes that a process has the file open. */
+/* Records that a process uses the handle, so that it counts as a member for quotas. */
 void handle_add_member(struct handle *handle, owner_id owner);
 
-/* The numbers of all handles, for the caller to free. */
+/* Returns the numbers of all handles, in an array that the caller frees. */
 handle_id *handles_list(struct handles *handles, size_t *count);
 
+/* Returns a reference for handle_put(), or NULL. An inherited handle may not have its image yet. */
 struct handle *handle_get(struct handles *handles, handle_id id);
 
-/* The same, with its image. Returns NULL and sets errno. */
+/*
+ * Like handle_get(), but also opens the image if needed. On failure, returns NULL and sets errno.
+ */
 struct handle *handle_use(struct handles *handles, handle_id id);
+
+/* Drops a reference, if *handle is not NULL. Dropping the last one waits for the file to close. */
 void handle_put(struct handle **handle);
 
 void handles_destroy(struct handles *handles);

@@ -1,3 +1,4 @@
+/* Creates the in-flight region, and recovers a dead worker's requests from it. See inflight.h. */
 #include "fs/inflight.h"
 
 #include <fcntl.h>
@@ -6,9 +7,13 @@
 
 #include "handover/fd_store.h"
 
+/* FUSE_NOTIFY_RESEND, which kernel headers before Linux 6.9 lack. */
 #define NOTIFY_RESEND 7
 
-/* RECORD_INFLIGHT, with the memory as its descriptor. RECORD_REQUEST has only a descriptor. */
+/*
+ * The body of RECORD_INFLIGHT, which carries the region's memfd and describes its layout.
+ * RECORD_REQUEST has no body, only a memfd that holds one request.
+ */
 struct inflight_record {
 	uint64_t count, stride, offset;
 };
@@ -21,9 +26,12 @@ static int tell_kernel(int device, uint64_t unique, int code)
 }
 
 /*
- * Doing a write again that has been answered could undo a later one, so the kernel is asked. This
- * is the answer "later" to an interrupt: it fails with ENOENT unless the request is waiting, and
- * makes the kernel repeat an interrupt that the last worker took with it.
+ * Returns whether the kernel still waits for a reply to this request. We must know, since repeating
+ * a write that has been answered could undo a later one.
+ *
+ * FUSE has no such query, so we answer an interrupt of the request, whose number is the request's
+ * with the low bit set, with EAGAIN. That fails with ENOENT unless the request is waiting. It also
+ * makes the kernel repeat an interrupt that the previous worker read before it died.
  */
 static bool is_waiting(int device, uint64_t unique)
 {
@@ -58,7 +66,10 @@ static bool is_listed(const struct unanswered_list *list, uint64_t unique)
 	return false;
 }
 
-/* Each becomes a record first, in case this worker does not get to answer it either. */
+/*
+ * Lists the requests in the previous worker's region that are still waiting. Each is put in the fd
+ * store first, since the region is about to be replaced and this worker may die too.
+ */
 static void search_inflight(int device, const struct link_message *inflight,
 			    struct unanswered_list *list)
 {
@@ -90,7 +101,7 @@ bool inflight_recover(int device, struct unanswered_list *list)
 	struct link_message *kept;
 	bool resent;
 
-	/* See inflight_create(). */
+	/* This waits for the previous worker's writes to end; see inflight_create(). */
 	if (inflight)
 		TEMP_FAILURE_RETRY(flock(inflight->fd, LOCK_SH));
 	resent = tell_kernel(device, 0, NOTIFY_RESEND) >= 0;
@@ -107,9 +118,11 @@ bool inflight_recover(int device, struct unanswered_list *list)
 }
 
 /*
- * The kernel waits for a process's Linux AIO when it frees its memory. That is normally before the
- * process can be reaped, but not if something, such as ps, is looking into it just then. So the
- * mapping alone holds an open of the file with a lock, which goes only after that wait.
+ * The region also tells the next worker when this one's writes have ended. The kernel waits for a
+ * process's Linux AIO when it frees the process's memory. That is normally before the process can
+ * be reaped, but not if something, such as ps, is looking into that memory just then. So we lock a
+ * separate open of the memfd, which only the mapping keeps alive. The lock is released when the
+ * mapping goes, which is after the wait for AIO.
  */
 char *inflight_create(size_t count)
 {

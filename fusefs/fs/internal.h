@@ -1,4 +1,4 @@
-/* What the files of fs/ share. */
+/* The structures and macros that the request handlers of fs/ share. */
 #pragma once
 
 #include <fuse_lowlevel.h>
@@ -16,6 +16,7 @@ struct fs {
 	struct lock_waiters *waiters;
 	struct size_poller *poller;
 	struct loop *loop;
+	/* The thread that runs handles_reattach() once, and whether it has finished. */
 	pthread_t reattacher;
 	atomic_bool reattached;
 };
@@ -32,22 +33,28 @@ static inline void reply_status(fuse_req_t request, int error)
 	fuse_reply_err(request, error == -ENOSYS ? EOPNOTSUPP : -error);
 }
 
-/* The request's open file, referenced until the scope ends. Without one, it answers and returns. */
+/*
+ * Declares the request's handle, and holds a reference to it until the scope ends. On failure it
+ * replies with the error and returns from the calling function.
+ */
 #define WITH_HANDLE(name, request, info)                                          \
 	CLEANUP(handle_put)                                                       \
 	struct handle *(name) = handle_use(&fs_of(request)->handles, (info)->fh); \
 	if (!(name))                                                              \
 	return reply_status(request, -errno)
 
-/* Put it first, so that it ends last: it may then wait for a guest's memory. */
+/*
+ * Declares the request's context. Put it first in a handler, so that its cleanup runs last:
+ * request_end() may wait for a guest's memory, and should hold nothing else meanwhile.
+ */
 #define WITH_REQUEST_CONTEXT(name, request)                \
 	CLEANUP(request_end) struct request_context(name); \
 	request_begin(fs_of(request)->guests, fuse_req_ctx(request)->pid, &(name))
 
-/* An O_PATH descriptor of a node, or a negative errno, until the scope ends. */
+/* Declares a descriptor from node_resolve(), or its negative errno, until the scope ends. */
 #define WITH_NODE(name, request, id) AUTO_CLOSE int name = node_resolve(&fs_of(request)->nodes, id)
 
-/* Each file adds the requests that it answers. */
+/* Each of these fills in the handlers that one source file implements. */
 void add_name_operations(struct fuse_lowlevel_ops *operations);
 void add_attribute_operations(struct fuse_lowlevel_ops *operations);
 void add_directory_operations(struct fuse_lowlevel_ops *operations);

@@ -1,3 +1,4 @@
+/* Lock owners: their descriptors, their records in the fd store, and the routing of their I/O. */
 #include "fs/lock_owner.h"
 
 #include <stdio.h>
@@ -9,12 +10,15 @@
 #define GUEST_WRITES_BYTE 101
 #define GUEST_FORBIDS_WRITES_BYTE 201
 
-/* RECORD_LOCK, with the descriptor. It is put before that has any lock. */
+/*
+ * The body of RECORD_LOCK, which carries the owner's descriptor. The record is put before the
+ * descriptor takes any lock, so that no lock lapses if the worker dies.
+ */
 struct lock_record {
 	uint64_t owner, is_flock, handle;
 	/*
-	 * The first release ends here, and changes locks without saving the record. So the list
-	 * counts only if the worker just before this one wrote it.
+	 * The first release's record ends here, and its workers change locks without updating the
+	 * record. So `held` is trusted only if the worker just before this one wrote it.
 	 */
 	uint64_t generation;
 	struct byte_range held[];
@@ -60,7 +64,10 @@ static void put_descriptor(struct lock_descriptor *descriptor)
 		task_call(close_descriptor, descriptor);
 }
 
-/* It is writable only if the handle is: opening for writing makes overlayfs copy the file. */
+/*
+ * Opens the backing file again, with the handle's flags. The result is writable only if the handle
+ * is, because opening for writing makes overlayfs copy the file.
+ */
 static int open_like(const struct handle *handle)
 {
 	const struct backing *backing = &handle->backing;
@@ -83,6 +90,7 @@ static void unlock_all(int fd)
 	fcntl(fd, F_OFD_SETLK, &(struct flock){ .l_type = F_UNLCK });
 }
 
+/* Drops a descriptor's locks and its record, unless the next worker is to inherit them. */
 static void give_up(uint64_t key, int fd)
 {
 	if (fd_store_is_frozen())
@@ -91,6 +99,7 @@ static void give_up(uint64_t key, int fd)
 	fd_store_delete(RECORD_LOCK, key);
 }
 
+/* Recomputes the flags that route_begin() and lock_owners_forbid_writes() read. */
 static void summarise(struct lock_owner *entry)
 {
 	WITH_LOCK(&entry->handle->node->routing);
@@ -131,7 +140,10 @@ int lock_owner_add(struct handle *handle, uint64_t owner, bool is_flock, struct 
 	return 0;
 }
 
-/* Returns a descriptor like the handle's with the entry's locks, which are all read locks. */
+/*
+ * Returns a new descriptor like the handle's, which holds copies of the entry's locks. Those are
+ * all read locks, since the entry's descriptor is read-only.
+ */
 static int copy_read_locks(const struct lock_owner *entry, const struct handle *handle)
 {
 	AUTO_CLOSE int fd = open_like(handle);
@@ -154,7 +166,10 @@ int lock_owner_use(struct lock_owner *entry, struct handle *handle)
 
 	if (entry->handle == handle)
 		return 0;
-	/* A write lock needs a writable descriptor, so the locks move, with no moment between. */
+	/*
+	 * A write lock needs a writable descriptor, so the locks move to one. They are taken there
+	 * before they are dropped on the old one, so they never lapse.
+	 */
 	if (handle->writable && (old->flags & O_ACCMODE) == O_RDONLY) {
 		int fd = copy_read_locks(entry, handle);
 
@@ -200,7 +215,10 @@ void lock_owner_remove(struct lock_owner *entry)
 	free(entry);
 }
 
-/* The kernel lists a descriptor's locks, unless the file is on another FUSE filesystem. */
+/*
+ * Reads the entry's locks from /proc. The kernel may list none if the file is on another FUSE
+ * filesystem, so an empty list leaves the entry incomplete.
+ */
 static void ask_kernel_for_locks(struct lock_owner *entry)
 {
 	AUTO_FREE char *path = must_format("/proc/self/fdinfo/%d", entry->descriptor->fd);
@@ -227,7 +245,10 @@ static void restore(struct handle *handle, struct link_message *message)
 	const struct lock_record *record = (const void *)message->bytes;
 	struct lock_owner *entry;
 
-	/* The first release did no I/O on it. Where O_DIRECT is refused, it stays buffered. */
+	/*
+	 * The first release did no I/O on this descriptor, so it may lack O_DIRECT. If the
+	 * filesystem refuses the flag, the descriptor stays buffered.
+	 */
 	fcntl(message->fd, F_SETFL, fcntl(message->fd, F_GETFL) | O_DIRECT);
 	entry = insert(handle, record->owner, record->is_flock, take_fd(&message->fd),
 		       message->header.key);
@@ -270,6 +291,10 @@ bool lock_owners_forbid_writes(struct node *node)
 	return false;
 }
 
+/*
+ * Returns whether the entry holds locks for this handle or owner, and its descriptor allows the
+ * I/O.
+ */
 static bool can_carry(const struct lock_owner *entry, const struct handle *handle, uint64_t owner,
 		      bool writes)
 {

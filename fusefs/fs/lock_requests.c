@@ -1,4 +1,8 @@
-/* Lock requests. One that must wait is retried by a single thread, and can be interrupted. */
+/*
+ * The handlers of lock requests. A blocking request that meets a conflict does not block on the
+ * backing file. One thread retries all such requests at intervals, so that they can be interrupted,
+ * occupy no helper, and do not hold up a drain.
+ */
 #include <sys/file.h>
 
 #include "fs/internal.h"
@@ -32,12 +36,12 @@ static void revalidate(fuse_req_t request, const struct handle *handle)
 	size_announce(fs_of(request), handle);
 }
 
-/* Returns whether it has been answered. */
+/* Tries a waiting request again. Returns true if this worker is done with it. */
 static bool retry(struct waiter *waiter, bool stopping)
 {
 	int error = -EINTR;
 
-	/* The next worker gets the request again. */
+	/* During a handover it is left unanswered, and the next worker gets it again. */
 	if (stopping && fd_store_is_frozen()) {
 		fuse_reply_none(waiter->request);
 		return true;

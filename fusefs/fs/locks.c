@@ -1,3 +1,4 @@
+/* Takes, tests and drops locks on backing files. locks.h explains the design. */
 #include "fs/locks.h"
 
 #include <sys/file.h>
@@ -19,8 +20,10 @@ static struct lock_owner *find_owner(const struct lock_request *request)
 }
 
 /*
- * close() returns before RELEASE arrives, so a VM that is restarted at once would meet its own old
- * locks. Waits once for an owner whose open may be in that state; false if there is none.
+ * close() returns before RELEASE arrives, so a VM that is restarted at once would conflict with its
+ * own old locks. If another open of the file has just been closed, this waits once, with
+ * node->locking released, and returns true; the caller should then check again. With `same_opener`,
+ * only opens by the same process that still hold locks count.
  */
 static bool await_release(const struct handle *handle, bool same_opener)
 {
@@ -38,7 +41,10 @@ static bool await_release(const struct handle *handle, bool same_opener)
 	return true;
 }
 
-/* An OFD owner is a kernel address, which a new open may reuse before the old one's RELEASE. */
+/*
+ * Finds the request's owner, but first waits for a stale one to go. An OFD lock's owner is derived
+ * from a kernel address, which a new open may reuse before the old one's RELEASE arrives.
+ */
 static struct lock_owner *find_live_owner(const struct lock_request *request)
 {
 	struct lock_owner *entry;
@@ -80,8 +86,9 @@ int locks_set(const struct lock_request *request, bool patient)
 		error = set_once(request);
 	while (error == -EAGAIN && patient && await_release(request->handle, false));
 	/*
-	 * To hand an image over, QEMU opens it anew, closes the old open with its locks still held,
-	 * and unlocks the new one. The next host, which cannot wait for our RELEASE, locks at once.
+	 * To hand an image over, QEMU opens it again, closes the old open with its locks still
+	 * held, and unlocks the new one. The next host locks at once, and cannot wait for our
+	 * RELEASE. So the reply to the unlock waits for it.
 	 */
 	while (request->range.l_type == F_UNLCK && patient && await_release(request->handle, true))
 		;

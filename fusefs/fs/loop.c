@@ -1,3 +1,4 @@
+/* Reads requests from /dev/fuse, or recovers them from a dead worker, and dispatches them. */
 #include "fs/loop.h"
 
 #include <fcntl.h>
@@ -8,10 +9,10 @@
 #include "fs/replays.h"
 #include "fs/request_buffers.h"
 
-/* A request up to this size is copied out of the place that it was read into, which is large. */
+/* A request up to this size is moved to a small buffer, which frees the large one for the next. */
 #define MAX_COPIED_BYTES (256 * KIB)
 
-/* A read or a write above this size keeps its runner busy for long. */
+/* A larger read or write keeps its runner busy for long enough to call on another. */
 #define LARGE_REQUEST_BYTES (16 * BLOCK_BYTES)
 
 #define MAX_LISTENERS 8
@@ -27,7 +28,11 @@ struct loop {
 	struct replays replays;
 
 	pthread_mutex_t
-		lock; /* held across taking a request, for as long as they are repeated ones */
+		/*
+		 * Serialises the taking of requests while `recovering`, and protects `unanswered`.
+		 */
+		lock;
+	/* True as long as repeated requests may still come. */
 	atomic_bool recovering;
 	struct unanswered_list unanswered;
 };
@@ -35,7 +40,8 @@ struct loop {
 struct request {
 	struct loop *loop;
 	struct request_buffer *request_buffer;
-	bool recovered; /* from the last worker's memory, and so kept by the supervisor */
+	/* It came from the `unanswered` list, and so has a record in the fd store. */
+	bool recovered;
 	bool deferred;
 	struct replay replay;
 };
@@ -91,7 +97,7 @@ static void dispatch(struct request *request)
 	struct request *copy;
 
 	if (header->opcode == FUSE_READ || header->opcode == FUSE_WRITE) {
-		/* Both begin alike. */
+		/* fuse_read_in and fuse_write_in have `size` at the same offset. */
 		if (((const struct fuse_read_in *)(header + 1))->size > LARGE_REQUEST_BYTES)
 			engine_share_load();
 		if (header->opcode == FUSE_WRITE)
@@ -104,7 +110,7 @@ static void dispatch(struct request *request)
 	engine_hand_off(process_on_helper, copy);
 }
 
-/* Returns whether there was one. */
+/* Loads the next recovered request into the buffer. Returns false if none is left. */
 static bool load_unanswered_locked(struct loop *loop, struct request_buffer *request_buffer)
 {
 	bool loaded = false;
@@ -123,7 +129,7 @@ static enum serve_result receive(struct loop *loop, struct request_buffer *reque
 {
 	ssize_t size;
 
-	/* ENOENT is for a request that was interrupted on its way. */
+	/* ENOENT means that the request was interrupted before we could read it. */
 	do
 		size = read(loop->device, request_buffer->request, MAX_REQUEST_BYTES);
 	while (size < 0 && (errno == EINTR || errno == ENOENT));
@@ -137,7 +143,7 @@ static enum serve_result receive(struct loop *loop, struct request_buffer *reque
 	return SERVE_NO_ROOM;
 }
 
-/* Unless it returns SERVE_DONE, the place has been given back. */
+/* Unless this returns SERVE_DONE, the request's buffer has been given back. */
 static enum serve_result take_request(struct loop *loop, struct request *request)
 {
 	enum serve_result result =
@@ -151,14 +157,20 @@ static enum serve_result take_request(struct loop *loop, struct request *request
 	return result;
 }
 
-/* The kernel keeps these apart, and sends them ahead of the others. */
+/*
+ * The kernel queues these separately, and may send them ahead of repeated requests. So they do not
+ * show that the repeated ones have ended.
+ */
 static bool jumps_queue(const struct fuse_in_header *request)
 {
 	return request->opcode == FUSE_INTERRUPT || request->opcode == FUSE_FORGET ||
 	       request->opcode == FUSE_BATCH_FORGET;
 }
 
-/* Repeated requests come before any new one, and each write among them is noted before the next. */
+/*
+ * Takes a request during recovery. Repeated requests come before any new one, and they are taken
+ * one at a time, so that each repeated write is registered before a later write can look for it.
+ */
 static enum serve_result take_request_in_order(struct loop *loop, struct request *request)
 {
 	enum serve_result result;
@@ -197,7 +209,10 @@ static bool trim(void *loop)
 	return request_buffers_trim(((struct loop *)loop)->request_buffers);
 }
 
-/* A runner that is busy has guests that are too, and more runners would only take their cores. */
+/*
+ * One listener for every two cores: when runners are busy the guests are too, and more runners
+ * would only take their cores.
+ */
 static unsigned int max_listeners(void)
 {
 	cpu_set_t cores;

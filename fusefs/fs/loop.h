@@ -10,22 +10,36 @@
 
 struct loop;
 
-/* Begins with what the last worker left unanswered. `ended` is called once the mount is gone. */
+/*
+ * Starts serving, first of all the requests that the previous worker left unanswered. `ended` is
+ * called once the mount is gone.
+ */
 int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **result);
 
-/* Takes no more requests, and returns true once none is in progress. Otherwise it goes on. */
+/*
+ * Stops taking requests, and returns true once none is in progress. If that takes longer than
+ * `timeout`, it resumes taking requests and returns false.
+ */
 bool loop_drain(struct loop *loop, nanoseconds timeout);
 
-/* Call after `ended`, or a drain. */
+/* Frees the loop. Call it after `ended` or a successful drain. */
 void loop_finish(struct loop *loop);
 
-/* The next three are for the request of this thread, so not for a read or a write. */
+/*
+ * The functions below refer to the request that the calling helper thread is handling. The handlers
+ * of reads and writes run as tasks, and must not call them.
+ */
 
-/* Its number is the same each time that it comes. */
+/*
+ * Returns the kernel's number for the request, which stays the same when the request is repeated.
+ */
 uint64_t request_number(void);
 
-/* Whether an earlier worker may have begun it. */
+/* Returns whether an earlier worker may already have begun the request. */
 bool request_is_repeated(void);
 
-/* Says that it will be answered after its handler has returned. Call inflight_forget() then. */
+/*
+ * Declares that the request will be answered after its handler has returned. Call inflight_forget()
+ * once it has been answered.
+ */
 void request_defer(void);

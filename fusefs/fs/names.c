@@ -1,4 +1,4 @@
-/* Requests that look up, make, move and remove names. */
+/* The handlers of requests that look up, create, rename and remove names. */
 #include <fcntl.h>
 #include <stdio.h>
 
@@ -12,15 +12,19 @@ static int open_child(int directory, const char *name)
 }
 
 /*
- * NFS would answer from its own cache until the file is opened, and by then our kernel has taken
- * the size at which it cuts asynchronous reads off. A failure shows in the stat that follows.
+ * Makes a network filesystem fetch fresh attributes. NFS would otherwise answer from its cache
+ * until the file is opened, and by then our kernel has taken the stale size, at which it cuts off
+ * asynchronous reads (see size.h). A failure here shows in the stat that follows.
  */
 static void refresh_attributes(int fd)
 {
 	statx(fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_SIZE, &(struct statx){ 0 });
 }
 
-/* The kernel caches neither names nor attributes, so a change behind the mount shows at once. */
+/*
+ * Replies with the entry for `name`, or with `error`. The timeouts are zero, so the kernel caches
+ * neither names nor attributes, and a change behind the mount shows at once.
+ */
 static void reply_entry(fuse_req_t request, fuse_ino_t parent, int directory, const char *name,
 			int error)
 {
@@ -140,7 +144,7 @@ static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, 
 	change = metadata_begin(fs_of(request)->images, victim);
 	error = checked(unlinkat(directory, name, flags));
 	metadata_end(change);
-	/* It may be someone's working directory. */
+	/* A removed directory may be some process's working directory, so keep it reachable. */
 	if (!error && flags)
 		node_moved(&fs_of(request)->nodes, victim, 0, NULL);
 	return error;
@@ -172,6 +176,7 @@ static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_
 	struct change *moved_change, *replaced_change;
 	int error;
 
+	/* If the file is already at its new name, an earlier worker has done the rename. */
 	if (replay_record->repeated && inode_of(replaced) == replay_record->inode) {
 		node_moved(&fs->nodes, moved, old_parent, old_name);
 		node_moved(&fs->nodes, replaced, new_parent, new_name);

@@ -1,3 +1,4 @@
+/* The table of nodes, their resolution to backing files, and their records in the fd store. */
 #include "fs/nodes.h"
 
 #include <fcntl.h>
@@ -7,8 +8,9 @@
 #include "handover/fd_store.h"
 
 /*
- * RECORD_NODE, by its number, with a descriptor if it is nameless. A crash can leave `lookups` too
- * high, which keeps the node until the unmount; and with it the file, if a rename replaces that.
+ * The body of RECORD_NODE. Its key is the node's number, and it carries a descriptor if the node is
+ * nameless. A crash can leave `lookups` too high. The node then stays until the unmount, and so
+ * does its file if a rename replaces it.
  */
 struct node_record {
 	uint64_t device, inode, type, birth, lookups, parent;
@@ -16,7 +18,7 @@ struct node_record {
 	char name[];
 };
 
-/* Hold nodes->lock. */
+/* Updates the node's record in the fd store. The root has none. */
 static void save(const struct node *node)
 {
 	size_t length = node->name ? strlen(node->name) : 0;
@@ -110,7 +112,10 @@ void nodes_destroy(struct nodes *nodes)
 	table_clear(&nodes->by_inode);
 }
 
-/* Takes unused nodes out of the tables, from this one upwards, and chains them by `parent`. */
+/*
+ * Takes the node out of the tables if it is unused, and then each ancestor that this leaves unused.
+ * Returns them chained by `parent`, for free_unused().
+ */
 static struct node *take_unused(struct nodes *nodes, struct node *node)
 {
 	struct node *unused = NULL;
@@ -148,6 +153,7 @@ static bool is_within(const struct node *node, const struct node *ancestor)
 	return node;
 }
 
+/* Returns the nodes that the move leaves unused, for free_unused(). */
 static struct node *set_name(struct nodes *nodes, struct node *node, struct node *parent,
 			     const char *name)
 {
@@ -207,12 +213,16 @@ int node_resolve(struct nodes *nodes, node_id id)
 
 	if (fd != -ESTALE)
 		return fd;
+	/* A rename may have moved the file but not yet its node. Wait for that, and try again. */
 	WITH_LOCK(&nodes->renaming);
 
 	return resolve_once(nodes, id);
 }
 
-/* Hold nodes->lock. A larger size proves nothing, since the kernel may discard the reply. */
+/*
+ * Lowers `kernel_size` to the size in a reply. Except in the first lookup, a larger size does not
+ * raise it, since the kernel may discard the reply.
+ */
 static void note_replied_size(struct node *node, uint64_t size)
 {
 	if (node->lookups && size >= node->kernel_size)
@@ -308,7 +318,9 @@ void node_moved(struct nodes *nodes, int fd, node_id parent_id, const char *name
 
 struct node *node_pin(struct nodes *nodes, node_id id, int fd, bool inherited)
 {
-	/* Opening anew asks a network filesystem's server, which may be away. */
+	/*
+	 * Reopening asks a network filesystem's server, which must not stall a new worker's start.
+	 */
 	AUTO_CLOSE int path_fd =
 		inherited ? checked(fcntl(fd, F_DUPFD_CLOEXEC, 0)) : reopen(fd, O_PATH);
 	struct node *node;

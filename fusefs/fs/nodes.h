@@ -1,8 +1,10 @@
 /*
- * The files that the kernel knows, by number. A node holds no descriptor, only its parent and its
- * latest name: so a large tree costs no descriptors, and a deleted image's space is freed. It is
- * resolved from the root for each request, following no link, and checked to be the same file.
- * Only a node that is open, or has lost its name, keeps a descriptor.
+ * Nodes: the files and directories that the kernel has looked up, and knows by number.
+ *
+ * A node normally holds no descriptor, only its parent and its latest name. So a large tree costs
+ * no descriptors, and a deleted image's space is freed. The price is that each request resolves the
+ * path from the root again, following no symbolic link, and checks that it still leads to the same
+ * file. Only a node that is open, or has lost its name, keeps a descriptor.
  */
 #pragma once
 
@@ -12,7 +14,7 @@
 #include "common/base/table.h"
 #include "engine/task.h"
 
-/* Never reused. The root is 1. */
+/* A number is never reused, even by a later worker. The root is 1. */
 typedef uint64_t node_id;
 
 struct node {
@@ -21,7 +23,8 @@ struct node {
 	dev_t device;
 	ino_t inode;
 	mode_t type;
-	nanoseconds birth; /* tells a reused inode number, where the filesystem has it */
+	/* The creation time, where the filesystem has one. It exposes a reused inode number. */
+	nanoseconds birth;
 
 	atomic_bool set_id; /* set-user-ID or set-group-ID, as last seen */
 
@@ -31,14 +34,16 @@ struct node {
 	struct node *parent;
 	char *name;
 	unsigned int references; /* children and handles */
+	/* Kept while it is open or nameless, and otherwise negative. */
 	int fd;
 	unsigned int opens;
+	/* A rename has replaced it, or it is a removed directory, so only `fd` reaches it. */
 	bool nameless;
 
 	/* See size.h. */
 	struct task_mutex sizing;     /* held across an announcement or a truncation */
-	_Atomic uint64_t kernel_size; /* the kernel believes at least this */
-	atomic_bool has_shrunk;	      /* while it was open */
+	_Atomic uint64_t kernel_size; /* a lower bound of the size that the kernel has */
+	atomic_bool has_shrunk;	      /* it has been seen to shrink while open */
 	atomic_bool size_in_doubt;    /* it has shrunk since the last poll */
 
 	/* See locks.c and lock_owner.h. */
@@ -58,30 +63,46 @@ struct nodes {
 
 int nodes_init(struct nodes *nodes, int root);
 
-/* Takes up the last worker's; and, once the handles are back too, frees those that nothing holds.
- */
+/* Restores the previous worker's nodes from the fd store. */
 void nodes_restore(struct nodes *nodes);
+
+/* Frees the restored nodes that nothing refers to. Call it once the handles are restored too. */
 void nodes_drop_unused(struct nodes *nodes);
 
 void nodes_destroy(struct nodes *nodes);
 
-/* Returns an O_PATH descriptor, or -ESTALE, upon which the kernel looks the name up again. */
+/*
+ * Returns a descriptor of the node's file, which may be only O_PATH, or a negative errno. -ESTALE
+ * means that the name no longer leads to the file, and makes the kernel look it up again.
+ */
 int node_resolve(struct nodes *nodes, node_id id);
 
-/* Counts one lookup of the file behind `fd`, which is `name` in `parent`. */
+/*
+ * Finds or creates the node of the file behind `fd`, which is `name` in `parent`, and counts one
+ * lookup of it. Returns its number and its attributes for the reply.
+ */
 int node_enter(struct nodes *nodes, node_id parent, const char *name, int fd, node_id *id,
 	       struct stat *status);
 void node_forget(struct nodes *nodes, node_id id, uint64_t lookups);
 
-/* The node of the request in hand, which the kernel keeps until the reply; or NULL. */
+/*
+ * Returns the node that the current request names, or NULL. It takes no reference, since the kernel
+ * keeps its own until the reply.
+ */
 struct node *node_of_request(struct nodes *nodes, node_id id);
 
 /* fstat for a reply to the kernel. It also refreshes `set_id` and `kernel_size`. */
 int node_stat(struct nodes *nodes, node_id id, int fd, struct stat *status);
 
-/* The file behind `fd` is now `name` in `parent`; or, with no name, can only be reached by `fd`. */
+/*
+ * Records that the file behind `fd` is now `name` in `parent`. If `name` is NULL, the file has lost
+ * its name, and its node keeps a duplicate of `fd`.
+ */
 void node_moved(struct nodes *nodes, int fd, node_id parent, const char *name);
 
-/* Keeps the node, and a descriptor of it, until node_unpin(). Returns NULL and sets errno. */
+/*
+ * Keeps the node, and a descriptor of its file, until node_unpin(). `inherited` says that `fd`
+ * comes from the previous worker. On failure, returns NULL and sets errno.
+ */
 struct node *node_pin(struct nodes *nodes, node_id id, int fd, bool inherited);
 void node_unpin(struct nodes *nodes, struct node *node);

@@ -1,3 +1,4 @@
+/* Builds the reply to OPEN and CREATE in the kernel's own format. open_reply.h says why. */
 #include "fs/open_reply.h"
 
 #include <linux/fuse.h>

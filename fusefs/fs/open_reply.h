@@ -9,5 +9,8 @@
 
 #include "fs/handles.h"
 
-/* `created` is NULL for OPEN. Fails if the caller has been interrupted, and will not release it. */
+/*
+ * `created` is NULL for OPEN. This fails if the request has been interrupted. The kernel will then
+ * never send RELEASE, so the caller must release the handle.
+ */
 int reply_opened(fuse_req_t request, const struct fuse_entry_param *created, handle_id handle);

@@ -1,3 +1,4 @@
+/* Keeps replay records in the fd store, and matches them to repeated requests. */
 #include "fs/replay_record.h"
 
 #include <fcntl.h>
@@ -5,15 +6,18 @@
 #include "fs/loop.h"
 #include "handover/fd_store.h"
 
-/* One that is left by a worker that died just after its answer is dropped after so many workers. */
+/*
+ * A worker that dies just after its reply leaves a record that no request will match. Such a record
+ * is dropped after this many workers.
+ */
 #define MAX_GENERATIONS 1000
 
-/* RECORD_REPLAY, by the request's number. */
+/* The body of RECORD_REPLAY. Its key is the request's number. */
 struct stored_replay_record {
 	uint64_t inode, generation;
 };
 
-/* Constant while requests are served. */
+/* The records of earlier workers. These do not change while requests are served. */
 static struct inherited {
 	uint64_t request, inode;
 } * inherited;

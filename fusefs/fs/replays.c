@@ -1,3 +1,4 @@
+/* The list of repeated writes that are in progress, for which overlapping writes wait. */
 #include "fs/replays.h"
 
 void replays_init(struct replays *replays)

@@ -1,11 +1,18 @@
+/* Hands out the in-flight region's request buffers, and frees the pages of idle ones. */
 #include "fs/request_buffers.h"
 
 #include <sys/mman.h>
 
-/* Above the asynchronous requests that the kernel sends, which can all be stuck on one device. */
+/*
+ * More than the asynchronous requests that the kernel keeps in flight (MAX_BACKGROUND), since all
+ * of those can be stuck on one device.
+ */
 #define REQUEST_BUFFER_COUNT 5120
 
-/* Free places keep their pages for a moment, since faulting them in costs more than a request. */
+/*
+ * Free buffers keep their pages for a while, since faulting them in costs more than a request. Up
+ * to MAX_SPARE_BYTES are kept for SPARE_LIFETIME, and RESTING_SPARE_BYTES indefinitely.
+ */
 #define MAX_SPARE_BYTES (16 * MIB)
 #define RESTING_SPARE_BYTES (3 * MIB)
 #define SPARE_LIFETIME SECOND
@@ -15,10 +22,13 @@ TAILQ_HEAD(request_buffer_list, request_buffer);
 struct request_buffers {
 	char *memory; /* constant */
 
+	/* Protects the fields below. `spare_bytes` may be read without it. */
 	pthread_mutex_t lock;
 	struct request_buffer_list large, small; /* free and with pages; the latest first */
+	/* Free buffers whose pages have been given back. */
 	struct request_buffer_list empty;
 	_Atomic size_t spare_bytes; /* of the first two lists */
+	/* How many entries of `all` have been used so far. */
 	size_t made;
 	struct request_buffer all[REQUEST_BUFFER_COUNT];
 };
@@ -89,7 +99,7 @@ struct request_buffer *request_buffer_take_large(struct request_buffers *request
 
 	if (!request_buffer || request_buffer->present_bytes == REQUEST_BUFFER_BYTES)
 		return request_buffer;
-	/* Linux before 5.14 does not know how. */
+	/* Linux before 5.14 lacks MADV_POPULATE_WRITE. */
 	if (madvise(start_of(request_buffer), REQUEST_BUFFER_BYTES, MADV_POPULATE_WRITE) < 0)
 		memset(start_of(request_buffer), 0, REQUEST_BUFFER_BYTES);
 	request_buffer->present_bytes = REQUEST_BUFFER_BYTES;
@@ -105,7 +115,10 @@ struct request_buffer *request_buffer_move_to_small(struct request_buffers *requ
 
 	if (!small)
 		return large;
-	/* The next worker knows a request by its number, so that comes last. */
+	/*
+	 * The next worker recognises a request by its number, so that is stored last. A worker that
+	 * dies midway then leaves no partial copy that looks valid.
+	 */
 	header.unique = 0;
 	*small->request = header;
 	memcpy(small->request + 1, from + 1, from->len - sizeof(*from));
@@ -133,7 +146,9 @@ void request_buffer_return(struct request_buffers *request_buffers,
 		request_buffers_trim(request_buffers);
 }
 
-/* Takes out the place that has been free for longest, if it should go. One large one always stays.
+/*
+ * Takes out the buffer that has been free for longest, if its pages should be freed. One large
+ * buffer always stays.
  */
 static struct request_buffer *take_surplus(struct request_buffers *request_buffers)
 {

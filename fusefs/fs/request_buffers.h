@@ -1,10 +1,12 @@
 /*
- * The buffers that requests are kept in while they are in progress, which are the places of the
- * desk. Each has room for any request, and only the pages that have been used take memory.
+ * The pool of request buffers, which hold requests while they are in progress. They make up the
+ * in-flight region (inflight.h). Each has address space for any request, but only the pages that
+ * have been used take memory.
  *
- * A request is read into a large place, whose pages are all present: if a worker is killed while
- * the kernel has to fault one in, the guest gets EIO. A small request is then moved to a small
- * place.
+ * A request is read into a "large" buffer, which is one whose pages are all present. If the worker
+ * were killed while the kernel had to fault a page in, the guest would get EIO. But a large buffer
+ * takes about 1 MiB, so a small request is then copied to a "small" one, which has only the pages
+ * that its requests have needed.
  */
 #pragma once
 
@@ -15,7 +17,7 @@
 struct request_buffer {
 	struct fuse_in_header *request;
 
-	/* The pool's. */
+	/* Private to the pool. */
 	TAILQ_ENTRY(request_buffer) link;
 	size_t present_bytes;
 	nanoseconds returned_at;
@@ -23,19 +25,22 @@ struct request_buffer {
 
 struct request_buffers;
 
-/* Returns NULL and sets errno. */
+/* On failure, returns NULL and sets errno. */
 struct request_buffers *request_buffers_create(void);
 void request_buffers_destroy(struct request_buffers *request_buffers);
 
 /* Returns NULL if all are in use. */
 struct request_buffer *request_buffer_take_large(struct request_buffers *request_buffers);
 
-/* Returns where the request is now. */
+/*
+ * Moves the request to a small buffer, returns that, and gives `large` back to the pool. If no
+ * buffer is free, it returns `large` unchanged.
+ */
 struct request_buffer *request_buffer_move_to_small(struct request_buffers *request_buffers,
 						    struct request_buffer *large);
 
 void request_buffer_return(struct request_buffers *request_buffers,
 			   struct request_buffer *request_buffer);
 
-/* Frees the memory of places that have not been used lately. Returns whether more can go later. */
+/* Frees the pages of buffers that have not been used lately. Returns whether more may go later. */
 bool request_buffers_trim(struct request_buffers *request_buffers);

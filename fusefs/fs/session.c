@@ -1,4 +1,7 @@
-/* Taking up the mount, and what is agreed with the kernel. */
+/*
+ * Starts and stops the filesystem: creates the FUSE session on the supervisor's descriptor, sets
+ * the connection's parameters, and restores the previous worker's state.
+ */
 #include <stdio.h>
 
 #include "fs/caller.h"
@@ -73,6 +76,7 @@ int fs_open(int root, struct image_set *images, struct guest_set *guests, struct
 	fs->session = create_session(fs, fd_store_get(RECORD_OPTIONS)->bytes);
 	if (!fs->session || fuse_session_mount(fs->session, name))
 		return -EIO;
+	/* The kernel sends INIT once for a mount, so each worker gives libfuse the saved copy. */
 	fuse_session_process_buf(
 		fs->session, &(struct fuse_buf){ .size = device->length, .mem = device->bytes });
 	nodes_restore(&fs->nodes);
@@ -85,7 +89,7 @@ int fs_open(int root, struct image_set *images, struct guest_set *guests, struct
 	return 0;
 }
 
-/* Idle processes get their floors back without a request. */
+/* Gives idle processes their quota floors back, without waiting for them to make a request. */
 static void *reattach(void *argument)
 {
 	struct fs *fs = argument;

@@ -1,14 +1,16 @@
+/* Announces file sizes to the kernel, and refuses its rollbacks. size.h explains why. */
 #include "fs/size.h"
 
 #include "fs/internal.h"
 #include "fs/lock_owner.h"
 
-/* One round asks for revalidations, and the next announces what they have found. */
+/* Rounds alternate: one starts revalidations, and the next announces what they have found. */
 #define POLL_INTERVAL (500 * MILLISECOND)
 
 /* The kernel's truncation follows the failed write at once, unless its thread is kept waiting. */
 #define ROLLBACK_TIMEOUT (10 * SECOND)
 
+/* As `rollback_size`: the announcement failed, so a rollback could be to any size. */
 #define ANY_SIZE UINT64_MAX
 
 struct size_poller {
@@ -24,7 +26,10 @@ struct announcement {
 	uint64_t size; /* that the kernel has been told, or 0 */
 };
 
-/* Storing the last byte in the kernel's page cache is the only way to move its size. */
+/*
+ * Storing the file's last byte in the kernel's page cache is the only notification that raises the
+ * kernel's size. The page is invalidated again straight away.
+ */
 static void store_last_byte(void *argument)
 {
 	struct announcement *announcement = argument;
@@ -45,7 +50,10 @@ static void store_last_byte(void *argument)
 	announcement->size = size;
 }
 
-/* Returns false if that was needed and has failed. */
+/*
+ * Announces the size if it is above `kernel_size`, or regardless with `even_if_known`. Returns
+ * false if an announcement was needed and has failed.
+ */
 static bool announce(struct fs *fs, const struct handle *handle, bool even_if_known)
 {
 	struct announcement announcement = { fs, handle, 0 };
@@ -88,7 +96,7 @@ void size_note_failed_write(struct fs *fs, struct handle *handle, uint64_t end)
 	handle->rollback_until = monotonic_now() + ROLLBACK_TIMEOUT;
 }
 
-/* The request looks like any ftruncate(), but for its timing and its size. */
+/* A rollback looks like any ftruncate(), so only its timing and its size give it away. */
 static bool may_be_rollback(struct handle *handle, uint64_t size)
 {
 	return atomic_exchange(&handle->rollback_until, 0) > monotonic_now() &&
@@ -100,7 +108,9 @@ int size_truncate(struct handle *handle, uint64_t size)
 	WITH_ROUTE(route, handle, 0, true);
 	int error;
 
-	/* The kernel ignores the error, and a caller who meant it can try again. */
+	/*
+	 * The kernel ignores this error, and a caller that meant to truncate can try again.
+	 */
 	if (may_be_rollback(handle, size))
 		return image_revalidate(handle->image) || size != image_size(handle->image)
 			       ? -EAGAIN
@@ -115,7 +125,10 @@ static void poll_file(struct fs *fs, const struct handle *handle, bool asks)
 {
 	struct node *node = handle->node;
 
-	/* An idle guest's disk costs storage no requests, unless it has been seen to shrink. */
+	/*
+	 * A file that QEMU has locked against other writers is not polled unless it has been seen
+	 * to shrink, so an idle guest causes no requests to storage.
+	 */
 	if (asks && (node->has_shrunk || !lock_owners_forbid_writes(node)))
 		image_revalidate_soon(handle->image);
 	/* The reply to a chown sets the size even if an announcement has overtaken it. */
