@@ -138,14 +138,14 @@ void engine_note_finished(struct engine *engine)
 void engine_note_woken(struct engine *engine)
 {
 	if (!engine->watched && !atomic_exchange(&engine->watched, true))
-		eventfd_write(engine->nudge, 1);
+		eventfd_write(engine->watchdog_wake, 1);
 }
 
 /*
  * Takes the listener's role from each runner that is awake but has not started a round since the
  * last check, and makes sure that some runner listens. Returns whether the watchdog may sleep.
  */
-static bool look_at_runners_locked(struct engine *engine)
+static bool check_runners_locked(struct engine *engine)
 {
 	bool at_rest = true, blocked = false;
 	struct runner *runner;
@@ -180,12 +180,12 @@ static void run_watchdog(void *argument)
 
 	while (!engine->finished) {
 		engine->watched = false;
-		if (!look_at_runners_locked(engine))
+		if (!check_runners_locked(engine))
 			engine->watched = true;
 		pthread_mutex_unlock(&engine->lock);
 		if (!engine->watched)
-			poll(&(struct pollfd){ engine->nudge, POLLIN, 0 }, 1, -1);
-		eventfd_read(engine->nudge, &ignored);
+			poll(&(struct pollfd){ engine->watchdog_wake, POLLIN, 0 }, 1, -1);
+		eventfd_read(engine->watchdog_wake, &ignored);
 		sleep_for(WATCH_INTERVAL);
 		pthread_mutex_lock(&engine->lock);
 	}
@@ -218,7 +218,7 @@ void engine_hand_off(void (*run)(void *), void *argument)
 	pthread_mutex_lock(&engine->lock);
 	engine->handed_off++;
 	pthread_mutex_unlock(&engine->lock);
-	helpers_start(&engine->handed_off_helper_queue, run_handed_off, request);
+	helpers_start(&engine->handed_off_queue, run_handed_off, request);
 }
 
 int engine_start(struct engine_source source, unsigned int max_listeners, struct engine **result)
@@ -227,10 +227,10 @@ int engine_start(struct engine_source source, unsigned int max_listeners, struct
 	int error;
 
 	engine->source = source;
-	helper_queue_init(&engine->handed_off_helper_queue, MAX_HANDED_OFF);
+	helper_queue_init(&engine->handed_off_queue, MAX_HANDED_OFF);
 	engine->max_listeners = max_listeners;
-	engine->nudge = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-	if (engine->nudge < 0)
+	engine->watchdog_wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+	if (engine->watchdog_wake < 0)
 		return -errno;
 	WITH_LOCK(&engine->lock);
 
@@ -266,11 +266,11 @@ void engine_finish(struct engine *engine)
 {
 	pthread_mutex_lock(&engine->lock);
 	engine->finished = true;
-	eventfd_write(engine->nudge, 1);
+	eventfd_write(engine->watchdog_wake, 1);
 	await_quiet_locked(engine, NO_DEADLINE);
 	pthread_mutex_unlock(&engine->lock);
 	thread_group_wait(&engine->threads);
 	helpers_finish();
-	close(engine->nudge);
+	close(engine->watchdog_wake);
 	free(engine);
 }

@@ -26,38 +26,38 @@ struct idle_helper {
 static struct {
 	struct thread_group threads;
 	pthread_mutex_t lock;
-	pthread_cond_t helper_queue_idle;
+	pthread_cond_t queue_idle;
 	STAILQ_HEAD(, job) runnable;
 	LIST_HEAD(, idle_helper) idle;
 	unsigned int count, jobs; /* the threads, and the jobs that are runnable or running */
 	bool finishing;
 } helpers = { .runnable = STAILQ_HEAD_INITIALIZER(helpers.runnable) };
 
-void helper_queue_init(struct helper_queue *helper_queue, unsigned int limit)
+void helper_queue_init(struct helper_queue *queue, unsigned int limit)
 {
-	*helper_queue = (struct helper_queue){ .limit = limit };
-	STAILQ_INIT(&helper_queue->waiting);
+	*queue = (struct helper_queue){ .limit = limit };
+	STAILQ_INIT(&queue->waiting);
 }
 
-void helper_queue_await_idle(struct helper_queue *helper_queue)
+void helper_queue_await_idle(struct helper_queue *queue)
 {
 	WITH_LOCK(&helpers.lock);
 
-	while (helper_queue->running)
-		pthread_cond_wait(&helpers.helper_queue_idle, &helpers.lock);
+	while (queue->running)
+		pthread_cond_wait(&helpers.queue_idle, &helpers.lock);
 }
 
 /* Completes a job. Returns the next one of its helper queue, if any, for this thread to run. */
 static struct job *end_job_locked(struct job *job)
 {
-	struct helper_queue *helper_queue = job->helper_queue;
-	struct job *next = helper_queue ? STAILQ_FIRST(&helper_queue->waiting) : NULL;
+	struct helper_queue *queue = job->queue;
+	struct job *next = queue ? STAILQ_FIRST(&queue->waiting) : NULL;
 
 	helpers.jobs -= !next;
 	if (next)
-		STAILQ_REMOVE_HEAD(&helper_queue->waiting, link);
-	else if (helper_queue && !--helper_queue->running)
-		pthread_cond_broadcast(&helpers.helper_queue_idle);
+		STAILQ_REMOVE_HEAD(&queue->waiting, link);
+	else if (queue && !--queue->running)
+		pthread_cond_broadcast(&helpers.queue_idle);
 	if (job->detached) {
 		free(job);
 	} else {
@@ -102,7 +102,7 @@ static void run_helper(void *unused)
 }
 
 /* Wakes one idle helper. Returns false if there is none. */
-static bool call_idle_locked(void)
+static bool wake_idle_helper_locked(void)
 {
 	struct idle_helper *idle = LIST_FIRST(&helpers.idle);
 
@@ -114,20 +114,20 @@ static bool call_idle_locked(void)
 	return idle;
 }
 
-static void queue_locked(struct job *job)
+static void enqueue_locked(struct job *job)
 {
-	struct helper_queue *helper_queue = job->helper_queue;
+	struct helper_queue *queue = job->queue;
 	int error;
 
-	if (helper_queue && helper_queue->running == helper_queue->limit) {
-		STAILQ_INSERT_TAIL(&helper_queue->waiting, job, link);
+	if (queue && queue->running == queue->limit) {
+		STAILQ_INSERT_TAIL(&queue->waiting, job, link);
 		return;
 	}
-	if (helper_queue)
-		helper_queue->running++;
+	if (queue)
+		queue->running++;
 	STAILQ_INSERT_TAIL(&helpers.runnable, job, link);
 	helpers.jobs++;
-	if (call_idle_locked() || helpers.count >= MIN(helpers.jobs, MAX_HELPERS))
+	if (wake_idle_helper_locked() || helpers.count >= MIN(helpers.jobs, MAX_HELPERS))
 		return;
 	/*
 	 * If no thread can be started, an existing helper will get to the job. If there is none,
@@ -142,20 +142,20 @@ static void queue_locked(struct job *job)
 	helpers.count++;
 }
 
-void helpers_start(struct helper_queue *helper_queue, void (*run)(void *), void *argument)
+void helpers_start(struct helper_queue *queue, void (*run)(void *), void *argument)
 {
 	struct job *job = must_alloc(sizeof(*job));
 	WITH_LOCK(&helpers.lock);
 
 	*job = (struct job){
-		.helper_queue = helper_queue, .run = run, .argument = argument, .detached = true
+		.queue = queue, .run = run, .argument = argument, .detached = true
 	};
-	queue_locked(job);
+	enqueue_locked(job);
 }
 
-void helpers_call(struct helper_queue *helper_queue, void (*run)(void *), void *argument)
+void helpers_call(struct helper_queue *queue, void (*run)(void *), void *argument)
 {
-	struct job job = { .helper_queue = helper_queue, .run = run, .argument = argument };
+	struct job job = { .queue = queue, .run = run, .argument = argument };
 
 	if (!task_current()) {
 		run(argument);
@@ -163,7 +163,7 @@ void helpers_call(struct helper_queue *helper_queue, void (*run)(void *), void *
 	}
 	WITH_LOCK(&helpers.lock);
 
-	queue_locked(&job);
+	enqueue_locked(&job);
 	while (!job.done)
 		wait_queue_wait(&job.waiters, &helpers.lock, NO_DEADLINE);
 }
@@ -177,7 +177,7 @@ void helpers_finish(void)
 {
 	pthread_mutex_lock(&helpers.lock);
 	helpers.finishing = true;
-	while (call_idle_locked())
+	while (wake_idle_helper_locked())
 		;
 	pthread_mutex_unlock(&helpers.lock);
 	thread_group_wait(&helpers.threads);

@@ -91,7 +91,7 @@ struct runner {
 	/* Tasks that other threads have woken. */
 	pthread_mutex_t inbox_lock;
 	struct task_list inbox;
-	atomic_bool has_mail, sleeping;
+	atomic_bool inbox_pending, sleeping;
 
 	/* The watchdog reads these to tell whether the runner is stuck, and where. */
 	_Atomic uint64_t rounds;
@@ -110,10 +110,10 @@ struct engine {
 	/* Constant. */
 	struct engine_source source;
 	unsigned int max_listeners;
-	int nudge; /* an eventfd that wakes the watchdog */
+	int watchdog_wake; /* an eventfd that wakes the watchdog */
 
 	struct thread_group threads;
-	struct helper_queue handed_off_helper_queue;
+	struct helper_queue handed_off_queue;
 	/* False while the watchdog may be asleep, so that a runner that wakes must wake it too. */
 	atomic_bool watched;
 	/* Some runner is stuck in a submission, so the others leave submitting to helpers. */
@@ -214,23 +214,23 @@ void io_reap(struct runner *runner);
 /* A function call for a helper thread. Nobody waits for a detached job, so its helper frees it. */
 struct job {
 	STAILQ_ENTRY(job) link;
-	struct helper_queue *helper_queue;
+	struct helper_queue *queue;
 	void (*run)(void *);
 	void *argument;
 	bool detached, done;
 	struct wait_queue waiters;
 };
 
-void helper_queue_init(struct helper_queue *helper_queue, unsigned int limit);
-void helper_queue_await_idle(struct helper_queue *helper_queue);
+void helper_queue_init(struct helper_queue *queue, unsigned int limit);
+void helper_queue_await_idle(struct helper_queue *queue);
 
 /*
  * Each runs a function on a helper thread, within the limit of `queue` unless that is NULL.
  * helpers_start() returns at once. helpers_call() returns when the function has; if the caller is
  * not a task, it simply calls the function itself.
  */
-void helpers_start(struct helper_queue *helper_queue, void (*run)(void *), void *argument);
-void helpers_call(struct helper_queue *helper_queue, void (*run)(void *), void *argument);
+void helpers_start(struct helper_queue *queue, void (*run)(void *), void *argument);
+void helpers_call(struct helper_queue *queue, void (*run)(void *), void *argument);
 
 /* Returns when every helper has ended, its thread-local destructors included. */
 void helpers_finish(void);

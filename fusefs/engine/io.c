@@ -15,7 +15,7 @@
 /* Counts against fs.aio-max-nr. With more in flight, helpers do the rest. */
 #define AIO_EVENTS 1024
 
-#define HELPERS_PER_HELPER_QUEUE 6
+#define HELPERS_PER_QUEUE 6
 #define MAX_SUBMITTED_AT_ONCE 32
 
 /*
@@ -83,7 +83,7 @@ void io_open(struct runner *runner)
 	if (syscall(SYS_io_setup, AIO_EVENTS, &runner->aio) < 0) {
 		kind = ENGINE_THREADS;
 		log_once("cannot set up Linux AIO: %s; each image has at most %d writes in flight",
-			 strerror(errno), HELPERS_PER_HELPER_QUEUE);
+			 strerror(errno), HELPERS_PER_QUEUE);
 	}
 	STAILQ_INIT(&runner->unsubmitted);
 }
@@ -96,11 +96,11 @@ void io_close(struct runner *runner)
 		syscall(SYS_io_destroy, runner->aio);
 }
 
-static void init_helper_queue(struct io_helper_queue *helper_queue)
+static void init_submit_queue(struct submit_queue *queue)
 {
-	*helper_queue = (struct io_helper_queue){ .lock = PTHREAD_MUTEX_INITIALIZER };
-	helper_queue_init(&helper_queue->helper_queue, HELPERS_PER_HELPER_QUEUE);
-	STAILQ_INIT(&helper_queue->unsubmitted);
+	*queue = (struct submit_queue){ .lock = PTHREAD_MUTEX_INITIALIZER };
+	helper_queue_init(&queue->helpers, HELPERS_PER_QUEUE);
+	STAILQ_INIT(&queue->unsubmitted);
 }
 
 void io_queue_init(struct io_queue *queue, uint64_t filesystem)
@@ -108,25 +108,25 @@ void io_queue_init(struct io_queue *queue, uint64_t filesystem)
 	queue->filesystem = filesystem;
 	queue->refuses_nowait = false;
 	for (int direction = 0; direction < IO_DIRECTIONS; direction++)
-		init_helper_queue(&queue->helper_queues[direction]);
+		init_submit_queue(&queue->submit_queues[direction]);
 }
 
 /* A request can complete before the helper that submitted it has returned. */
 void io_queue_destroy(struct io_queue *queue)
 {
 	for (int direction = 0; direction < IO_DIRECTIONS; direction++)
-		helper_queue_await_idle(&queue->helper_queues[direction].helper_queue);
+		helper_queue_await_idle(&queue->submit_queues[direction].helpers);
 }
 
 void io_call(struct io_queue *queue, enum io_direction direction, void (*run)(void *),
 	     void *argument)
 {
-	helpers_call(queue ? &queue->helper_queues[direction].helper_queue : NULL, run, argument);
+	helpers_call(queue ? &queue->submit_queues[direction].helpers : NULL, run, argument);
 }
 
-static struct io_helper_queue *helper_queue_of(const struct io_request *request)
+static struct submit_queue *submit_queue_of(const struct io_request *request)
 {
-	return &request->batch->queue->helper_queues[request->writes ? IO_WRITES : IO_READS];
+	return &request->batch->queue->submit_queues[request->writes ? IO_WRITES : IO_READS];
 }
 
 static void complete(struct io_request *request, ssize_t result)
@@ -151,30 +151,30 @@ static ssize_t perform_here(const struct io_request *request)
 	return result < 0 ? -errno : result;
 }
 
-static void note_submission(struct io_helper_queue *helper_queue, nanoseconds began, size_t count)
+static void note_submission(struct submit_queue *queue, nanoseconds began, size_t count)
 {
 	nanoseconds now = monotonic_now(), took = now - began;
 
 	if (took > SLOW_SUBMISSION + (nanoseconds)count * SUBMISSION_TIME)
-		helper_queue->slow_until = now + MIN(took * SLOW_FACTOR, MAX_SLOW_TIME);
+		queue->slow_until = now + MIN(took * SLOW_FACTOR, MAX_SLOW_TIME);
 }
 
-static bool is_slow(const struct io_helper_queue *helper_queue)
+static bool is_slow(const struct submit_queue *queue)
 {
-	return helper_queue->slow_until && monotonic_now() < helper_queue->slow_until;
+	return queue->slow_until && monotonic_now() < queue->slow_until;
 }
 
 /*
  * Takes up to `max` requests from the head of the list, as long as they have the same file,
  * direction and AIO context, and so can go into one io_submit().
  */
-static size_t take_alike(struct io_list *list, struct iocb **controls, size_t max)
+static size_t take_compatible(struct io_list *list, struct iocb **controls, size_t max)
 {
 	const struct io_request *first = STAILQ_FIRST(list);
 	size_t count = 0;
 
 	for (struct io_request *request; count < max && (request = STAILQ_FIRST(list)) &&
-					 helper_queue_of(request) == helper_queue_of(first) &&
+					 submit_queue_of(request) == submit_queue_of(first) &&
 					 request->batch->aio == first->batch->aio;) {
 		STAILQ_REMOVE_HEAD(list, link);
 		controls[count++] = &request->control;
@@ -203,22 +203,22 @@ static size_t submit_aio(aio_context_t aio, struct iocb **controls, size_t count
 static void run_submitter(void *argument)
 {
 	struct iocb *controls[MAX_SUBMITTED_AT_ONCE];
-	struct io_helper_queue *helper_queue = argument;
-	WITH_LOCK(&helper_queue->lock);
+	struct submit_queue *queue = argument;
+	WITH_LOCK(&queue->lock);
 
-	while (!STAILQ_EMPTY(&helper_queue->unsubmitted)) {
-		aio_context_t aio = STAILQ_FIRST(&helper_queue->unsubmitted)->batch->aio;
-		size_t count = take_alike(&helper_queue->unsubmitted, controls,
-					  !aio || is_slow(helper_queue) ? 1 : ARRAY_SIZE(controls));
+	while (!STAILQ_EMPTY(&queue->unsubmitted)) {
+		aio_context_t aio = STAILQ_FIRST(&queue->unsubmitted)->batch->aio;
+		size_t count = take_compatible(&queue->unsubmitted, controls,
+					  !aio || is_slow(queue) ? 1 : ARRAY_SIZE(controls));
 		nanoseconds began = monotonic_now();
 
-		pthread_mutex_unlock(&helper_queue->lock);
+		pthread_mutex_unlock(&queue->lock);
 		for (size_t i = submit_aio(aio, controls, count); i < count; i++)
 			complete(request_of(controls[i]), perform_here(request_of(controls[i])));
-		note_submission(helper_queue, began, count);
-		pthread_mutex_lock(&helper_queue->lock);
+		note_submission(queue, began, count);
+		pthread_mutex_lock(&queue->lock);
 	}
-	helper_queue->submitters--;
+	queue->submitters--;
 }
 
 /*
@@ -227,16 +227,16 @@ static void run_submitter(void *argument)
  */
 static void leave_to_helpers(struct io_request *request)
 {
-	struct io_helper_queue *helper_queue = helper_queue_of(request);
+	struct submit_queue *queue = submit_queue_of(request);
 	unsigned int wanted =
-		!request->batch->aio || is_slow(helper_queue) ? HELPERS_PER_HELPER_QUEUE : 1;
-	WITH_LOCK(&helper_queue->lock);
+		!request->batch->aio || is_slow(queue) ? HELPERS_PER_QUEUE : 1;
+	WITH_LOCK(&queue->lock);
 
 	request->batch->helped = true;
-	STAILQ_INSERT_TAIL(&helper_queue->unsubmitted, request, link);
-	if (helper_queue->submitters < wanted) {
-		helper_queue->submitters++;
-		helpers_start(&helper_queue->helper_queue, run_submitter, helper_queue);
+	STAILQ_INSERT_TAIL(&queue->unsubmitted, request, link);
+	if (queue->submitters < wanted) {
+		queue->submitters++;
+		helpers_start(&queue->helpers, run_submitter, queue);
 	}
 }
 
@@ -252,7 +252,7 @@ static bool may_submit_here(const struct runner *runner, const struct io_request
 	uint64_t key = domain == DOMAIN_FILE ? (uintptr_t)queue : queue->filesystem;
 
 	return runner->domains[domain].tasks == runner->busy_tasks &&
-	       runner->domains[domain].key == key && !is_slow(helper_queue_of(request)) &&
+	       runner->domains[domain].key == key && !is_slow(submit_queue_of(request)) &&
 	       !runner->engine->has_blocked_runner;
 }
 
@@ -283,12 +283,12 @@ static bool add_to_ring(struct runner *runner, struct io_request *request)
 static void submit_aio_here(struct runner *runner)
 {
 	struct iocb *controls[MAX_SUBMITTED_AT_ONCE];
-	struct io_helper_queue *helper_queue = helper_queue_of(STAILQ_FIRST(&runner->unsubmitted));
-	size_t count = take_alike(&runner->unsubmitted, controls, ARRAY_SIZE(controls));
+	struct submit_queue *queue = submit_queue_of(STAILQ_FIRST(&runner->unsubmitted));
+	size_t count = take_compatible(&runner->unsubmitted, controls, ARRAY_SIZE(controls));
 	nanoseconds began = monotonic_now();
 	size_t taken = submit_aio(runner->aio, controls, count);
 
-	note_submission(helper_queue, began, count);
+	note_submission(queue, began, count);
 	while (taken < count)
 		leave_to_helpers(request_of(controls[taken++]));
 }
@@ -433,7 +433,7 @@ void io_perform(struct io_queue *queue, struct io_request *requests, size_t coun
 	 * orders the two. Taking the helper's lock makes that order hold in C's memory model too.
 	 */
 	if (batch.helped) {
-		WITH_LOCK(&helper_queue_of(requests)->lock);
+		WITH_LOCK(&submit_queue_of(requests)->lock);
 	}
 }
 

@@ -38,8 +38,8 @@ struct helper_queue {
  * The I/O that helpers submit for one direction of one file. Reads and writes are kept apart
  * because one can stall without the other: a frozen filesystem still reads.
  */
-struct io_helper_queue {
-	struct helper_queue helper_queue;
+struct submit_queue {
+	struct helper_queue helpers;
 	/* Until then, submitting is taken to block or to do the I/O itself. */
 	_Atomic nanoseconds slow_until;
 
@@ -60,7 +60,7 @@ struct io_queue {
 	uint64_t filesystem;
 	/* The file does not support RWF_NOWAIT, so its reads skip the ring. */
 	atomic_bool refuses_nowait;
-	struct io_helper_queue helper_queues[IO_DIRECTIONS];
+	struct submit_queue submit_queues[IO_DIRECTIONS];
 };
 
 /* `filesystem` is any number that is the same for the files of one filesystem. */

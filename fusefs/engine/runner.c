@@ -85,7 +85,7 @@ static void sleep_until_event(struct runner *runner)
 	eventfd_t ignored;
 
 	runner->sleeping = true;
-	if (!runner->has_mail)
+	if (!runner->inbox_pending)
 		ppoll(events, ARRAY_SIZE(events),
 		      deadline == NO_DEADLINE ? NULL
 					      : &(struct timespec){ left / SECOND, left % SECOND },

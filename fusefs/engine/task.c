@@ -94,7 +94,7 @@ void task_wake(struct task *task)
 		TAILQ_INSERT_TAIL(&runner->inbox, task, inbox_link);
 	task->in_inbox = true;
 	/* No wake-up is lost: the runner sets `sleeping` before its last check of this flag. */
-	if (!atomic_exchange(&runner->has_mail, true) && runner->sleeping)
+	if (!atomic_exchange(&runner->inbox_pending, true) && runner->sleeping)
 		eventfd_write(runner->wake, 1);
 }
 
@@ -102,7 +102,7 @@ static void read_inbox(struct runner *runner)
 {
 	WITH_LOCK(&runner->inbox_lock);
 
-	runner->has_mail = false;
+	runner->inbox_pending = false;
 	for (struct task *task; (task = TAILQ_FIRST(&runner->inbox));) {
 		TAILQ_REMOVE(&runner->inbox, task, inbox_link);
 		task->in_inbox = false;
@@ -116,7 +116,7 @@ bool tasks_run_ready(struct runner *runner)
 	struct task_list due = TAILQ_HEAD_INITIALIZER(due);
 	bool any;
 
-	if (runner->has_mail)
+	if (runner->inbox_pending)
 		read_inbox(runner);
 	while (!TAILQ_EMPTY(&runner->timers) && TAILQ_FIRST(&runner->timers)->deadline <= now)
 		make_ready(TAILQ_FIRST(&runner->timers));

@@ -169,14 +169,14 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
  * Returns whether an earlier worker has already made this change, and puts the replay record if it
  * is still to be made. Only a removal or an exclusive creation fails when repeated.
  */
-static bool is_changed_already(struct replay_record *replay_record, int fd, const char *name,
+static bool xattr_already_changed(struct replay_record *record, int fd, const char *name,
 			       bool removing, int flags)
 {
 	if (!removing && !(flags & XATTR_CREATE))
 		return false;
 	if ((getxattr(fd_path(fd).text, name, NULL, 0) >= 0) != removing)
-		return replay_record->repeated;
-	replay_record_note(replay_record, 0);
+		return record->repeated;
+	replay_record_note(record, 0);
 	return false;
 }
 
@@ -184,12 +184,12 @@ static bool is_changed_already(struct replay_record *replay_record, int fd, cons
 static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
 			size_t size, int flags)
 {
-	WITH_REPLAY_RECORD(replay_record);
+	WITH_REPLAY_RECORD(record);
 	WITH_NODE(fd, request, id);
 	struct change *change;
 	int error = MIN(fd, 0);
 
-	if (!error && !is_changed_already(&replay_record, fd, name, !value, flags)) {
+	if (!error && !xattr_already_changed(&record, fd, name, !value, flags)) {
 		change = metadata_begin(fs_of(request)->images, fd);
 		error = checked(value ? setxattr(fd_path(fd).text, name, value, size, flags)
 				      : removexattr(fd_path(fd).text, name));

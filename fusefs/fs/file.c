@@ -73,7 +73,7 @@ static int open_as_creator(int directory, const char *name, int flags)
 }
 
 static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
-		       int flags, struct replay_record *replay_record)
+		       int flags, struct replay_record *record)
 {
 	WITH_NODE(directory, request, parent);
 	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
@@ -81,7 +81,7 @@ static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, 
 
 	if (directory < 0)
 		return directory;
-	if (is_made_already(replay_record, directory, name))
+	if (already_created(record, directory, name))
 		return open_as_creator(directory, name, flags & PASSED_OPEN_FLAGS);
 	fd = backing_create(directory, name, flags & PASSED_OPEN_FLAGS, caller.mode);
 	/* It appeared behind the mount: the kernel must look again, and check its permissions. */
@@ -91,8 +91,8 @@ static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, 
 static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
 		      struct fuse_file_info *info)
 {
-	WITH_REPLAY_RECORD(replay_record);
-	AUTO_CLOSE int fd = create_file(request, parent, name, mode, info->flags, &replay_record);
+	WITH_REPLAY_RECORD(record);
+	AUTO_CLOSE int fd = create_file(request, parent, name, mode, info->flags, &record);
 	struct fuse_entry_param entry = { 0 };
 	struct fs *fs = fs_of(request);
 	int error = fd < 0 ? fd : node_enter(&fs->nodes, parent, name, fd, &entry.ino, &entry.attr);

@@ -81,7 +81,7 @@ static struct handle *make_handle(struct handles *handles, const struct handle_r
  * Returns the handle that an earlier worker made for the current request, or 0. That worker died
  * before it replied, so the kernel will never release the handle.
  */
-static handle_id find_made(struct handles *handles)
+static handle_id find_opened_by_request(struct handles *handles)
 {
 	WITH_READ_LOCK(&handles->lock);
 
@@ -110,7 +110,7 @@ int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, han
 	int error = handle ? attach_image(handle, false) : -errno;
 
 	if (request_is_repeated())
-		handle_release(handles, find_made(handles));
+		handle_release(handles, find_opened_by_request(handles));
 	if (error || !handle) {
 		handle_put(&handle);
 		return error;

@@ -48,7 +48,7 @@ static int copy_to_file(const struct fuse_in_header *request)
 	return -1;
 }
 
-static void enlist(struct unanswered_list *list, uint64_t unique, int fd)
+static void add_unanswered(struct unanswered_list *list, uint64_t unique, int fd)
 {
 	struct unanswered *entry = must_alloc(sizeof(*entry));
 
@@ -70,14 +70,14 @@ static bool is_listed(const struct unanswered_list *list, uint64_t unique)
  * Lists the requests in the previous worker's region that are still waiting. Each is put in the fd
  * store first, since the region is about to be replaced and this worker may die too.
  */
-static void search_inflight(int device, const struct link_message *inflight,
+static void search_region(int device, const struct link_message *inflight,
 			    struct unanswered_list *list)
 {
 	const struct inflight_record *record = (const void *)inflight->bytes;
 	AUTO_FREE struct fuse_in_header *request = must_alloc(record->stride);
 
-	for (uint64_t request_buffer = 0; request_buffer < record->count; request_buffer++) {
-		off_t offset = (off_t)(request_buffer * record->stride + record->offset);
+	for (uint64_t i = 0; i < record->count; i++) {
+		off_t offset = (off_t)(i * record->stride + record->offset);
 		int fd;
 
 		if (pread(inflight->fd, request, sizeof(*request), offset) != sizeof(*request) ||
@@ -91,7 +91,7 @@ static void search_inflight(int device, const struct link_message *inflight,
 			continue;
 		}
 		fd_store_put(RECORD_REQUEST, request->unique, NULL, 0, fd);
-		enlist(list, request->unique, fd);
+		add_unanswered(list, request->unique, fd);
 	}
 }
 
@@ -108,12 +108,12 @@ bool inflight_recover(int device, struct unanswered_list *list)
 	STAILQ_INIT(list);
 	for (size_t cursor = 0; (kept = fd_store_next(RECORD_REQUEST, &cursor));) {
 		if (!resent && is_waiting(device, kept->header.key))
-			enlist(list, kept->header.key, take_fd(&kept->fd));
+			add_unanswered(list, kept->header.key, take_fd(&kept->fd));
 		else
 			inflight_forget(kept->header.key);
 	}
 	if (inflight && !resent)
-		search_inflight(device, inflight, list);
+		search_region(device, inflight, list);
 	return resent;
 }
 
@@ -129,24 +129,24 @@ char *inflight_create(size_t count)
 	const struct inflight_record record = { count, REQUEST_BUFFER_BYTES, REQUEST_OFFSET };
 	AUTO_CLOSE int fd = memfd_create("vmcachefs-requests", MFD_CLOEXEC);
 	AUTO_CLOSE int mapped = fd < 0 ? -1 : reopen(fd, O_RDWR);
-	char *request_buffers;
+	char *region;
 
 	if (mapped < 0 || ftruncate(fd, (off_t)(count * REQUEST_BUFFER_BYTES)) < 0 ||
 	    flock(mapped, LOCK_EX) < 0)
 		return NULL;
-	request_buffers = mmap(NULL, count * REQUEST_BUFFER_BYTES, PROT_READ | PROT_WRITE,
+	region = mmap(NULL, count * REQUEST_BUFFER_BYTES, PROT_READ | PROT_WRITE,
 			       MAP_SHARED | MAP_NORESERVE, mapped, 0);
-	if (request_buffers == MAP_FAILED)
+	if (region == MAP_FAILED)
 		return NULL;
-	madvise(request_buffers, count * REQUEST_BUFFER_BYTES, MADV_NOHUGEPAGE);
-	madvise(request_buffers, count * REQUEST_BUFFER_BYTES, MADV_DONTDUMP);
+	madvise(region, count * REQUEST_BUFFER_BYTES, MADV_NOHUGEPAGE);
+	madvise(region, count * REQUEST_BUFFER_BYTES, MADV_DONTDUMP);
 	fd_store_put(RECORD_INFLIGHT, 0, &record, sizeof(record), fd);
-	return request_buffers;
+	return region;
 }
 
-void inflight_destroy(char *request_buffers, size_t count)
+void inflight_destroy(char *region, size_t count)
 {
-	munmap(request_buffers, count * REQUEST_BUFFER_BYTES);
+	munmap(region, count * REQUEST_BUFFER_BYTES);
 }
 
 void inflight_keep(const struct fuse_in_header *request)

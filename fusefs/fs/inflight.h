@@ -52,7 +52,7 @@ bool inflight_recover(int device, struct unanswered_list *list);
  * request. On failure, returns NULL and sets errno.
  */
 char *inflight_create(size_t count);
-void inflight_destroy(char *request_buffers, size_t count);
+void inflight_destroy(char *region, size_t count);
 
 /*
  * Copies a request into the fd store, until inflight_forget(). This is for a request that will be

@@ -8,7 +8,7 @@
 /* How long after a close its RELEASE may still be on the way. */
 #define RELEASE_TIMEOUT SECOND
 
-static struct lock_owner *find_owner(const struct lock_request *request)
+static struct lock_owner *find_owner_locked(const struct lock_request *request)
 {
 	struct lock_owner *entry;
 
@@ -25,7 +25,7 @@ static struct lock_owner *find_owner(const struct lock_request *request)
  * node->locking released, and returns true; the caller should then check again. With `same_opener`,
  * only opens by the same process that still hold locks count.
  */
-static bool await_release(const struct handle *handle, bool same_opener)
+static bool await_release_locked(const struct handle *handle, bool same_opener)
 {
 	struct node *node = handle->node;
 	const struct lock_owner *entry;
@@ -45,19 +45,19 @@ static bool await_release(const struct handle *handle, bool same_opener)
  * Finds the request's owner, but first waits for a stale one to go. An OFD lock's owner is derived
  * from a kernel address, which a new open may reuse before the old one's RELEASE arrives.
  */
-static struct lock_owner *find_live_owner(const struct lock_request *request)
+static struct lock_owner *find_live_owner_locked(const struct lock_request *request)
 {
 	struct lock_owner *entry;
 
-	while ((entry = find_owner(request)) && entry->handle != request->handle &&
-	       entry->handle->flushed_at && await_release(request->handle, false))
+	while ((entry = find_owner_locked(request)) && entry->handle != request->handle &&
+	       entry->handle->flushed_at && await_release_locked(request->handle, false))
 		;
 	return entry;
 }
 
-static int set_once(const struct lock_request *request)
+static int set_once_locked(const struct lock_request *request)
 {
-	struct lock_owner *entry = find_live_owner(request);
+	struct lock_owner *entry = find_live_owner_locked(request);
 	struct flock range = request->range;
 	int error;
 
@@ -77,20 +77,20 @@ static int set_once(const struct lock_request *request)
 	return error == -EACCES ? -EAGAIN : error;
 }
 
-int locks_set(const struct lock_request *request, bool patient)
+int locks_set(const struct lock_request *request, bool wait_for_release)
 {
 	int error;
 	WITH_LOCK(&request->handle->node->locking);
 
 	do
-		error = set_once(request);
-	while (error == -EAGAIN && patient && await_release(request->handle, false));
+		error = set_once_locked(request);
+	while (error == -EAGAIN && wait_for_release && await_release_locked(request->handle, false));
 	/*
 	 * To hand an image over, QEMU opens it again, closes the old open with its locks still
 	 * held, and unlocks the new one. The next host locks at once, and cannot wait for our
 	 * RELEASE. So the reply to the unlock waits for it.
 	 */
-	while (request->range.l_type == F_UNLCK && patient && await_release(request->handle, true))
+	while (request->range.l_type == F_UNLCK && wait_for_release && await_release_locked(request->handle, true))
 		;
 	return error;
 }
@@ -101,19 +101,19 @@ int locks_test(struct lock_request *request)
 	WITH_LOCK(&request->handle->node->locking);
 
 	do {
-		const struct lock_owner *entry = find_live_owner(request);
+		const struct lock_owner *entry = find_live_owner_locked(request);
 
 		found = request->range;
 		found.l_pid = 0;
 		if (fcntl(entry ? entry->descriptor->fd : request->handle->backing.fd, F_OFD_GETLK,
 			  &found) < 0)
 			return -errno;
-	} while (found.l_type != F_UNLCK && await_release(request->handle, false));
+	} while (found.l_type != F_UNLCK && await_release_locked(request->handle, false));
 	request->range = found;
 	return 0;
 }
 
-static void remove_owner(struct node *node, struct lock_owner *entry)
+static void remove_owner_locked(struct node *node, struct lock_owner *entry)
 {
 	lock_owner_remove(entry);
 	pthread_cond_broadcast(&node->unlocked);
@@ -125,9 +125,9 @@ void locks_flush(struct handle *handle, uint64_t owner)
 	WITH_LOCK(&handle->node->locking);
 
 	handle->flushed_at = monotonic_now();
-	entry = find_owner(&(struct lock_request){ .handle = handle, .owner = owner });
+	entry = find_owner_locked(&(struct lock_request){ .handle = handle, .owner = owner });
 	if (entry)
-		remove_owner(handle->node, entry);
+		remove_owner_locked(handle->node, entry);
 }
 
 void locks_release(struct handle *handle)
@@ -138,6 +138,6 @@ void locks_release(struct handle *handle)
 	     entry = next) {
 		next = LIST_NEXT(entry, link);
 		if (entry->handle == handle)
-			remove_owner(handle->node, entry);
+			remove_owner_locked(handle->node, entry);
 	}
 }

@@ -31,7 +31,7 @@ struct lock_request {
  * `wait_for_release`, it does give an open that has just been closed time for its RELEASE to
  * arrive.
  */
-int locks_set(const struct lock_request *request, bool patient);
+int locks_set(const struct lock_request *request, bool wait_for_release);
 
 /*
  * Replaces request->range with a conflicting lock, or sets its type to F_UNLCK if there is none. It

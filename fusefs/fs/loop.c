@@ -22,7 +22,7 @@ struct loop {
 	struct fuse_session *session;
 	int device;
 	bool kernel_resends;
-	struct request_buffers *request_buffers;
+	struct request_buffers *buffers;
 	struct engine *engine;
 
 	struct replays replays;
@@ -39,7 +39,7 @@ struct loop {
 
 struct request {
 	struct loop *loop;
-	struct request_buffer *request_buffer;
+	struct request_buffer *buffer;
 	/* It came from the `unanswered` list, and so has a record in the fd store. */
 	bool recovered;
 	bool deferred;
@@ -50,12 +50,12 @@ static _Thread_local struct request *current;
 
 uint64_t request_number(void)
 {
-	return current->request_buffer->request->unique & ~REQUEST_RESENT;
+	return current->buffer->request->unique & ~REQUEST_RESENT;
 }
 
 static bool is_repeated(const struct request *request)
 {
-	return request->recovered || request->request_buffer->request->unique & REQUEST_RESENT;
+	return request->recovered || request->buffer->request->unique & REQUEST_RESENT;
 }
 
 bool request_is_repeated(void)
@@ -67,12 +67,12 @@ void request_defer(void)
 {
 	current->deferred = true;
 	if (!current->loop->kernel_resends)
-		inflight_keep(current->request_buffer->request);
+		inflight_keep(current->buffer->request);
 }
 
 static void process(struct request *request)
 {
-	struct fuse_in_header *header = request->request_buffer->request;
+	struct fuse_in_header *header = request->buffer->request;
 
 	fuse_session_process_buf(request->loop->session,
 				 &(struct fuse_buf){ .size = header->len, .mem = header });
@@ -80,7 +80,7 @@ static void process(struct request *request)
 		replay_end(&request->loop->replays, &request->replay);
 	if (request->recovered && !request->deferred)
 		inflight_forget(header->unique);
-	request_buffer_return(request->loop->request_buffers, request->request_buffer);
+	request_buffer_return(request->loop->buffers, request->buffer);
 }
 
 static void process_on_helper(void *argument)
@@ -93,7 +93,7 @@ static void process_on_helper(void *argument)
 
 static void dispatch(struct request *request)
 {
-	const struct fuse_in_header *header = request->request_buffer->request;
+	const struct fuse_in_header *header = request->buffer->request;
 	struct request *copy;
 
 	if (header->opcode == FUSE_READ || header->opcode == FUSE_WRITE) {
@@ -111,7 +111,7 @@ static void dispatch(struct request *request)
 }
 
 /* Loads the next recovered request into the buffer. Returns false if none is left. */
-static bool load_unanswered_locked(struct loop *loop, struct request_buffer *request_buffer)
+static bool load_unanswered_locked(struct loop *loop, struct request_buffer *buffer)
 {
 	bool loaded = false;
 
@@ -119,19 +119,19 @@ static bool load_unanswered_locked(struct loop *loop, struct request_buffer *req
 		AUTO_FREE struct unanswered *entry = STAILQ_FIRST(&loop->unanswered);
 
 		STAILQ_REMOVE_HEAD(&loop->unanswered, link);
-		loaded = pread(entry->fd, request_buffer->request, MAX_REQUEST_BYTES, 0) > 0;
+		loaded = pread(entry->fd, buffer->request, MAX_REQUEST_BYTES, 0) > 0;
 		close(entry->fd);
 	}
 	return loaded;
 }
 
-static enum serve_result receive(struct loop *loop, struct request_buffer *request_buffer)
+static enum serve_result receive(struct loop *loop, struct request_buffer *buffer)
 {
 	ssize_t size;
 
 	/* ENOENT means that the request was interrupted before we could read it. */
 	do
-		size = read(loop->device, request_buffer->request, MAX_REQUEST_BYTES);
+		size = read(loop->device, buffer->request, MAX_REQUEST_BYTES);
 	while (size < 0 && (errno == EINTR || errno == ENOENT));
 	if (size >= (ssize_t)sizeof(struct fuse_in_header))
 		return SERVE_DONE;
@@ -147,13 +147,13 @@ static enum serve_result receive(struct loop *loop, struct request_buffer *reque
 static enum serve_result take_request(struct loop *loop, struct request *request)
 {
 	enum serve_result result =
-		request->recovered ? SERVE_DONE : receive(loop, request->request_buffer);
+		request->recovered ? SERVE_DONE : receive(loop, request->buffer);
 
 	if (result != SERVE_DONE)
-		request_buffer_return(loop->request_buffers, request->request_buffer);
-	else if (request->request_buffer->request->len <= MAX_COPIED_BYTES)
-		request->request_buffer = request_buffer_move_to_small(loop->request_buffers,
-								       request->request_buffer);
+		request_buffer_return(loop->buffers, request->buffer);
+	else if (request->buffer->request->len <= MAX_COPIED_BYTES)
+		request->buffer = request_buffer_move_to_small(loop->buffers,
+								       request->buffer);
 	return result;
 }
 
@@ -176,14 +176,14 @@ static enum serve_result take_request_in_order(struct loop *loop, struct request
 	enum serve_result result;
 	WITH_LOCK(&loop->lock);
 
-	request->recovered = load_unanswered_locked(loop, request->request_buffer);
+	request->recovered = load_unanswered_locked(loop, request->buffer);
 	result = take_request(loop, request);
 	if (result != SERVE_DONE)
 		loop->recovering = result == SERVE_NO_ROOM;
 	else if (!is_repeated(request))
-		loop->recovering = jumps_queue(request->request_buffer->request);
-	else if (request->request_buffer->request->opcode == FUSE_WRITE)
-		replay_begin(&loop->replays, &request->replay, request->request_buffer->request);
+		loop->recovering = jumps_queue(request->buffer->request);
+	else if (request->buffer->request->opcode == FUSE_WRITE)
+		replay_begin(&loop->replays, &request->replay, request->buffer->request);
 	return result;
 }
 
@@ -191,11 +191,11 @@ static enum serve_result serve(void *context)
 {
 	struct loop *loop = context;
 	struct request request = { .loop = loop,
-				   .request_buffer =
-					   request_buffer_take_large(loop->request_buffers) };
+				   .buffer =
+					   request_buffer_take_large(loop->buffers) };
 	enum serve_result result;
 
-	if (!request.request_buffer)
+	if (!request.buffer)
 		return SERVE_NO_ROOM;
 	result = loop->recovering ? take_request_in_order(loop, &request)
 				  : take_request(loop, &request);
@@ -206,7 +206,7 @@ static enum serve_result serve(void *context)
 
 static bool trim(void *loop)
 {
-	return request_buffers_trim(((struct loop *)loop)->request_buffers);
+	return request_buffers_trim(((struct loop *)loop)->buffers);
 }
 
 /*
@@ -231,8 +231,8 @@ int loop_start(struct fuse_session *session, void (*ended)(void), struct loop **
 	loop->kernel_resends = inflight_recover(loop->device, &loop->unanswered);
 	loop->recovering = true;
 	replays_init(&loop->replays);
-	loop->request_buffers = request_buffers_create();
-	if (!loop->request_buffers || fcntl(loop->device, F_SETFL, O_NONBLOCK) < 0)
+	loop->buffers = request_buffers_create();
+	if (!loop->buffers || fcntl(loop->device, F_SETFL, O_NONBLOCK) < 0)
 		return -errno;
 	return engine_start((struct engine_source){ loop->device, serve, trim, ended, loop },
 			    max_listeners(), &loop->engine);
@@ -250,6 +250,6 @@ void loop_finish(struct loop *loop)
 		STAILQ_REMOVE_HEAD(&loop->unanswered, link);
 		close(entry->fd);
 	}
-	request_buffers_destroy(loop->request_buffers);
+	request_buffers_destroy(loop->buffers);
 	free(loop);
 }

@@ -59,13 +59,13 @@ static void on_forget(fuse_req_t request, fuse_ino_t id, uint64_t lookups)
 }
 
 static int make_node(fuse_req_t request, int directory, const char *name, mode_t mode, dev_t device,
-		     const char *target, struct replay_record *replay_record)
+		     const char *target, struct replay_record *record)
 {
 	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
 
 	if (directory < 0)
 		return directory;
-	if (is_made_already(replay_record, directory, name))
+	if (already_created(record, directory, name))
 		return 0;
 	if (target)
 		return checked(symlinkat(target, directory, name));
@@ -77,11 +77,11 @@ static int make_node(fuse_req_t request, int directory, const char *name, mode_t
 static void on_mknod(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
 		     dev_t device)
 {
-	WITH_REPLAY_RECORD(replay_record);
+	WITH_REPLAY_RECORD(record);
 	WITH_NODE(directory, request, parent);
 
 	reply_entry(request, parent, directory, name,
-		    make_node(request, directory, name, mode, device, NULL, &replay_record));
+		    make_node(request, directory, name, mode, device, NULL, &record));
 }
 
 static void on_mkdir(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode)
@@ -91,11 +91,11 @@ static void on_mkdir(fuse_req_t request, fuse_ino_t parent, const char *name, mo
 
 static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t parent, const char *name)
 {
-	WITH_REPLAY_RECORD(replay_record);
+	WITH_REPLAY_RECORD(record);
 	WITH_NODE(directory, request, parent);
 
 	reply_entry(request, parent, directory, name,
-		    make_node(request, directory, name, 0, 0, target, &replay_record));
+		    make_node(request, directory, name, 0, 0, target, &record));
 }
 
 static void on_readlink(fuse_req_t request, fuse_ino_t id)
@@ -112,13 +112,13 @@ static void on_readlink(fuse_req_t request, fuse_ino_t id)
 
 static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const char *name)
 {
-	WITH_REPLAY_RECORD(replay_record);
+	WITH_REPLAY_RECORD(record);
 	WITH_NODE(fd, request, id);
 	WITH_NODE(directory, request, parent);
 	struct change *change;
 	int error = MIN(0, MIN(fd, directory));
 
-	if (!error && !is_made_already(&replay_record, directory, name)) {
+	if (!error && !already_created(&record, directory, name)) {
 		change = metadata_begin(fs_of(request)->images, fd);
 		error = checked(
 			linkat(AT_FDCWD, fd_path(fd).text, directory, name, AT_SYMLINK_FOLLOW));
@@ -128,19 +128,19 @@ static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const 
 }
 
 static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, int flags,
-		       struct replay_record *replay_record)
+		       struct replay_record *record)
 {
 	WITH_NODE(directory, request, parent);
 	AUTO_CLOSE int victim = open_child(directory, name);
 	struct change *change;
 	int error;
 
-	if (replay_record->repeated &&
-	    (victim == -ENOENT || (victim >= 0 && inode_of(victim) != replay_record->inode)))
+	if (record->repeated &&
+	    (victim == -ENOENT || (victim >= 0 && inode_of(victim) != record->inode)))
 		return 0;
 	if (victim < 0)
 		return victim;
-	replay_record_note(replay_record, inode_of(victim));
+	replay_record_note(record, inode_of(victim));
 	change = metadata_begin(fs_of(request)->images, victim);
 	error = checked(unlinkat(directory, name, flags));
 	metadata_end(change);
@@ -152,21 +152,21 @@ static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, 
 
 static void on_unlink(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-	WITH_REPLAY_RECORD(replay_record);
+	WITH_REPLAY_RECORD(record);
 
-	reply_status(request, remove_name(request, parent, name, 0, &replay_record));
+	reply_status(request, remove_name(request, parent, name, 0, &record));
 }
 
 static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-	WITH_REPLAY_RECORD(replay_record);
+	WITH_REPLAY_RECORD(record);
 
-	reply_status(request, remove_name(request, parent, name, AT_REMOVEDIR, &replay_record));
+	reply_status(request, remove_name(request, parent, name, AT_REMOVEDIR, &record));
 }
 
 static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_name,
 		     fuse_ino_t new_parent, const char *new_name, unsigned int flags,
-		     struct replay_record *replay_record)
+		     struct replay_record *record)
 {
 	struct fs *fs = fs_of(request);
 	WITH_NODE(from, request, old_parent);
@@ -177,14 +177,14 @@ static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_
 	int error;
 
 	/* If the file is already at its new name, an earlier worker has done the rename. */
-	if (replay_record->repeated && inode_of(replaced) == replay_record->inode) {
+	if (record->repeated && inode_of(replaced) == record->inode) {
 		node_moved(&fs->nodes, moved, old_parent, old_name);
 		node_moved(&fs->nodes, replaced, new_parent, new_name);
 		return 0;
 	}
 	if (moved < 0 || to < 0)
 		return MIN(moved, to);
-	replay_record_note(replay_record, inode_of(moved));
+	replay_record_note(record, inode_of(moved));
 	moved_change = metadata_begin(fs->images, moved);
 	replaced_change = metadata_begin(fs->images, replaced);
 	pthread_mutex_lock(&fs->nodes.renaming);
@@ -204,10 +204,10 @@ static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_
 static void on_rename(fuse_req_t request, fuse_ino_t old_parent, const char *old_name,
 		      fuse_ino_t new_parent, const char *new_name, unsigned int flags)
 {
-	WITH_REPLAY_RECORD(replay_record);
+	WITH_REPLAY_RECORD(record);
 
 	reply_status(request, move_name(request, old_parent, old_name, new_parent, new_name, flags,
-					&replay_record));
+					&record));
 }
 
 void add_name_operations(struct fuse_lowlevel_ops *operations)

@@ -19,7 +19,7 @@ struct node_record {
 };
 
 /* Updates the node's record in the fd store. The root has none. */
-static void save(const struct node *node)
+static void save_locked(const struct node *node)
 {
 	size_t length = node->name ? strlen(node->name) : 0;
 	AUTO_FREE struct node_record *record = must_alloc(sizeof(*record) + length);
@@ -154,7 +154,7 @@ static bool is_within(const struct node *node, const struct node *ancestor)
 }
 
 /* Returns the nodes that the move leaves unused, for free_unused(). */
-static struct node *set_name(struct nodes *nodes, struct node *node, struct node *parent,
+static struct node *set_name_locked(struct nodes *nodes, struct node *node, struct node *parent,
 			     const char *name)
 {
 	struct node *old_parent = node->parent;
@@ -163,7 +163,7 @@ static struct node *set_name(struct nodes *nodes, struct node *node, struct node
 	node->parent = parent;
 	free(node->name);
 	node->name = must_format("%s", name);
-	save(node);
+	save_locked(node);
 	if (!old_parent)
 		return NULL;
 	old_parent->references--;
@@ -223,7 +223,7 @@ int node_resolve(struct nodes *nodes, node_id id)
  * Lowers `kernel_size` to the size in a reply. Except in the first lookup, a larger size does not
  * raise it, since the kernel may discard the reply.
  */
-static void note_replied_size(struct node *node, uint64_t size)
+static void note_replied_size_locked(struct node *node, uint64_t size)
 {
 	if (node->lookups && size >= node->kernel_size)
 		return;
@@ -248,10 +248,10 @@ int node_enter(struct nodes *nodes, node_id parent_id, const char *name, int fd,
 	node = find_file(nodes, &identity) ?: create_node(nodes, &identity);
 	if (is_within(parent, node))
 		return -ELOOP;
-	note_replied_size(node, status->st_size);
+	note_replied_size_locked(node, status->st_size);
 	node->lookups++;
 	node->set_id = status->st_mode & (S_ISUID | S_ISGID);
-	unused = set_name(nodes, node, parent, name);
+	unused = set_name_locked(nodes, node, parent, name);
 	*id = node->id;
 	return 0;
 }
@@ -265,7 +265,7 @@ void node_forget(struct nodes *nodes, node_id id, uint64_t lookups)
 	node = find_id(nodes, id);
 	if (node) {
 		node->lookups -= MIN(lookups, node->lookups);
-		save(node);
+		save_locked(node);
 		unused = take_unused(nodes, node);
 	}
 }
@@ -287,10 +287,10 @@ int node_stat(struct nodes *nodes, node_id id, int fd, struct stat *status)
 
 	node = find_id(nodes, id);
 	if (node)
-		note_replied_size(node, status->st_size);
+		note_replied_size_locked(node, status->st_size);
 	if (node && node->set_id != !!(status->st_mode & (S_ISUID | S_ISGID))) {
 		node->set_id = !node->set_id;
-		save(node);
+		save_locked(node);
 	}
 	return 0;
 }
@@ -310,9 +310,9 @@ void node_moved(struct nodes *nodes, int fd, node_id parent_id, const char *name
 		node->nameless = true;
 		if (node->fd < 0)
 			node->fd = fcntl(fd, F_DUPFD_CLOEXEC, 0);
-		save(node);
+		save_locked(node);
 	} else if (node && parent && !is_within(parent, node)) {
-		unused = set_name(nodes, node, parent, name);
+		unused = set_name_locked(nodes, node, parent, name);
 	}
 }
 

@@ -28,15 +28,15 @@ void replay_records_restore(void)
 	const struct link_message *message;
 
 	for (size_t cursor = 0; (message = fd_store_next(RECORD_REPLAY, &cursor));) {
-		const struct stored_replay_record *record = (const void *)message->bytes;
+		const struct stored_replay_record *stored = (const void *)message->bytes;
 
-		if (fd_store_start()->generation - record->generation > MAX_GENERATIONS) {
+		if (fd_store_start()->generation - stored->generation > MAX_GENERATIONS) {
 			fd_store_delete(RECORD_REPLAY, message->header.key);
 			continue;
 		}
 		inherited = must_realloc(inherited, (inherited_count + 1) * sizeof(*inherited));
 		inherited[inherited_count++] =
-			(struct inherited){ message->header.key, record->inode };
+			(struct inherited){ message->header.key, stored->inode };
 	}
 }
 
@@ -53,27 +53,27 @@ struct replay_record replay_record_begin(void)
 	return (struct replay_record){ 0 };
 }
 
-void replay_record_note(struct replay_record *replay_record, uint64_t inode)
+void replay_record_note(struct replay_record *record, uint64_t inode)
 {
-	const struct stored_replay_record record = { inode, fd_store_start()->generation };
+	const struct stored_replay_record stored = { inode, fd_store_start()->generation };
 
-	replay_record->noted = true;
-	fd_store_put(RECORD_REPLAY, request_number(), &record, sizeof(record), -1);
+	record->noted = true;
+	fd_store_put(RECORD_REPLAY, request_number(), &stored, sizeof(stored), -1);
 }
 
-void replay_record_end(const struct replay_record *replay_record)
+void replay_record_end(const struct replay_record *record)
 {
-	if (replay_record->noted)
+	if (record->noted)
 		fd_store_delete(RECORD_REPLAY, request_number());
 }
 
-bool is_made_already(struct replay_record *replay_record, int directory, const char *name)
+bool already_created(struct replay_record *record, int directory, const char *name)
 {
 	struct stat status;
 
 	if (!fstatat(directory, name, &status, AT_SYMLINK_NOFOLLOW))
-		return replay_record->repeated;
-	replay_record_note(replay_record, 0);
+		return record->repeated;
+	replay_record_note(record, 0);
 	return false;
 }
 

@@ -30,7 +30,7 @@ struct replay_record {
 };
 
 struct replay_record replay_record_begin(void);
-void replay_record_end(const struct replay_record *replay_record);
+void replay_record_end(const struct replay_record *record);
 #define WITH_REPLAY_RECORD(name) \
 	CLEANUP(replay_record_end) struct replay_record name = replay_record_begin()
 
@@ -38,13 +38,13 @@ void replay_record_end(const struct replay_record *replay_record);
  * Puts the record in the fd store. Call it right before the change, having checked that the change
  * has not been made. `inode` is the file that is to be removed or renamed, or 0.
  */
-void replay_record_note(struct replay_record *replay_record, uint64_t inode);
+void replay_record_note(struct replay_record *record, uint64_t inode);
 
 /*
  * For a request that creates `name`: returns true if an earlier worker has already created it. If
  * the name does not exist, this puts the record.
  */
-bool is_made_already(struct replay_record *replay_record, int directory, const char *name);
+bool already_created(struct replay_record *record, int directory, const char *name);
 
 /* Returns a descriptor's inode number, or 0 if `fd` is negative or fstat fails. */
 uint64_t inode_of(int fd);

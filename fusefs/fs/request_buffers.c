@@ -17,7 +17,7 @@
 #define RESTING_SPARE_BYTES (3 * MIB)
 #define SPARE_LIFETIME SECOND
 
-TAILQ_HEAD(request_buffer_list, request_buffer);
+TAILQ_HEAD(request_buffer_list, buffer);
 
 struct request_buffers {
 	char *memory; /* constant */
@@ -36,81 +36,81 @@ struct request_buffers {
 struct request_buffers *request_buffers_create(void)
 {
 	char *memory = inflight_create(REQUEST_BUFFER_COUNT);
-	struct request_buffers *request_buffers =
-		memory ? must_alloc(sizeof(*request_buffers)) : NULL;
+	struct request_buffers *pool =
+		memory ? must_alloc(sizeof(*pool)) : NULL;
 
-	if (!request_buffers)
+	if (!pool)
 		return NULL;
-	request_buffers->memory = memory;
-	TAILQ_INIT(&request_buffers->large);
-	TAILQ_INIT(&request_buffers->small);
-	TAILQ_INIT(&request_buffers->empty);
-	return request_buffers;
+	pool->memory = memory;
+	TAILQ_INIT(&pool->large);
+	TAILQ_INIT(&pool->small);
+	TAILQ_INIT(&pool->empty);
+	return pool;
 }
 
-void request_buffers_destroy(struct request_buffers *request_buffers)
+void request_buffers_destroy(struct request_buffers *pool)
 {
-	inflight_destroy(request_buffers->memory, REQUEST_BUFFER_COUNT);
-	free(request_buffers);
+	inflight_destroy(pool->memory, REQUEST_BUFFER_COUNT);
+	free(pool);
 }
 
-static char *start_of(const struct request_buffer *request_buffer)
+static char *start_of(const struct request_buffer *buffer)
 {
-	return (char *)request_buffer->request - REQUEST_OFFSET;
+	return (char *)buffer->request - REQUEST_OFFSET;
 }
 
-static struct request_buffer *remove_locked(struct request_buffers *request_buffers,
+static struct request_buffer *remove_locked(struct request_buffers *pool,
 					    struct request_buffer_list *list,
-					    struct request_buffer *request_buffer)
+					    struct request_buffer *buffer)
 {
-	if (request_buffer) {
-		TAILQ_REMOVE(list, request_buffer, link);
-		request_buffers->spare_bytes -= request_buffer->present_bytes;
+	if (buffer) {
+		TAILQ_REMOVE(list, buffer, link);
+		pool->spare_bytes -= buffer->present_bytes;
 	}
-	return request_buffer;
+	return buffer;
 }
 
-static struct request_buffer *take(struct request_buffers *request_buffers,
+static struct request_buffer *take(struct request_buffers *pool,
 				   struct request_buffer_list *preferred)
 {
-	struct request_buffer_list *lists[] = { preferred, &request_buffers->empty,
-						&request_buffers->small };
-	WITH_LOCK(&request_buffers->lock);
+	struct request_buffer_list *lists[] = { preferred, &pool->empty,
+						&pool->small };
+	WITH_LOCK(&pool->lock);
 
-	if (TAILQ_EMPTY(preferred) && TAILQ_EMPTY(&request_buffers->empty) &&
-	    request_buffers->made < REQUEST_BUFFER_COUNT) {
-		struct request_buffer *request_buffer =
-			&request_buffers->all[request_buffers->made];
+	if (TAILQ_EMPTY(preferred) && TAILQ_EMPTY(&pool->empty) &&
+	    pool->made < REQUEST_BUFFER_COUNT) {
+		struct request_buffer *buffer =
+			&pool->all[pool->made];
 
-		request_buffer->request =
-			(void *)(request_buffers->memory +
-				 request_buffers->made++ * REQUEST_BUFFER_BYTES + REQUEST_OFFSET);
-		return request_buffer;
+		buffer->request =
+			(void *)(pool->memory +
+				 pool->made++ * REQUEST_BUFFER_BYTES + REQUEST_OFFSET);
+		return buffer;
 	}
 	for (size_t i = 0; i < ARRAY_SIZE(lists); i++)
 		if (!TAILQ_EMPTY(lists[i]))
-			return remove_locked(request_buffers, lists[i], TAILQ_FIRST(lists[i]));
+			return remove_locked(pool, lists[i], TAILQ_FIRST(lists[i]));
 	return NULL;
 }
 
-struct request_buffer *request_buffer_take_large(struct request_buffers *request_buffers)
+struct request_buffer *request_buffer_take_large(struct request_buffers *pool)
 {
-	struct request_buffer *request_buffer = take(request_buffers, &request_buffers->large);
+	struct request_buffer *buffer = take(pool, &pool->large);
 
-	if (!request_buffer || request_buffer->present_bytes == REQUEST_BUFFER_BYTES)
-		return request_buffer;
+	if (!buffer || buffer->present_bytes == REQUEST_BUFFER_BYTES)
+		return buffer;
 	/* Linux before 5.14 lacks MADV_POPULATE_WRITE. */
-	if (madvise(start_of(request_buffer), REQUEST_BUFFER_BYTES, MADV_POPULATE_WRITE) < 0)
-		memset(start_of(request_buffer), 0, REQUEST_BUFFER_BYTES);
-	request_buffer->present_bytes = REQUEST_BUFFER_BYTES;
-	return request_buffer;
+	if (madvise(start_of(buffer), REQUEST_BUFFER_BYTES, MADV_POPULATE_WRITE) < 0)
+		memset(start_of(buffer), 0, REQUEST_BUFFER_BYTES);
+	buffer->present_bytes = REQUEST_BUFFER_BYTES;
+	return buffer;
 }
 
-struct request_buffer *request_buffer_move_to_small(struct request_buffers *request_buffers,
+struct request_buffer *request_buffer_move_to_small(struct request_buffers *pool,
 						    struct request_buffer *large)
 {
 	const struct fuse_in_header *from = large->request;
-	struct request_buffer *small = take(request_buffers, &request_buffers->small);
+	struct request_buffer *small = take(pool, &pool->small);
 	struct fuse_in_header header = *from;
 
 	if (!small)
@@ -126,59 +126,59 @@ struct request_buffer *request_buffer_move_to_small(struct request_buffers *requ
 	small->request->unique = from->unique;
 	small->present_bytes =
 		MAX(small->present_bytes, roundup(REQUEST_OFFSET + from->len, BLOCK_BYTES));
-	request_buffer_return(request_buffers, large);
+	request_buffer_return(pool, large);
 	return small;
 }
 
-void request_buffer_return(struct request_buffers *request_buffers,
-			   struct request_buffer *request_buffer)
+void request_buffer_return(struct request_buffers *pool,
+			   struct request_buffer *buffer)
 {
-	struct request_buffer_list *list = request_buffer->present_bytes == REQUEST_BUFFER_BYTES
-						   ? &request_buffers->large
-						   : &request_buffers->small;
+	struct request_buffer_list *list = buffer->present_bytes == REQUEST_BUFFER_BYTES
+						   ? &pool->large
+						   : &pool->small;
 
-	request_buffer->returned_at = clock_now(CLOCK_MONOTONIC_COARSE);
-	pthread_mutex_lock(&request_buffers->lock);
-	TAILQ_INSERT_HEAD(list, request_buffer, link);
-	request_buffers->spare_bytes += request_buffer->present_bytes;
-	pthread_mutex_unlock(&request_buffers->lock);
-	if (request_buffers->spare_bytes > MAX_SPARE_BYTES)
-		request_buffers_trim(request_buffers);
+	buffer->returned_at = clock_now(CLOCK_MONOTONIC_COARSE);
+	pthread_mutex_lock(&pool->lock);
+	TAILQ_INSERT_HEAD(list, buffer, link);
+	pool->spare_bytes += buffer->present_bytes;
+	pthread_mutex_unlock(&pool->lock);
+	if (pool->spare_bytes > MAX_SPARE_BYTES)
+		request_buffers_trim(pool);
 }
 
 /*
  * Takes out the buffer that has been free for longest, if its pages should be freed. One large
  * buffer always stays.
  */
-static struct request_buffer *take_surplus(struct request_buffers *request_buffers)
+static struct request_buffer *take_surplus(struct request_buffers *pool)
 {
-	WITH_LOCK(&request_buffers->lock);
-	struct request_buffer *large = TAILQ_LAST(&request_buffers->large, request_buffer_list);
-	struct request_buffer *oldest = TAILQ_LAST(&request_buffers->small, request_buffer_list);
+	WITH_LOCK(&pool->lock);
+	struct request_buffer *large = TAILQ_LAST(&pool->large, request_buffer_list);
+	struct request_buffer *oldest = TAILQ_LAST(&pool->small, request_buffer_list);
 
-	if (large != TAILQ_FIRST(&request_buffers->large) &&
+	if (large != TAILQ_FIRST(&pool->large) &&
 	    (!oldest || large->returned_at < oldest->returned_at))
 		oldest = large;
-	if (!oldest || request_buffers->spare_bytes <= RESTING_SPARE_BYTES ||
-	    (request_buffers->spare_bytes <= MAX_SPARE_BYTES &&
+	if (!oldest || pool->spare_bytes <= RESTING_SPARE_BYTES ||
+	    (pool->spare_bytes <= MAX_SPARE_BYTES &&
 	     clock_now(CLOCK_MONOTONIC_COARSE) - oldest->returned_at < SPARE_LIFETIME))
 		return NULL;
-	return remove_locked(request_buffers,
-			     oldest == large ? &request_buffers->large : &request_buffers->small,
+	return remove_locked(pool,
+			     oldest == large ? &pool->large : &pool->small,
 			     oldest);
 }
 
-bool request_buffers_trim(struct request_buffers *request_buffers)
+bool request_buffers_trim(struct request_buffers *pool)
 {
-	struct request_buffer *request_buffer;
+	struct request_buffer *buffer;
 
-	while (request_buffers->spare_bytes > RESTING_SPARE_BYTES &&
-	       (request_buffer = take_surplus(request_buffers))) {
-		madvise(start_of(request_buffer), request_buffer->present_bytes, MADV_REMOVE);
-		request_buffer->present_bytes = 0;
-		WITH_LOCK(&request_buffers->lock);
+	while (pool->spare_bytes > RESTING_SPARE_BYTES &&
+	       (buffer = take_surplus(pool))) {
+		madvise(start_of(buffer), buffer->present_bytes, MADV_REMOVE);
+		buffer->present_bytes = 0;
+		WITH_LOCK(&pool->lock);
 
-		TAILQ_INSERT_HEAD(&request_buffers->empty, request_buffer, link);
+		TAILQ_INSERT_HEAD(&pool->empty, buffer, link);
 	}
-	return request_buffers->spare_bytes > RESTING_SPARE_BYTES;
+	return pool->spare_bytes > RESTING_SPARE_BYTES;
 }

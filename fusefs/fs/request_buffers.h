@@ -18,7 +18,7 @@ struct request_buffer {
 	struct fuse_in_header *request;
 
 	/* Private to the pool. */
-	TAILQ_ENTRY(request_buffer) link;
+	TAILQ_ENTRY(buffer) link;
 	size_t present_bytes;
 	nanoseconds returned_at;
 };
@@ -27,20 +27,20 @@ struct request_buffers;
 
 /* On failure, returns NULL and sets errno. */
 struct request_buffers *request_buffers_create(void);
-void request_buffers_destroy(struct request_buffers *request_buffers);
+void request_buffers_destroy(struct request_buffers *pool);
 
 /* Returns NULL if all are in use. */
-struct request_buffer *request_buffer_take_large(struct request_buffers *request_buffers);
+struct request_buffer *request_buffer_take_large(struct request_buffers *pool);
 
 /*
  * Moves the request to a small buffer, returns that, and gives `large` back to the pool. If no
  * buffer is free, it returns `large` unchanged.
  */
-struct request_buffer *request_buffer_move_to_small(struct request_buffers *request_buffers,
+struct request_buffer *request_buffer_move_to_small(struct request_buffers *pool,
 						    struct request_buffer *large);
 
-void request_buffer_return(struct request_buffers *request_buffers,
-			   struct request_buffer *request_buffer);
+void request_buffer_return(struct request_buffers *pool,
+			   struct request_buffer *buffer);
 
 /* Frees the pages of buffers that have not been used lately. Returns whether more may go later. */
-bool request_buffers_trim(struct request_buffers *request_buffers);
+bool request_buffers_trim(struct request_buffers *pool);

@@ -42,8 +42,8 @@ static void PRINTF_LIKE(2, 0)
 static struct fuse_session *create_session(struct fs *fs, const char *options)
 {
 	struct fuse_lowlevel_ops operations = { .init = on_init };
-	char *words[] = { "vmcachefs", "-o", (char *)options, NULL };
-	CLEANUP(fuse_opt_free_args) struct fuse_args arguments = FUSE_ARGS_INIT(3, words);
+	char *argv[] = { "vmcachefs", "-o", (char *)options, NULL };
+	CLEANUP(fuse_opt_free_args) struct fuse_args arguments = FUSE_ARGS_INIT(3, argv);
 
 	add_name_operations(&operations);
 	add_attribute_operations(&operations);

@@ -121,7 +121,7 @@ int size_truncate(struct handle *handle, uint64_t size)
 	return error;
 }
 
-static void poll_file(struct fs *fs, const struct handle *handle, bool asks)
+static void poll_file(struct fs *fs, const struct handle *handle, bool revalidate)
 {
 	struct node *node = handle->node;
 
@@ -129,13 +129,13 @@ static void poll_file(struct fs *fs, const struct handle *handle, bool asks)
 	 * A file that QEMU has locked against other writers is not polled unless it has been seen
 	 * to shrink, so an idle guest causes no requests to storage.
 	 */
-	if (asks && (node->has_shrunk || !lock_owners_forbid_writes(node)))
+	if (revalidate && (node->has_shrunk || !lock_owners_forbid_writes(node)))
 		image_revalidate_soon(handle->image);
 	/* The reply to a chown sets the size even if an announcement has overtaken it. */
 	announce(fs, handle, atomic_exchange(&node->size_in_doubt, false));
 }
 
-static void poll_files(struct fs *fs, bool asks)
+static void poll_files(struct fs *fs, bool revalidate)
 {
 	size_t count;
 	AUTO_FREE handle_id *ids = handles_list(&fs->handles, &count);
@@ -144,7 +144,7 @@ static void poll_files(struct fs *fs, bool asks)
 		CLEANUP(handle_put) struct handle *handle = handle_get(&fs->handles, ids[count]);
 
 		if (handle && handle->image)
-			poll_file(fs, handle, asks);
+			poll_file(fs, handle, revalidate);
 	}
 }
 
@@ -152,7 +152,7 @@ static void *run_poller(void *argument)
 {
 	struct fs *fs = argument;
 	struct size_poller *poller = fs->poller;
-	bool asks = false;
+	bool revalidate = false;
 	WITH_LOCK(&poller->lock);
 
 	while (!poller->stopping) {
@@ -161,7 +161,7 @@ static void *run_poller(void *argument)
 			continue;
 		poller->polling = true;
 		pthread_mutex_unlock(&poller->lock);
-		poll_files(fs, asks = !asks);
+		poll_files(fs, revalidate = !revalidate);
 		pthread_mutex_lock(&poller->lock);
 		poller->polling = false;
 		pthread_cond_broadcast(&poller->changed);
