@@ -26,6 +26,7 @@
 
 static void set_listening_locked(struct runner *runner, bool listening)
 {
+	ASSERT_LOCKED(&runner->engine->lock);
 	if (atomic_exchange(&runner->listening, listening) != listening)
 		runner->engine->listeners += listening ? 1 : -1;
 }
@@ -35,6 +36,7 @@ static int start_runner_locked(struct engine *engine)
 	struct runner *runner = runner_create(engine);
 	int error = runner ? 0 : -errno;
 
+	ASSERT_LOCKED(&engine->lock);
 	if (!runner)
 		return error;
 	set_listening_locked(runner, true);
@@ -51,6 +53,7 @@ static int start_runner_locked(struct engine *engine)
 
 static bool is_stuck_locked(const struct runner *runner)
 {
+	ASSERT_LOCKED(&runner->engine->lock);
 	return runner->stuck && runner->rounds == runner->rounds_seen && !runner->sleeping;
 }
 
@@ -60,6 +63,7 @@ static int add_listener_locked(struct engine *engine)
 	unsigned int limit = engine->max_listeners + SPARE_RUNNERS;
 	struct runner *runner;
 
+	ASSERT_LOCKED(&engine->lock);
 	if (engine->stopping || engine->listeners >= engine->max_listeners)
 		return 0;
 	LIST_FOREACH(runner, &engine->runners, link) {
@@ -118,6 +122,7 @@ static void stop_locked(struct engine *engine)
 {
 	struct runner *runner;
 
+	ASSERT_LOCKED(&engine->lock);
 	engine->stopping = true;
 	LIST_FOREACH(runner, &engine->runners, link) {
 		set_listening_locked(runner, false);
@@ -150,6 +155,7 @@ static bool check_runners_locked(struct engine *engine)
 	bool at_rest = true, blocked = false;
 	struct runner *runner;
 
+	ASSERT_LOCKED(&engine->lock);
 	LIST_FOREACH(runner, &engine->runners, link) {
 		bool sleeping = runner->sleeping;
 		uint64_t rounds = runner->rounds;
@@ -241,6 +247,7 @@ int engine_start(struct engine_source source, unsigned int max_listeners, struct
 
 static bool await_quiet_locked(struct engine *engine, nanoseconds deadline)
 {
+	ASSERT_LOCKED(&engine->lock);
 	while ((engine->runner_count || engine->handed_off) &&
 	       wait_until(&engine->changed, &engine->lock, deadline))
 		;

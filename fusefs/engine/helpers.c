@@ -53,6 +53,7 @@ static struct job *end_job_locked(struct job *job)
 	struct helper_queue *queue = job->queue;
 	struct job *next = queue ? STAILQ_FIRST(&queue->waiting) : NULL;
 
+	ASSERT_LOCKED(&helpers.lock);
 	helpers.jobs -= !next;
 	if (next)
 		STAILQ_REMOVE_HEAD(&queue->waiting, link);
@@ -73,6 +74,7 @@ static struct job *await_job_locked(void)
 	nanoseconds deadline = monotonic_now() + IDLE_LIFETIME;
 	struct job *job;
 
+	ASSERT_LOCKED(&helpers.lock);
 	while (!(job = STAILQ_FIRST(&helpers.runnable))) {
 		struct idle_helper self = { .called = PTHREAD_COND_INITIALIZER };
 
@@ -106,6 +108,7 @@ static bool wake_idle_helper_locked(void)
 {
 	struct idle_helper *idle = LIST_FIRST(&helpers.idle);
 
+	ASSERT_LOCKED(&helpers.lock);
 	if (idle) {
 		LIST_REMOVE(idle, link);
 		idle->is_called = true;
@@ -119,6 +122,7 @@ static void enqueue_locked(struct job *job)
 	struct helper_queue *queue = job->queue;
 	int error;
 
+	ASSERT_LOCKED(&helpers.lock);
 	if (queue && queue->running == queue->limit) {
 		STAILQ_INSERT_TAIL(&queue->waiting, job, link);
 		return;

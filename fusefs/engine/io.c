@@ -134,6 +134,7 @@ static void complete(struct io_request *request, ssize_t result)
 	struct io_batch *batch = request->batch;
 	WITH_LOCK(&batch->lock);
 
+	ASSERT(batch->pending);
 	request->result = result;
 	if (!--batch->pending)
 		wait_queue_wake_all(&batch->waiters);

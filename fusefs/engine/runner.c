@@ -46,6 +46,7 @@ struct runner *runner_create(struct engine *engine)
 
 void runner_destroy(struct runner *runner)
 {
+	ASSERT(!runner->busy_tasks && !runner->in_flight);
 	tasks_trim(runner, NO_DEADLINE, 0);
 	/* The thread that woke its last task may still hold this lock. */
 	pthread_mutex_lock(&runner->inbox_lock);

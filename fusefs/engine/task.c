@@ -36,6 +36,7 @@ struct task *task_current(void)
 
 static void resume(struct task *task)
 {
+	DEBUG_ASSERT(!current && task->runner == runner_current());
 	current = task;
 	fiber_switch(&task->runner->scheduler, &task->fiber);
 	current = NULL;

@@ -27,6 +27,7 @@ bool wait_queue_wait(struct wait_queue *queue, pthread_mutex_t *mutex, nanosecon
 {
 	struct waiter waiter = { .task = task_current(), .signal = PTHREAD_COND_INITIALIZER };
 
+	ASSERT_LOCKED(mutex);
 	link_waiter(queue, &waiter);
 	while (!waiter.woken && (deadline == NO_DEADLINE || monotonic_now() < deadline)) {
 		if (waiter.task) {
@@ -77,6 +78,7 @@ void task_mutex_unlock(struct task_mutex *mutex)
 {
 	WITH_LOCK(&mutex->guard);
 
+	ASSERT(mutex->locked);
 	mutex->locked = false;
 	wait_queue_wake_all(&mutex->waiters);
 }

@@ -133,6 +133,7 @@ int lock_owner_add(struct handle *handle, uint64_t owner, bool is_flock, struct 
 	static _Atomic uint64_t made;
 	int fd = open_like(handle);
 
+	ASSERT_LOCKED(&handle->node->locking);
 	if (fd < 0)
 		return fd;
 	*result = insert(handle, owner, is_flock, fd, fd_store_first_id() + made++);
@@ -164,6 +165,7 @@ int lock_owner_use(struct lock_owner *entry, struct handle *handle)
 {
 	struct lock_descriptor *old = entry->descriptor, *descriptor = old;
 
+	ASSERT_LOCKED(&handle->node->locking);
 	if (entry->handle == handle)
 		return 0;
 	/*
@@ -194,6 +196,7 @@ void lock_owner_note(struct lock_owner *entry, const struct flock *range)
 	uint64_t first = range->l_start;
 	struct byte_range bytes = { first, range->l_len ? first + range->l_len : UINT64_MAX };
 
+	ASSERT_LOCKED(&entry->handle->node->locking);
 	if (range->l_type == F_UNLCK)
 		byte_set_remove(&entry->held, bytes);
 	else
@@ -206,6 +209,7 @@ void lock_owner_remove(struct lock_owner *entry)
 {
 	struct node *node = entry->handle->node;
 
+	ASSERT_LOCKED(&node->locking);
 	pthread_mutex_lock(&node->routing);
 	LIST_REMOVE(entry, link);
 	pthread_mutex_unlock(&node->routing);

@@ -12,6 +12,7 @@ static struct lock_owner *find_owner_locked(const struct lock_request *request)
 {
 	struct lock_owner *entry;
 
+	ASSERT_LOCKED(&request->handle->node->locking);
 	LIST_FOREACH(entry, &request->handle->node->owners, link)
 		if (request->flock_operation ? entry->is_flock && entry->handle == request->handle
 					     : !entry->is_flock && entry->owner == request->owner)
@@ -31,6 +32,7 @@ static bool await_release_locked(const struct handle *handle, bool same_opener)
 	const struct lock_owner *entry;
 	nanoseconds deadline = 0;
 
+	ASSERT_LOCKED(&node->locking);
 	LIST_FOREACH(entry, &node->owners, link)
 		if (entry->handle != handle && entry->handle->flushed_at &&
 		    (!same_opener || (entry->has_locks && entry->handle->opener == handle->opener)))
@@ -49,6 +51,7 @@ static struct lock_owner *find_live_owner_locked(const struct lock_request *requ
 {
 	struct lock_owner *entry;
 
+	ASSERT_LOCKED(&request->handle->node->locking);
 	while ((entry = find_owner_locked(request)) && entry->handle != request->handle &&
 	       entry->handle->flushed_at && await_release_locked(request->handle, false))
 		;
@@ -61,6 +64,7 @@ static int set_once_locked(const struct lock_request *request)
 	struct flock range = request->range;
 	int error;
 
+	ASSERT_LOCKED(&request->handle->node->locking);
 	if (!entry && range.l_type == F_UNLCK)
 		return 0;
 	error = entry ? lock_owner_use(entry, request->handle)
@@ -115,6 +119,7 @@ int locks_test(struct lock_request *request)
 
 static void remove_owner_locked(struct node *node, struct lock_owner *entry)
 {
+	ASSERT_LOCKED(&node->locking);
 	lock_owner_remove(entry);
 	pthread_cond_broadcast(&node->unlocked);
 }

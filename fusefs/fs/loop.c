@@ -115,6 +115,7 @@ static bool load_unanswered_locked(struct loop *loop, struct request_buffer *buf
 {
 	bool loaded = false;
 
+	ASSERT_LOCKED(&loop->lock);
 	while (!loaded && !STAILQ_EMPTY(&loop->unanswered)) {
 		AUTO_FREE struct unanswered *entry = STAILQ_FIRST(&loop->unanswered);
 

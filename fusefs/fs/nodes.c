@@ -19,11 +19,12 @@ struct node_record {
 };
 
 /* Updates the node's record in the fd store. The root has none. */
-static void save_locked(const struct node *node)
+static void save_locked(const struct nodes *nodes, const struct node *node)
 {
 	size_t length = node->name ? strlen(node->name) : 0;
 	AUTO_FREE struct node_record *record = must_alloc(sizeof(*record) + length);
 
+	ASSERT_LOCKED(&nodes->lock);
 	if (!node->parent || !node->name)
 		return;
 	*record = (struct node_record){ node->device, node->inode,   node->type,
@@ -159,11 +160,12 @@ static struct node *set_name_locked(struct nodes *nodes, struct node *node, stru
 {
 	struct node *old_parent = node->parent;
 
+	ASSERT_LOCKED(&nodes->lock);
 	parent->references++;
 	node->parent = parent;
 	free(node->name);
 	node->name = must_format("%s", name);
-	save_locked(node);
+	save_locked(nodes, node);
 	if (!old_parent)
 		return NULL;
 	old_parent->references--;
@@ -223,8 +225,9 @@ int node_resolve(struct nodes *nodes, node_id id)
  * Lowers `kernel_size` to the size in a reply. Except in the first lookup, a larger size does not
  * raise it, since the kernel may discard the reply.
  */
-static void note_replied_size_locked(struct node *node, uint64_t size)
+static void note_replied_size_locked(const struct nodes *nodes, struct node *node, uint64_t size)
 {
+	ASSERT_LOCKED(&nodes->lock);
 	if (node->lookups && size >= node->kernel_size)
 		return;
 	node->kernel_size = size;
@@ -248,7 +251,7 @@ int node_enter(struct nodes *nodes, node_id parent_id, const char *name, int fd,
 	node = find_file(nodes, &identity) ?: create_node(nodes, &identity);
 	if (is_within(parent, node))
 		return -ELOOP;
-	note_replied_size_locked(node, status->st_size);
+	note_replied_size_locked(nodes, node, status->st_size);
 	node->lookups++;
 	node->set_id = status->st_mode & (S_ISUID | S_ISGID);
 	unused = set_name_locked(nodes, node, parent, name);
@@ -265,7 +268,7 @@ void node_forget(struct nodes *nodes, node_id id, uint64_t lookups)
 	node = find_id(nodes, id);
 	if (node) {
 		node->lookups -= MIN(lookups, node->lookups);
-		save_locked(node);
+		save_locked(nodes, node);
 		unused = take_unused(nodes, node);
 	}
 }
@@ -287,10 +290,10 @@ int node_stat(struct nodes *nodes, node_id id, int fd, struct stat *status)
 
 	node = find_id(nodes, id);
 	if (node)
-		note_replied_size_locked(node, status->st_size);
+		note_replied_size_locked(nodes, node, status->st_size);
 	if (node && node->set_id != !!(status->st_mode & (S_ISUID | S_ISGID))) {
 		node->set_id = !node->set_id;
-		save_locked(node);
+		save_locked(nodes, node);
 	}
 	return 0;
 }
@@ -310,7 +313,7 @@ void node_moved(struct nodes *nodes, int fd, node_id parent_id, const char *name
 		node->nameless = true;
 		if (node->fd < 0)
 			node->fd = fcntl(fd, F_DUPFD_CLOEXEC, 0);
-		save_locked(node);
+		save_locked(nodes, node);
 	} else if (node && parent && !is_within(parent, node)) {
 		unused = set_name_locked(nodes, node, parent, name);
 	}
@@ -344,6 +347,7 @@ void node_unpin(struct nodes *nodes, struct node *node)
 	AUTO_CLOSE int fd = -1;
 	WITH_LOCK(&nodes->lock);
 
+	ASSERT(node->opens && node->references);
 	if (!--node->opens && !node->nameless)
 		fd = take_fd(&node->fd);
 	if (!node->opens)

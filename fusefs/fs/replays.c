@@ -37,6 +37,7 @@ static bool overlap(const struct fuse_in_header *one, const struct fuse_in_heade
 
 static bool must_wait_locked(const struct replays *replays, const struct fuse_in_header *write)
 {
+	ASSERT_LOCKED(&replays->lock);
 	for (const struct replay *replay = TAILQ_FIRST(&replays->list);
 	     replay && replay->write != write; replay = TAILQ_NEXT(replay, link))
 		if (overlap(replay->write, write))

@@ -63,6 +63,7 @@ static struct request_buffer *remove_locked(struct request_buffers *pool,
 					    struct request_buffer_list *list,
 					    struct request_buffer *buffer)
 {
+	ASSERT_LOCKED(&pool->lock);
 	if (buffer) {
 		TAILQ_REMOVE(list, buffer, link);
 		pool->spare_bytes -= buffer->present_bytes;
