@@ -13,7 +13,10 @@ struct address address_of(const struct sockaddr *socket, socklen_t length)
 	memcpy(&address.socket, socket, length);
 	getnameinfo(socket, length, address.host, sizeof(address.host), port, sizeof(port),
 		    NI_NUMERICHOST | NI_NUMERICSERV);
-	/* A listener on [::] sees IPv4 peers so, and their certificates have the plain address. */
+	/*
+	 * A listener on [::] sees IPv4 peers as ::ffff:a.b.c.d, but their certificates have the
+	 * plain address.
+	 */
 	if (!strncmp(address.host, mapped, strlen(mapped)) && strchr(address.host, '.'))
 		memmove(address.host, address.host + strlen(mapped),
 			sizeof(address.host) - strlen(mapped));

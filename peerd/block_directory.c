@@ -1,6 +1,10 @@
+/* The hash table behind a pool's summary. block_directory.h explains the design. */
 #include "peerd/block_directory.h"
 
-/* A slot has the hash, then the holder, then a count that is not 0. */
+/*
+ * From its top bit down, a slot has the block's hash (40 bits), the holder (8) and the number of
+ * that holder's copies (16). The number is at least 1, so a slot of 0 is empty.
+ */
 #define COUNT_BITS 16
 #define MAX_COPIES ((1U << COUNT_BITS) - 1)
 
@@ -27,6 +31,7 @@ static size_t after(const struct block_directory *block_directory, size_t place)
 	return place + 1 < slot_count(block_directory) ? place + 1 : 0;
 }
 
+/* The slot at which the probe for this hash starts. */
 static size_t home_of(const struct block_directory *block_directory, uint64_t hash)
 {
 	return bloom_word(&block_directory->summary, hash) * SLOTS_PER_WORD;
@@ -51,7 +56,10 @@ static void set_word(struct block_directory *block_directory, size_t index, uint
 	block_directory->any_changed = true;
 }
 
-/* Where a holder's count of a block is, or would go. */
+/*
+ * Returns the position of the slot with the hash and holder of `identity`, or else of the empty
+ * slot where it would go.
+ */
 static size_t place_for(const struct block_directory *block_directory, uint64_t identity)
 {
 	size_t place = home_of(block_directory, hash_in(identity));
@@ -77,7 +85,10 @@ static size_t words_for(size_t count)
 	return MIN(MAX(count / 3, MIN_WORDS), SUMMARY_MAX_WORDS);
 }
 
-/* Makes everything anew for `count` blocks, without those of the holder `dropped`. */
+/*
+ * Rebuilds the table and the summary at the size for `count` blocks. It leaves out the blocks of
+ * the holder `dropped`, unless that is -1.
+ */
 static void reshape(struct block_directory *block_directory, size_t count, int dropped)
 {
 	struct block_directory old = *block_directory;
@@ -110,6 +121,7 @@ void block_directory_free(struct block_directory *block_directory)
 	free(block_directory->slots);
 }
 
+/* The slot for this block and holder, with 0 as its number of copies. */
 static uint64_t identity_of(const struct block_directory *block_directory, block_key key,
 			    holder_id holder)
 {
@@ -144,7 +156,10 @@ static size_t distance(const struct block_directory *block_directory, size_t fro
 	return to >= from ? to - from : to + slot_count(block_directory) - from;
 }
 
-/* Moves later slots back, so that every block can still be reached from its home. */
+/*
+ * Empties a slot by backward-shift deletion: later slots move up, so that no empty one lies between
+ * a block and its home.
+ */
 static void vacate(struct block_directory *block_directory, size_t gap)
 {
 	for (size_t place = after(block_directory, gap); block_directory->slots[place];
@@ -171,6 +186,7 @@ void block_directory_remove(struct block_directory *block_directory, block_key k
 	if (!block_directory->slots[place] || --block_directory->slots[place] & MAX_COPIES)
 		return;
 	vacate(block_directory, place);
+	/* Other blocks may share the removed one's bits, so compute the word from those left. */
 	for (place = home; block_directory->slots[place]; place = after(block_directory, place))
 		if (home_of(block_directory, hash_in(block_directory->slots[place])) == home)
 			word |= bloom_bits(hash_in(block_directory->slots[place]));

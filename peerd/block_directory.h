@@ -1,42 +1,67 @@
 /*
- * Exactly which blocks a pool's holders on this host have, and the summary that follows from it.
+ * The block directory of a pool: which holders on this host have which blocks, and the summary of
+ * them that is sent to peers.
  *
- * The table is in the order of the hashes, so the blocks behind one word of the summary lie
- * together, and the word can be worked out again when one leaves. A block takes 14 to 37 bytes.
+ * The summary is a Bloom filter (bloom.h), from which a block cannot be removed. A counting filter
+ * would allow that, but could not say which mount to ask. So the directory keeps a hash table with
+ * a slot for each block and holder, and derives the filter from it:
+ *
+ *   summary  [      word 0      ][      word 1      ] ...
+ *   slots    [ 0  1  2  3  4  5 ][ 6  7  8  9 10 11 ] ...
+ *
+ * The table uses linear probing, and a block's probe starts at the first of the six slots that
+ * belong to its word. All blocks of a word therefore lie in one run of slots. When one leaves, the
+ * word is computed again from that run, and only that word has to be sent to the peers.
+ *
+ * Both are rebuilt for three blocks a word when they reach four, or fall to one and a half. A block
+ * thus takes 14 to 37 bytes. After a rebuild every peer needs the whole summary again.
+ *
+ * To be that small, a slot has only 40 bits of the block's hash, so the directory may name a holder
+ * that does not have the block. That costs a useless question and never a wrong byte, since every
+ * block is checked against its digest.
  */
 #pragma once
 
 #include "peerd/bloom.h"
 
-/* The lent blocks, or a mount. */
+/* Who has a block: the store of lent blocks (HOLDER_LENT), or one of the attached mounts. */
 typedef uint8_t holder_id;
 #define HOLDER_LENT ((holder_id)0)
 #define MAX_HOLDERS 255
 
 struct block_directory {
 	struct bloom summary;
-	uint64_t *changed; /* a bit for each word */
+	uint64_t *changed; /* a bit for each word of the summary that peers have yet to be sent */
 	bool any_changed;
-	bool reshaped; /* the summary has a new size; for the caller to clear */
+	bool reshaped; /* the summary has been rebuilt; the caller clears this */
 	uint64_t *slots;
 	size_t count;
 };
 
+/* Starts empty, with a random salt. */
 void block_directory_init(struct block_directory *block_directory);
 void block_directory_free(struct block_directory *block_directory);
 uint64_t block_directory_bytes(const struct block_directory *block_directory);
 
-/* Counts one more copy, unless that would take over `room` further bytes. */
+/*
+ * Counts one more copy of the block for this holder. Returns false, and changes nothing, if the
+ * directory is full and cannot grow, or would grow by more than `room` bytes.
+ */
 bool block_directory_add(struct block_directory *block_directory, block_key key, holder_id holder,
 			 uint64_t room);
+/* Counts one copy fewer. A block that is not listed for this holder is ignored. */
 void block_directory_remove(struct block_directory *block_directory, block_key key,
 			    holder_id holder);
+/* Forgets all of a holder's blocks. If there were any, this rebuilds the directory. */
 void block_directory_remove_holder(struct block_directory *block_directory, holder_id holder);
 
-/* Returns how many there are. */
+/* Lists the holders that probably have the block, and returns their number. */
 size_t block_directory_holders(const struct block_directory *block_directory, block_key key,
 			       holder_id holders[MAX_HOLDERS]);
 
-/* Takes up to `max` of the words that have changed. Returns how many. */
+/*
+ * Returns the number of changed words of the summary that it has put in `changes`: at most `max`,
+ * in ascending order. They then no longer count as changed.
+ */
 size_t block_directory_take_changes(struct block_directory *block_directory,
 				    struct summary_change *changes, size_t max);

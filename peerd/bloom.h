@@ -1,6 +1,9 @@
 /*
- * A summary of blocks: a Bloom filter in which each block sets five bits of one 64-bit word. So a
- * test is one memory access, and a change is one word on the wire.
+ * A summary of the blocks that a host has. It is a blocked Bloom filter, in which each block sets
+ * five bits of a single 64-bit word. That gives somewhat more false hits than a classic filter of
+ * the same size, but a test is one memory access and a change is one word on the wire.
+ *
+ * These functions are part of the protocol, since peers test each other's summaries with them.
  */
 #pragma once
 
@@ -17,16 +20,19 @@ struct bloom {
 	uint64_t *words;
 };
 
+/* The key's lowest bit is ignored, because HOLDINGS frames use it as a flag. */
 static inline uint64_t bloom_hash(const struct bloom *bloom, block_key key)
 {
 	return key_hash(key & ~HOLDING_ADDED, bloom->salt) >> (64 - BLOOM_HASH_BITS);
 }
 
+/* Returns the index of the word that a hash belongs to. */
 static inline size_t bloom_word(const struct bloom *bloom, uint64_t hash)
 {
 	return hash * bloom->word_count >> BLOOM_HASH_BITS;
 }
 
+/* Returns the bits that a hash sets in its word. */
 static inline uint64_t bloom_bits(uint64_t hash)
 {
 	uint64_t mixed = hash * 0x9e3779b97f4a7c15, bits = 0;

@@ -1,8 +1,10 @@
+/* The state changes of a peer's circuit breaker. breaker.h explains the design. */
 #include "peerd/breaker.h"
 
-/* One answer counts for at most so many times the limit, so that a hiccup is no trend. */
+/* A sample is capped at this multiple of the limit, so that one outlier cannot trip the breaker. */
 #define WORST_SAMPLE 4
 
+/* Turning slow within this time of a recovery, plus the last hold, counts as a relapse. */
 #define RELAPSE_TIME (2 * SECOND)
 #define FIRST_HOLD (50 * MILLISECOND)
 #define LONGEST_HOLD (5 * SECOND)
@@ -10,6 +12,7 @@
 #define FIRST_SHUN (5 * SECOND)
 #define LONGEST_SHUN (600 * SECOND)
 
+/* Updates an exponential moving average, in which the new sample counts for 1 / `weight`. */
 static void average(nanoseconds *mean, nanoseconds sample, int weight)
 {
 	*mean += (sample - *mean) / weight;

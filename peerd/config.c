@@ -1,3 +1,4 @@
+/* The table of peerd's settings, and the parsing of its command line. */
 #include "peerd/config.h"
 
 #include <getopt.h>

@@ -1,4 +1,4 @@
-/* The settings of peerd. */
+/* The command line and the settings of peerd. peerd(8) describes them. */
 #pragma once
 
 #include "common/settings/settings.h"
@@ -20,19 +20,23 @@ struct config {
 
 /* Where the settings come from, so that they can be read again. */
 struct invocation {
-	char *directory; /* that relative paths start from */
+	char *directory; /* the working directory at the start, for relative paths */
 	char *file;	 /* NULL for the default, if it exists */
 	char *options;
 	bool foreground;
 };
 
-/* Returns 1 if there is nothing left to do. Free the invocation whatever it returns. */
+/*
+ * Returns 0, a negative errno, or 1 if it has printed the help or the version and peerd should
+ * exit. Call invocation_free() in every case.
+ */
 int invocation_parse(int count, char **words, struct invocation *invocation,
 		     struct error_text *error_text);
 void invocation_free(struct invocation *invocation);
 
+/* Applies the defaults, then the file, then the -o options. */
 int config_read(const struct invocation *invocation, struct config *config,
 		struct error_text *error_text);
 
-/* A name or a number. */
+/* Accepts a user's name or numeric ID. */
 int user_parse(const char *text, uid_t *user, struct error_text *error_text);

@@ -1,3 +1,6 @@
+/*
+ * Looks a block up in a mount's cache, without its locks. direct_read.h explains why that is safe.
+ */
 #include "peerd/direct_read.h"
 
 #include <fcntl.h>
@@ -6,13 +9,15 @@
 
 #include "common/sys/closer.h"
 
-/* Chains average one slot, and one that changes under us may be a loop. */
+/*
+ * A hash chain averages one slot. The walk is bounded since a chain that changes may form a loop.
+ */
 #define LONGEST_CHAIN 12
 
-/* After waiting for swap, a cache is left to its mount for this many times as long. */
+/* After a read has waited for swap, direct reads pause for this many times as long as it took. */
 #define REST_FACTOR 100
 #define LONGEST_REST (10 * SECOND)
-#define QUICK (50 * MICROSECOND) /* no worse than asking the mount */
+#define QUICK (50 * MICROSECOND) /* a read this quick is no worse than asking the mount */
 
 struct direct_reader {
 	int fds[CACHE_FILES];
@@ -48,7 +53,7 @@ static bool knows_arena(const struct direct_reader *direct_reader)
 	       header.version == ARENA_VERSION;
 }
 
-/* Only memory has seals. Reading any other file could hold up the loop. */
+/* Only files in memory support F_GET_SEALS. Reading any other file could block the event loop. */
 static bool is_memory(int fd)
 {
 	return fcntl(fd, F_GET_SEALS) >= 0;
@@ -85,7 +90,10 @@ static uint64_t bucket_offset(const struct tables_header *tables, const struct d
 	       bucket_number(hash, tables->bucket_counts[shard]) * sizeof(slot_id);
 }
 
-/* For a whole block the two headers are in one page, and copying that costs less than a call. */
+/*
+ * Reads the headers of a slot and of its extent. For an uncompressed block they lie within one
+ * page, and copying all that is between them costs less than a second system call.
+ */
 static bool read_headers(const struct direct_reader *direct_reader, slot_id id,
 			 struct extent *extent, struct slot *slot)
 {
@@ -156,11 +164,13 @@ void direct_read_block(struct direct_reader *direct_reader, struct wanted_block 
 		return;
 	sectors = sectors_read();
 	search(direct_reader, bucket, wanted);
+	/* The mount may have resized its table since we last read the header. */
 	if (!wanted->found && read_tables(direct_reader) &&
 	    bucket_offset(&direct_reader->tables, wanted->digest) != bucket)
 		search(direct_reader, bucket_offset(&direct_reader->tables, wanted->digest),
 		       wanted);
 	took = monotonic_now() - began;
+	/* The files are in memory, so any input from a disk was from swap. */
 	if (took > QUICK && sectors_read() != sectors)
 		direct_reader->resumes_at = began + took + MIN(took * REST_FACTOR, LONGEST_REST);
 }

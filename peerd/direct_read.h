@@ -1,9 +1,16 @@
 /*
- * Reads blocks straight from a mount's cache, which saves waking the mount and being woken by it.
+ * Direct reads: peerd reads blocks straight from a mount's cache, through read-only descriptors
+ * that the mount passes when it attaches. Most of a small fetch's time goes to waking threads, and
+ * this saves waking the mount and being woken by its answer.
  *
- * No lock is shared, so whatever is read may be stale, torn, or made up. It only says where to
- * look: the bytes count once they have the digest. Nothing is mapped, since touching a hole would
- * allocate it, and a file that shrinks would kill us.
+ * peerd shares no lock with the mount, so neither can block the other. In return, whatever it reads
+ * may be stale, torn or made up. The hash tables and slot headers therefore only say where to look,
+ * and a block is accepted only once the copied bytes match its digest. If anything goes wrong the
+ * result is a miss, and the mount is asked as usual.
+ *
+ * The files are read with pread() and not mapped, although that takes several system calls for each
+ * block. Touching a hole through a mapping would allocate memory for it, and a file that shrinks
+ * would kill peerd with SIGBUS.
  */
 #pragma once
 
@@ -11,12 +18,18 @@
 
 struct direct_reader;
 
-/* Takes over the descriptors. Returns NULL unless they are memory, with a layout that we know. */
+/*
+ * Takes over the descriptors. Returns NULL unless they are files in memory, with a layout of a
+ * version that we know.
+ */
 struct direct_reader *direct_read_open(int fds[CACHE_FILES]);
 void direct_read_close(struct direct_reader *direct_reader);
 
 /*
- * Sets `found` and `kept` if the block is there. It can miss one that is being moved. It misses all
- * for a while after it has waited for swap, since every pool and peer waited too.
+ * If the block is in the cache, copies it to its destination and sets `found`, and also `kept` if
+ * the mount may promise to keep it. It can miss a block that is being moved.
+ *
+ * A read that waits for swap holds up peerd's only event loop, and so every pool and peer. After
+ * such a read, this misses every block for a while, which leaves the waiting to the mount.
  */
 void direct_read_block(struct direct_reader *direct_reader, struct wanted_block *wanted);

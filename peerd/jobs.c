@@ -1,25 +1,40 @@
 /*
- * Questions and answers. A question becomes a job, and each source that may have some of it is sent
- * a part. Answers are passed on as they come; what one source lacks is asked of the next. A peer's
- * question goes only to this host's sources.
+ * Routes questions to those who can answer them, and passes the answers back.
+ *
+ * A question (FETCH, KEEP or ASK_DIGESTS) from a mount or a peer becomes a job. A source is a mount
+ * or a peer that may have the answer, and the share of a job that is sent to one source is a part:
+ *
+ *   asker --> job --+--> part --> a mount on this host, named by the pool's block directory
+ *                   +--> part --> a peer whose summary has the blocks
+ *
+ * Lent blocks, and in a small fetch those that a direct read finds, are answered at once. Each
+ * other block is asked of one source at a time: a local mount if there is one, and else the peer
+ * with the shortest expected wait. If that source lacks it, the next is tried, up to MAX_TRIES.
+ * Asking all at once would save a round trip after a false hit, but would send a popular block many
+ * times over. A peer's question goes only to this host's sources, so questions cannot loop.
+ *
+ * Answers are passed on as they arrive, and it is the asking mount that checks the blocks. The job
+ * ends when no part is left, or at its deadline. Its last frame has FLAG_FINAL, and the mount then
+ * reads whatever is still missing from storage.
  */
 #include "peerd/peerd.h"
 
+/* A connection with more open questions or more backlog than this gets empty answers. */
 #define MAX_JOBS 256
 #define HEAVY_BACKLOG (8 * MIB)
 
-/* How many sources are asked for one block. */
+/* At most this many sources are asked for one block. */
 #define MAX_TRIES 3
 
-/* So many blocks from the one in focus are likely to be read next. */
+/* This many blocks, from the one that the asker needs now, are likely to be read next. */
 #define NEAR_BLOCKS 32
 
 struct job {
 	LIST_ENTRY(job) link;
 	struct peerd *peerd;
-	struct session *asker; /* NULL once it has left or has its answer */
+	struct session *asker; /* NULL once it has disconnected or has its final answer */
 	bool for_peer;
-	uint64_t instance; /* the asker's */
+	uint64_t instance; /* the asker's, so that a mount is not asked its own question */
 	uint32_t id;
 	enum frame_type type;
 	uint64_t pool;
@@ -32,7 +47,9 @@ struct job {
 		uint32_t tried[MAX_TRIES], tries;
 	} items[FRAME_MAX_BLOCKS];
 
-	/* For digests: the best of the incomplete answers, in case no better one comes. */
+	/*
+	 * For ASK_DIGESTS. `fallback` is the best incomplete answer, in case no complete one comes.
+	 */
 	uint32_t focus, range_blocks;
 	struct frame fallback;
 	size_t fallback_worth;
@@ -44,11 +61,12 @@ struct part {
 	struct job *job;
 	struct session *source;
 	uint32_t id;
-	uint64_t items; /* still owed */
+	uint64_t items; /* those that the source has not answered yet */
 	size_t size;
 	nanoseconds sent_at;
 };
 
+/* `serial` tells the asker which peer the answer came from, so that it can blame it; 0 is none. */
 static void reply(struct job *job, uint32_t serial, const struct iovec *body, size_t pieces,
 		  bool final)
 {
@@ -74,6 +92,7 @@ static void pass_on(struct job *job, uint32_t serial, const struct frame *frame,
 	reply(job, serial, &(struct iovec){ (void *)frame->body, frame->header.length }, 1, final);
 }
 
+/* If no part is open, sends the final answer unless the asker has had it, and frees the job. */
 static void finish_if_done(struct job *job)
 {
 	if (!LIST_EMPTY(&job->parts))
@@ -150,6 +169,7 @@ static struct session *choose_mount(const struct job *job, const struct pool *po
 	return NULL;
 }
 
+/* The constant makes open parts count also for a peer whose latency is not known yet. */
 static nanoseconds expected_wait(const struct peer *peer)
 {
 	return (peer->breaker.short_term + 100 * MICROSECOND) *
@@ -188,6 +208,7 @@ static void ask_for_items(struct job *job, struct session *source, uint64_t item
 		  (struct iovec){ bytes, sizeof(*question) + count * sizeof(struct digest) });
 }
 
+/* Chooses the next source for each item, and sends each source one part with all of its items. */
 static void dispatch(struct job *job, uint64_t items)
 {
 	const struct pool *pool = pool_find(job->peerd, job->pool);
@@ -215,7 +236,10 @@ static void dispatch(struct job *job, uint64_t items)
 	}
 }
 
-/* A block that needs nobody to be asked: lent to us, or read from a mount's cache into `room`. */
+/*
+ * Returns item `i` if it can be had without asking anyone, and else NULL. It is either a lent
+ * block, or is read directly from a mount's cache into `room`, if that is not NULL.
+ */
 static const void *find_at_once(struct job *job, const struct pool *pool, size_t i, void *room,
 				uint64_t *kept)
 {
@@ -260,7 +284,10 @@ static void start_blocks(struct job *job, const struct question *question)
 		reply(job, 0, body, pieces, LIST_EMPTY(&job->parts));
 }
 
-/* No summary says who knows an image, so everyone is asked. */
+/*
+ * Summaries do not say who knows an image, so a mount's question goes to every usable peer in the
+ * pool, and a peer's to every mount.
+ */
 static void start_digests(struct job *job, const struct frame *frame)
 {
 	struct iovec body = { (void *)frame->body, frame->header.length };
@@ -326,7 +353,10 @@ void on_question(struct session *session, const struct frame *frame)
 	LIST_INSERT_HEAD(&session->jobs, job, link);
 	timeout = peer_timeout(limit_for(job),
 			       digests ? FRAME_MAX_BLOCKS : item_count(question->items));
-	/* We give up on a mount before the peer gives up on us, and so on our other mounts. */
+	/*
+	 * For a peer's question, give up on a stalled mount before the peer gives up on us. It
+	 * would otherwise count this whole host as slow, with all of its other mounts.
+	 */
 	interval = to_timeval(job->for_peer ? timeout * 3 / 4 : timeout);
 	evtimer_add(job->deadline, &interval);
 	if (++session->job_count <= MAX_JOBS && link_backlog(session->wire) < HEAVY_BACKLOG) {
@@ -348,8 +378,10 @@ static size_t count_known(const struct digests_answer *answer, size_t first, siz
 }
 
 /*
- * The asker keeps one answer for the whole range. The quickest may come from a host that knows only
- * the few blocks of its own sample, so only a complete one ends the wait for the others.
+ * Handles a DIGESTS frame. The asker keeps one answer for the whole range, and the quickest may
+ * come from a host that knows only the few blocks that it has checked against storage. So only a
+ * complete answer ends the wait for the others. Incomplete ones are ranked by how many of the
+ * blocks about to be read they know, and then by how many in all.
  */
 static void take_digests(struct part *part, const struct frame *frame)
 {
@@ -413,6 +445,7 @@ void on_answer(struct session *session, const struct frame *frame)
 	TAILQ_FOREACH(part, &session->parts, of_source)
 		if (part->id == frame->header.id)
 			break;
+	/* The job has passed its deadline, so the answer is no longer wanted. */
 	if (!part)
 		return;
 	job = part->job;

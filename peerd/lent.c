@@ -1,21 +1,34 @@
-/* Lending: keeping the blocks that peers evict, and finding a lender for those of our own mounts.
+/*
+ * Lending: a host with `lend=SIZE` offers that much memory for blocks that its peers' caches have
+ * no room for. This file has both sides: it stores the blocks that peers send us, and it finds a
+ * lender for those from our own mounts.
+ *
+ * A lender hashes each block itself, so a peer cannot store bytes under a wrong digest. It lists
+ * the block in the pool's directory under HOLDER_LENT, and from there it reaches the summary and is
+ * fetched like any other. The sender keeps no record of where a block went.
+ *
+ * The blocks lie in one anonymous mapping, and are replaced by the CLOCK algorithm once that is
+ * full. Lent memory must not be at the expense of this host's own guests and caches. When memory
+ * gets short, all lent blocks are therefore dropped at once. That loses more than shrinking would,
+ * but frees the memory with one call, and the blocks can all be read from storage again.
  */
 #include <sys/mman.h>
 
 #include "common/sys/pressure.h"
 #include "peerd/peerd.h"
 
-/* After giving everything back, we wait this long before lending again. */
+/* After memory was short, no blocks are accepted for this long. */
 #define PAUSE (10 * SECOND)
 
+/* The header of a lent block. Its bytes have the same index in `lent.memory`. */
 struct loan {
 	struct table_link link;
 	struct digest digest;
 	struct pool *pool;
-	bool used; /* since the hand last passed */
+	bool used; /* fetched since the clock's hand last passed */
 };
 
-/* The table's share is two pointers, just after it has grown. */
+/* The hash table takes up to two pointers for each loan, just after it has grown. */
 #define BYTES_PER_LOAN (BLOCK_BYTES + sizeof(struct loan) + 2 * sizeof(void *))
 
 struct lent {
@@ -27,7 +40,7 @@ struct lent {
 
 	struct pressure *pressure;
 	struct event *watch;
-	int64_t room; /* how much more it may take before memory is looked at again */
+	int64_t room; /* bytes that it may grow by until the next watch_memory() */
 	nanoseconds paused_until;
 	uint64_t received_blocks, dropped_blocks;
 };
@@ -47,7 +60,10 @@ static void drop_all(struct peerd *peerd)
 		block_directory_remove_holder(&pool->block_directory, HOLDER_LENT);
 }
 
-/* The mounts start to shrink when nothing is spare, so lent blocks go a whole reserve earlier. */
+/*
+ * The mounts' caches start to shrink when no memory is spare. Lent blocks should go before that, so
+ * they are dropped as soon as less than a further reserve is spare.
+ */
 static void watch_memory(int fd, short what, void *argument)
 {
 	struct peerd *peerd = argument;
@@ -139,7 +155,10 @@ const void *lent_find(struct peerd *peerd, const struct pool *pool, const struct
 	return NULL;
 }
 
-/* A new place while there is memory for one, and else that of a block not used lately. */
+/*
+ * Returns an unused loan while there is memory for one, and else evicts a block that has not been
+ * fetched lately. Returns NULL if neither is possible.
+ */
 static struct loan *free_place(struct lent *lent)
 {
 	struct loan *loan;
@@ -190,7 +209,7 @@ void on_lend_from_peer(struct session *session, const struct frame *frame)
 	}
 }
 
-/* At random, in proportion to what each lends. */
+/* Picks a usable peer at random, in proportion to the memory that each lends. NULL if none does. */
 static struct peer *choose_lender(struct peerd *peerd)
 {
 	struct peer *peer, *chosen = NULL;

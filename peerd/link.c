@@ -1,3 +1,4 @@
+/* Framing, buffering and TLS for one connection. */
 #include "peerd/link.h"
 
 #include <event2/buffer.h>
@@ -12,7 +13,7 @@
 #define INPUT_BYTES (sizeof(struct frame_header) + FRAME_MAX_BYTES + READ_AHEAD)
 #define READ_AHEAD (16 * KIB)
 
-/* So that one busy connection does not keep the others waiting. */
+/* After this many frames a link yields to the event loop, so that it cannot starve the others. */
 #define FRAMES_PER_TURN 16
 
 struct link {
@@ -27,8 +28,8 @@ struct link {
 	struct shm_channel *shm_channel;
 	struct event *doorbell;
 
-	struct evbuffer *output; /* for the socket, so already encrypted */
-	struct buffer input;	 /* only while a frame is incomplete */
+	struct evbuffer *output; /* bytes for the socket, already encrypted */
+	struct buffer input;	 /* allocated only while there is unprocessed input */
 	size_t start, end;
 };
 
@@ -68,7 +69,7 @@ static void fail_by_errno(struct link *link)
 		link_fail(link, "%s", strerror(errno));
 }
 
-/* Unless the socket is known to be full. */
+/* Writes queued output, unless the socket is known to be full. */
 static void flush(struct link *link)
 {
 	while (!link->over && link_backlog(link) &&
@@ -83,13 +84,16 @@ static void flush(struct link *link)
 	}
 }
 
-/* Returns the bytes that a call of OpenSSL's has moved, and deals with its failure. */
+/*
+ * Takes the result of an OpenSSL call, and returns it if it is positive and otherwise 0. Closes the
+ * link if the call failed for good.
+ */
 static size_t tls_result(struct link *link, int result)
 {
 	int error = result > 0 ? SSL_ERROR_NONE : SSL_get_error(link->tls, result);
 	long verdict = SSL_get_verify_result(link->tls);
 
-	/* The alert tells the other end why. */
+	/* Send the queued TLS alert, which tells the other end why the connection fails. */
 	if (error == SSL_ERROR_SSL)
 		evbuffer_write(link->output, link->socket);
 	if (error == SSL_ERROR_ZERO_RETURN)
@@ -126,7 +130,10 @@ static long control_sink(BIO *sink, int command, long number, void *pointer)
 	return command == BIO_CTRL_FLUSH;
 }
 
-/* OpenSSL would make a system call for each record of 16 KiB. Through this, a frame takes one. */
+/*
+ * Returns a BIO that appends to the link's output queue. With a socket BIO, OpenSSL would make a
+ * system call for each record of 16 KiB; this way a whole frame takes one.
+ */
 static BIO *open_sink(struct link *link)
 {
 	static BIO_METHOD *method;
@@ -150,7 +157,10 @@ static void encrypt_record(struct link *link, const void *bytes, size_t length)
 		tls_result(link, SSL_write(link->tls, bytes, (int)length));
 }
 
-/* Every record but the last is full, and only what straddles two pieces is copied for that. */
+/*
+ * Fills every TLS record but the last. A record that lies within one piece is encrypted where it
+ * is, and the others are first gathered in `record`.
+ */
 static void send_encrypted(struct link *link, const struct iovec *pieces, size_t count)
 {
 	uint8_t record[SSL3_RT_MAX_PLAIN_LENGTH];
@@ -172,7 +182,10 @@ static void send_encrypted(struct link *link, const struct iovec *pieces, size_t
 	encrypt_record(link, record, filled);
 }
 
-/* Only what the socket does not take at once is copied. A failure recurs in flush(). */
+/*
+ * Copies only what the socket does not take at once. An error is ignored here, because flush()
+ * meets it again.
+ */
 static void send_plain(struct link *link, const struct iovec *pieces, size_t count)
 {
 	ssize_t written = link_backlog(link) ? 0 : writev(link->socket, pieces, (int)count);
@@ -219,7 +232,10 @@ void link_take_descriptors(struct link *link, int fds[MAX_DESCRIPTORS])
 		fds[i] = take_fd(&link->fds[i]);
 }
 
-/* read() costs less, and drops any further descriptors. */
+/*
+ * Only the first read accepts descriptors. Later ones use read(), which costs less than recvmsg()
+ * and discards any further descriptors.
+ */
 static ssize_t read_plain(struct link *link, void *place, size_t room)
 {
 	struct msghdr message = { .msg_iov = &(struct iovec){ place, room }, .msg_iovlen = 1 };
@@ -233,7 +249,7 @@ static ssize_t read_plain(struct link *link, void *place, size_t room)
 	return got;
 }
 
-/* Returns whether `wanted` bytes are there. */
+/* Reads until `wanted` bytes of input are buffered. Returns false if they are not there yet. */
 static bool fill(struct link *link, size_t wanted)
 {
 	if (link->end - link->start < wanted && link->start + wanted + READ_AHEAD > INPUT_BYTES) {
@@ -278,12 +294,13 @@ static bool receive_frame(struct link *link)
 	return true;
 }
 
-/* Whether there is input that the socket will not announce. */
+/* Whether input is buffered here or in OpenSSL, for which the socket will not become readable. */
 static bool holds_input(const struct link *link)
 {
 	return link->start < link->end || (link->tls && SSL_has_pending(link->tls));
 }
 
+/* With `rung`, the doorbell has rung, and the first frame comes from the shared-memory channel. */
 static void receive(struct link *link, bool rung)
 {
 	if (!link->input.bytes)

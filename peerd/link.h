@@ -1,6 +1,9 @@
 /*
- * One connection, with or without TLS, as a stream of checked frames. libevent's bufferevents are
- * not used, because they read a socket 4 KiB at a time and write only in the loop's next turn.
+ * A link is one non-blocking connection, with or without TLS, that carries frames. Its owner only
+ * sees frames that have passed frame_check_header() and frame_check_body().
+ *
+ * libevent's bufferevents are not used, because they read a socket 4 KiB at a time and write only
+ * in the loop's next turn.
  */
 #pragma once
 
@@ -14,24 +17,35 @@
 
 struct link;
 
-/* Each is called from the event loop, never from inside a function of this file. */
+/*
+ * These are called from the event loop, and never from inside a function that is declared here. So
+ * a caller may end a link, or send on it, without the link being freed under it.
+ */
 struct link_handler {
 	void (*secured)(void *owner); /* the TLS handshake is over */
 	void (*frame)(void *owner, const struct frame *frame);
+	/* `cause` is NULL if there was no error. The link is freed when this returns. */
 	void (*closed)(void *owner,
-		       const char *cause); /* NULL for a plain end; frees the link after */
+		       const char *cause);
 };
 
 /* Takes over a non-blocking socket, which may still be connecting, and `tls`, which may be NULL. */
 struct link *link_open(struct event_base *base, int socket, SSL *tls,
 		       const struct link_handler *handler, void *owner);
 
-/* No more frames arrive, and `closed` follows soon. Only the first cause counts. */
+/*
+ * These close the link: no more frames arrive, and the `closed` handler runs soon. If they are
+ * called more than once, the first call determines the cause.
+ */
 void link_fail(struct link *link, const char *format, ...) PRINTF_LIKE(2, 3);
 void link_end(struct link *link);
 bool link_is_open(const struct link *link);
 
-/* Fills in the header's length. At most FRAME_MAX_BLOCKS + 1 pieces; with TLS, once secured. */
+/*
+ * Sends a frame, or queues what the socket does not take, and fills in the header's length. The
+ * body has at most FRAME_MAX_BLOCKS + 1 pieces. With TLS, the handshake must be over. On a link
+ * that has been closed this does nothing.
+ */
 void link_send_pieces(struct link *link, struct frame_header header, const struct iovec *body,
 		      size_t pieces);
 
@@ -41,15 +55,20 @@ static inline void link_send(struct link *link, struct frame_header header, cons
 	link_send_pieces(link, header, &(struct iovec){ (void *)body, length }, 1);
 }
 
-/* Bytes that the other end has not taken yet. */
+/* Returns the bytes that are queued because the socket has not taken them yet. */
 size_t link_backlog(const struct link *link);
 
-/* Gives the caller the descriptors that came with a Unix socket's first bytes; -1 for those
- * missing. */
+/*
+ * Gives the caller the descriptors that came with a Unix socket's first bytes. Those that are
+ * missing are -1.
+ */
 void link_take_descriptors(struct link *link, int fds[MAX_DESCRIPTORS]);
 
-/* Takes them as a mailbox instead, whose frames then count as the link's own. */
+/*
+ * Uses those descriptors as a shared-memory channel instead, or fails the link if they are not one.
+ * Frames that pass through the channel are handled like those on the socket.
+ */
 void link_open_shm_channel(struct link *link);
 
-/* NULL without TLS, or before the handshake. */
+/* Returns the other end's certificate, or NULL without TLS or before the handshake is over. */
 X509 *link_certificate(const struct link *link);

@@ -14,7 +14,7 @@
 struct listeners {
 	struct evconnlistener *local, *remote;
 	struct address address;
-	int lock; /* beside the socket; says that the socket is a live peerd's */
+	int lock; /* a file beside the socket, locked while a peerd uses that */
 };
 
 static bool is_permitted(const struct config *config, uid_t user)
@@ -53,7 +53,7 @@ static void on_accept_error(struct evconnlistener *listener, void *argument)
 {
 	(void)listener, (void)argument;
 	log_sparingly("cannot accept a connection: %s", strerror(errno));
-	/* The connection is still waiting, so the loop would spin. */
+	/* The connection is still pending, so without a pause the event loop would spin. */
 	sleep_for(MILLISECOND);
 }
 
@@ -121,7 +121,7 @@ int listeners_start(struct peerd *peerd, struct error_text *error_text)
 	return *peerd->config.listen ? listen_for_peers(peerd, error_text) : 0;
 }
 
-/* Each connection's user is checked in any case. */
+/* The mode is only a first barrier: on_accepted() checks the user of every connection. */
 void listeners_permit(struct peerd *peerd)
 {
 	if (chmod(peerd->config.socket, *peerd->config.allow_user.texts ? 0666 : 0600) < 0)

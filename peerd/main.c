@@ -17,6 +17,7 @@ static int load_credentials(const struct config *config, struct credentials *cre
 	return credentials_load(config->tls_dir, credentials, error_text);
 }
 
+/* Undoes the change of a setting that cannot be reloaded, with a warning. */
 static void keep_setting(const char *name, const char *running, char *wanted)
 {
 	if (strcmp(running, wanted) != 0)
@@ -38,7 +39,7 @@ static int reload(struct peerd *peerd, struct error_text *error_text)
 	error = load_credentials(config, &credentials, error_text);
 	if (error)
 		return error;
-	/* Whoever was let in under the old CA must pass the new one. */
+	/* If the CA or our certificate has changed, every peer must go through a new handshake. */
 	TAILQ_FOREACH(session, &peerd->sessions, link)
 		if (session->address.length &&
 		    !digest_equal(&credentials.files, &peerd->credentials.files))
@@ -125,7 +126,10 @@ static int serve(struct peerd *peerd, int *ready, struct error_text *error_text)
 	return error;
 }
 
-/* A mailbox's bell is never read, so a loop that cannot wait for edges would spin. */
+/*
+ * The doorbell of a shared-memory channel is never read, so it stays readable. The loop must
+ * support edge-triggered events, or it would spin.
+ */
 static struct event_base *new_loop(void)
 {
 	struct event_config *config = event_config_new();
@@ -150,7 +154,9 @@ static int run(struct peerd *peerd, struct error_text *error_text)
 		return error;
 	log_set_level(peerd->config.log_level);
 	daemon_prepare();
-	/* Frames are reused from the heap, and the large tables go back to the kernel when freed.
+	/*
+	 * Keep buffers for frames on the heap, where they are reused. Large tables get mappings of
+	 * their own, which go back to the kernel when they are freed.
 	 */
 	mallopt(M_MMAP_THRESHOLD, MIB);
 	mallopt(M_TRIM_THRESHOLD, 8 * MIB);

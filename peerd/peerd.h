@@ -1,4 +1,10 @@
-/* What the files of peerd share. One thread runs it all, so nothing is locked. */
+/*
+ * The types and functions that the files of peerd share.
+ *
+ * peerd lets this host's mounts fetch blocks from other hosts, and serves those hosts in turn.
+ * docs/design/peers.md has the design, and docs/reference/protocol.md the frames. One thread runs
+ * an event loop that owns all of this state, so nothing is locked, and nothing may block.
+ */
 #pragma once
 
 #include <sys/queue.h>
@@ -16,15 +22,21 @@
 #define HEARTBEAT SECOND
 #define MAX_POOLS 64
 
-/* Only while its backlog is below this does a connection get what can wait. */
+/*
+ * Frames that can be dropped, such as lent blocks, are sent only while the backlog is below this.
+ */
 #define EASY_BACKLOG MIB
 
+/*
+ * The mounts that share blocks with each other. An entry is unused while its directory's `slots` is
+ * NULL.
+ */
 struct pool {
-	uint64_t id;		    /* the place is free while `census.slots` is NULL */
+	uint64_t id;		    /* pool_id() of its name */
 	char name[POOL_NAME_BYTES]; /* empty until a mount attaches */
 	struct block_directory block_directory;
 	size_t mounts;
-	uint32_t shape; /* counts the census's changes of size */
+	uint32_t shape; /* changes whenever the summary has been rebuilt */
 };
 
 struct address {
@@ -41,29 +53,30 @@ struct summary {
 	struct bloom bloom;
 };
 
-/* One address that a peer= line stands for. It outlasts its connections. */
+/* One of the addresses that a peer= setting resolves to. It outlives its connections. */
 struct peer {
 	LIST_ENTRY(peer) link;
 	struct peerd *peerd;
 	uint32_t serial;
 	char *name;
 	struct address address;
+	/* Whether the settings still name it. If not, peers_tick() disconnects and frees it. */
 	bool listed;
 
-	struct session *session; /* NULL between attempts */
+	struct session *session; /* NULL between attempts to connect */
 	nanoseconds retry_at, backoff;
 	char *error_text; /* why it is down */
 	bool is_self, is_duplicate;
 
 	struct circuit_breaker breaker;
-	nanoseconds distrusted_until; /* for digests */
+	nanoseconds distrusted_until; /* set when it has sent a wrong digest */
 	LIST_HEAD(, summary) summaries;
 	uint64_t lend_bytes;
 	uint64_t fetched_bytes, asked_blocks, false_hits, late, wrong, lent_blocks;
 };
 
 enum session_kind {
-	SESSION_LOCAL, /* before its HELLO, which makes it one of the next three */
+	SESSION_LOCAL, /* on the Unix socket; its HELLO makes it one of the next three */
 	SESSION_MOUNT,
 	SESSION_ASKER,
 	SESSION_CONTROL,
@@ -83,27 +96,28 @@ struct session {
 	uint64_t instance;
 	nanoseconds opened_at, heard_at, beat_at;
 
-	LIST_HEAD(, job) jobs; /* that it has asked */
+	LIST_HEAD(, job) jobs; /* the open questions that it has asked us */
 	size_t job_count;
-	TAILQ_HEAD(, part) parts; /* that it has been asked, the oldest first */
+	TAILQ_HEAD(, part) parts; /* the open questions that we have asked it, oldest first */
 	size_t part_count;
 
-	/* Of a mount or an asker. */
+	/* For a mount or an asker. */
 	struct pool *pool;
 	holder_id holder;
+	/* A mount that has missed a deadline is not asked again until it answers something. */
 	bool stalled;
 	struct state state;
 
-	/* Of a mount whose cache we can read: the blocks that it has not been told of yet. */
+	/* For a mount whose cache we can read: the reader, and the reads not yet reported to it. */
 	struct direct_reader *direct_reader;
 	struct digest *peeked;
 	size_t peeked_count;
 
-	/* Of a dialed peer. */
+	/* For a peer that we have dialed. */
 	struct peer *peer;
-	nanoseconds pinged_at; /* 0 unless a PONG is owed */
+	nanoseconds pinged_at; /* 0 unless a PING is unanswered */
 
-	/* Of an accepted one: how much it has of each pool's summary. */
+	/* For a peer that we have accepted: how much of each pool's summary it has been sent. */
 	struct {
 		uint32_t shape;
 		size_t words;
@@ -142,7 +156,10 @@ static inline struct timeval to_timeval(nanoseconds time)
 
 struct address address_of(const struct sockaddr *socket, socklen_t length);
 
-/* A non-blocking socket for TCP, or a negative errno. */
+/*
+ * Starts to connect, from `source` if that is not NULL. Returns a non-blocking TCP socket, or a
+ * negative errno.
+ */
 int address_dial(const struct address *address, const struct address *source);
 void tune_tcp(int socket);
 
@@ -151,13 +168,13 @@ void tune_tcp(int socket);
 int listeners_start(struct peerd *peerd, struct error_text *error_text);
 void listeners_stop(struct peerd *peerd);
 
-/* Opens the socket to the users that the settings now allow. */
+/* Sets the Unix socket's mode, so that the users whom the settings now allow can connect. */
 void listeners_permit(struct peerd *peerd);
 
-/* The address that is listened on, if it is one in particular; else NULL. */
+/* Returns the address that peerd listens on, or NULL if there is none or it is a wildcard. */
 const struct address *listeners_address(const struct peerd *peerd);
 
-/* resolver.c: calls peers_update() for each peer= line, now and from time to time. */
+/* resolver.c: calls peers_update() for each peer= setting, at the start and then periodically. */
 
 int resolver_start(struct peerd *peerd);
 void resolver_stop(struct peerd *peerd);
@@ -165,18 +182,21 @@ void resolver_refresh(struct peerd *peerd);
 
 /* peers.c */
 
+/* Replaces the addresses that the peer= setting `name` stands for. */
 void peers_update(struct peerd *peerd, const char *name, const struct addrinfo *addresses);
 
-/* Drops those whose line has gone, and gives the rest a fresh start. */
+/* Drops the peers that the settings no longer name, and clears the others' backoff and shunning. */
 void peers_reload(struct peerd *peerd);
 void peers_tick(struct peerd *peerd);
 void peers_free(struct peerd *peerd);
 
-/* A peer has connected to us, so it may be up again. */
+/* A peer with this certificate has connected to us, so dial it without waiting for the backoff. */
 void peers_retry(struct peerd *peerd, X509 *certificate);
+/* Whether the certificate is for the address or the name of a peer that we know. */
 bool peers_include(const struct peerd *peerd, X509 *certificate);
 
 bool peer_is_up(const struct peer *peer);
+/* Whether it is up, and its circuit breaker allows questions. */
 bool peer_is_usable(const struct peer *peer);
 void peer_greeted(struct peer *peer);
 void peer_closed(struct peer *peer, const char *cause);
@@ -191,27 +211,36 @@ struct session *session_open(struct peerd *peerd, enum session_kind kind, int so
 			     const struct address *address);
 void sessions_tick(struct peerd *peerd);
 
-/* A warning, unless there have been many lately. */
+/* Logs a warning with a rate limit: ten at once, and then one a second. */
 void log_sparingly(const char *format, ...) PRINTF_LIKE(1, 2);
 
 /* pools.c */
 
 struct pool *pool_after(struct peerd *peerd, struct pool *pool);
 struct pool *pool_find(struct peerd *peerd, uint64_t id);
-struct pool *pool_get(struct peerd *peerd, uint64_t id); /* NULL if there are too many */
+/* Finds the pool or creates it. Returns NULL if there are too many. */
+struct pool *pool_get(struct peerd *peerd, uint64_t id);
+/* Adds a block to the pool's directory. Returns false if there is no room for it. */
 bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id holder);
 void pools_free(struct peerd *peerd);
 uint64_t pools_bytes(struct peerd *peerd);
+/* Returns how much of summary_memory our directories and the peers' summaries leave unused. */
 uint64_t summary_room(struct peerd *peerd);
 
 void mount_attach(struct session *session);
 void mount_detach(struct session *session);
 
-/* Like direct_read_block(), for any mount. */
+/*
+ * Like direct_read_block(), and also reports the read to the mount later. Finds nothing if the
+ * mount's cache cannot be read directly.
+ */
 void mount_direct_reader(struct session *mount, struct wanted_block *wanted);
 void on_holdings(struct session *session, const struct frame *frame);
 
-/* Tells each mount what has changed, and now and then that we are alive. */
+/*
+ * Sends each mount the direct reads of its cache, and a STATE frame if its state has changed or a
+ * heartbeat is due.
+ */
 void mounts_inform(struct peerd *peerd);
 
 /* summaries.c */
@@ -225,6 +254,10 @@ const struct bloom *summary_of(const struct peer *peer, uint64_t pool);
 
 void on_question(struct session *session, const struct frame *frame);
 void on_answer(struct session *session, const struct frame *frame);
+/*
+ * For a session that is closing: abandons its questions, and asks other sources for the blocks that
+ * it was asked for.
+ */
 void jobs_detach(struct session *session);
 
 /* lent.c */
@@ -236,8 +269,9 @@ struct lent_usage {
 void lent_start(struct peerd *peerd);
 void lent_stop(struct peerd *peerd);
 
-/* Takes up a new `lend`. */
+/* Applies the `lend` setting. A change of capacity drops all lent blocks. */
 void lent_reload(struct peerd *peerd);
+/* Returns the bytes of a lent block, or NULL. Use them before returning to the event loop. */
 const void *lent_find(struct peerd *peerd, const struct pool *pool, const struct digest *digest);
 struct lent_usage lent_usage(const struct peerd *peerd);
 void on_lend_from_peer(struct session *session, const struct frame *frame);

@@ -1,9 +1,10 @@
-/* The peers that we ask: who they are, keeping a connection to each, and how they behave. */
+/* The peers that we ask: their list, a connection to each, pings, and blame for wrong answers. */
 #include "peerd/peerd.h"
 
 #define MAX_PEERS 1024
 #define FIRST_BACKOFF (100 * MILLISECOND)
 #define LONGEST_BACKOFF (5 * SECOND)
+/* A peer that has sent a wrong digest is not asked for digests for this long. */
 #define DISTRUST_TIME (3600 * SECOND)
 
 bool peer_is_up(const struct peer *peer)
@@ -41,6 +42,7 @@ void peer_closed(struct peer *peer, const char *cause)
 	const char *error_text = cause ?: "it closed the connection";
 	nanoseconds now = monotonic_now();
 
+	/* Only a connection that has lasted resets the backoff. */
 	if (peer->session && peer->session->greeted && now - peer->session->opened_at > HEARTBEAT)
 		peer->backoff = 0;
 	peer->session = NULL;
@@ -74,6 +76,7 @@ void peer_greeted(struct peer *peer)
 	struct session *session = peer->session;
 	const struct peer *other;
 
+	/* The list may name this host itself, or one peer under several addresses. */
 	peer->is_self = session->instance == peer->peerd->instance;
 	peer->is_duplicate = false;
 	if (!peer->is_self && !has_certificate(peer, link_certificate(session->wire))) {

@@ -17,6 +17,7 @@ struct pool *pool_find(struct peerd *peerd, uint64_t id)
 	return NULL;
 }
 
+/* A pool's entry is not reused until the last changes of its summary have been sent. */
 static bool is_in_use(const struct peerd *peerd, const struct pool *pool)
 {
 	const struct session *session;
@@ -69,6 +70,7 @@ uint64_t summary_room(struct peerd *peerd)
 
 bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id holder)
 {
+	/* summary_room() walks all pools, so it is only called if the directory has to grow. */
 	if (block_directory_add(&pool->block_directory, key, holder, 0) ||
 	    block_directory_add(&pool->block_directory, key, holder, summary_room(peerd)))
 		return true;
@@ -117,7 +119,11 @@ void mount_detach(struct session *session)
 	block_directory_remove_holder(&session->pool->block_directory, session->holder);
 }
 
-/* A mount that does not listen misses only some counts. */
+/*
+ * Tells the mount which blocks we have read from its cache, so that it counts them as read and as
+ * promised. If the mount is not keeping up, the report is dropped; that only affects what it
+ * evicts, and its statistics.
+ */
 static void report_peeked(struct session *mount)
 {
 	if (mount->peeked_count && link_backlog(mount->wire) < EASY_BACKLOG)
@@ -155,6 +161,7 @@ void on_holdings(struct session *session, const struct frame *frame)
 	}
 }
 
+/* What the pool's mounts should do. With nobody to share with, they neither ask nor publish. */
 static struct state state_for(struct peerd *peerd, const struct pool *pool)
 {
 	struct state state = { .flags = STATE_EXPRESS,

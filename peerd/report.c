@@ -1,4 +1,4 @@
-/* What `vmcachectl peers` shows. peerd(8) describes every field. */
+/* Builds the JSON report that `vmcachectl peers` shows. peerd(8) describes every field. */
 #include "common/sys/message.h"
 #include "peerd/peerd.h"
 

@@ -1,11 +1,14 @@
-/* Resolves the peer= lines with the system's resolver, which blocks, and so has threads. */
+/*
+ * Resolves the peer= settings with getaddrinfo(). That blocks, so each name is looked up on a
+ * thread of its own, which wakes the event loop through a pipe when it is done.
+ */
 #include <fcntl.h>
 
 #include "peerd/peerd.h"
 
 #define RESOLVE_INTERVAL (10 * SECOND)
 
-/* Its thread's, until the thread has sent it through the pipe. */
+/* `error` and `addresses` belong to the thread until it has sent this pointer through the pipe. */
 struct lookup {
 	LIST_ENTRY(lookup) link;
 	pthread_t thread;
@@ -60,7 +63,9 @@ static void on_arrival(int fd, short what, void *peerd)
 		return;
 	lookup = sent;
 	pthread_join(lookup->thread, NULL);
-	/* A name server's outage is no reason to drop peers. */
+	/*
+	 * Keep the old addresses after an error: a name server's outage is no reason to drop peers.
+	 */
 	if (lookup->error)
 		log_sparingly("peer=%s: %s; trying again", lookup->name,
 			      gai_strerror(lookup->error));

@@ -1,4 +1,6 @@
-/* Connections: who may send what, greetings, and deadlines. */
+/*
+ * Sessions: the handshake and HELLO of each connection, which frames it may send, and its timeouts.
+ */
 #include <stdarg.h>
 
 #include "peerd/peerd.h"
@@ -95,6 +97,7 @@ static void on_ping(struct session *session, const struct frame *frame)
 
 typedef void frame_fn(struct session *session, const struct frame *frame);
 
+/* The frames that each kind of session may send after its HELLO. Any other closes it. */
 static frame_fn *const handlers[][FRAME_TYPES] = {
 	[SESSION_MOUNT] = {
 		[FRAME_ANSWER] = on_answer,
@@ -162,7 +165,10 @@ static void on_closed(void *owner, const char *cause)
 		mounts_inform(peerd);
 }
 
-/* Whoever never finishes a handshake cannot keep out those who do. */
+/*
+ * Closes the oldest unfinished handshake if there are too many. Refusing the newest would let
+ * clients that never finish theirs keep real peers out.
+ */
 static void limit_strangers(struct peerd *peerd)
 {
 	struct session *session, *oldest = NULL;

@@ -1,10 +1,17 @@
-/* Summaries on the wire: ours to the peers that ask us, and theirs to us. */
+/*
+ * Sends our summaries to the peers that ask us for blocks, and keeps copies of theirs.
+ *
+ * A peer first gets SUMMARY_START and the whole summary in ranges, and so again after each rebuild.
+ * Otherwise it gets only the words that have changed, once a tick. A frame carries the new value of
+ * each word, so sending a word twice does no harm. A stale summary only costs a useless question or
+ * a read from storage.
+ */
 #include "peerd/peerd.h"
 
 #define RANGE_WORDS (256 * KIB / sizeof(uint64_t))
 #define DELTA_CHANGES (256 * KIB / sizeof(struct summary_change))
 
-/* A whole summary goes out at up to this much in each tick. */
+/* In each tick, ranges of a summary are queued until the connection's backlog reaches this. */
 #define SUMMARY_BACKLOG (4 * MIB)
 
 static bool wants_summaries(const struct session *session)
@@ -21,6 +28,7 @@ static void send_part(struct session *session, const struct pool *pool, enum fra
 			 (struct iovec[]){ first, second }, 2);
 }
 
+/* Sends as much as the backlog allows of the words that this peer has not been sent yet. */
 static void send_whole(struct session *session, const struct pool *pool)
 {
 	const struct bloom *bloom = &pool->block_directory.summary;
@@ -58,7 +66,10 @@ static void send_changes(struct peerd *peerd, struct pool *pool)
 
 			if (!wants_summaries(session) || sent->shape != pool->shape)
 				continue;
-			/* One that cannot keep up gets those words later, with all that follow. */
+			/*
+			 * If the peer cannot keep up, queue no more for it. send_whole() later
+			 * sends everything from the first changed word on.
+			 */
 			if (link_backlog(session->wire) > 2 * SUMMARY_BACKLOG)
 				sent->words = MIN(sent->words, changes[0].index);
 			else

@@ -1,3 +1,4 @@
+/* Sets up OpenSSL from the files in tls_dir, and checks certificates. */
 #include "peerd/tls.h"
 
 #include <openssl/err.h>
@@ -72,7 +73,7 @@ int credentials_load(const char *directory, struct credentials *credentials,
 	SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, NULL);
 	/* The cluster's CA may be an intermediate of a larger one, which is then not trusted. */
 	X509_VERIFY_PARAM_set_flags(SSL_CTX_get0_param(context), X509_V_FLAG_PARTIAL_CHAIN);
-	/* Frames carry their length, so a connection that is cut short deceives nobody. */
+	/* Frames carry their length, so truncation is noticed without TLS's closing alert. */
 	SSL_CTX_set_options(context, SSL_OP_IGNORE_UNEXPECTED_EOF | SSL_OP_NO_TICKET);
 	SSL_CTX_set_num_tickets(context, 0);
 	SSL_CTX_set_read_ahead(context, 1);

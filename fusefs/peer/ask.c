@@ -1,4 +1,4 @@
-/* Questions to peers. */
+/* Asks peers, through peerd, for blocks and digests, and checks the blocks that they send. */
 #include "common/stats/counters.h"
 #include "peer/digest_batch.h"
 #include "peer/exchange.h"
@@ -13,11 +13,16 @@ void peers_note_storage(struct peers *peers, nanoseconds time, size_t blocks)
 	nanoseconds mean = peers->storage_latency,
 		    sample = MIN(latency_for_one(time, blocks), SECOND);
 
-	/* Of two threads that do this at once one is lost, which an average can bear. */
+	/*
+	 * If two threads do this at once, one sample is lost, which does not matter to an average.
+	 */
 	peers->storage_latency = mean ? mean + (sample - mean) / 32 : sample;
 }
 
-/* The frame's ID is the place of its first block. Returns whether anything was asked. */
+/*
+ * Asks for those of up to FRAME_MAX_BLOCKS blocks, from `first` on, that are not found yet. Returns
+ * whether there were any. The frame's ID is `first`, so an answer says which blocks it is for.
+ */
 static bool ask_batch(struct exchange *exchange, enum frame_type type,
 		      const struct wanted_block *blocks, size_t first, size_t count)
 {
@@ -39,6 +44,7 @@ static bool ask_batch(struct exchange *exchange, enum frame_type type,
 	return question.items;
 }
 
+/* Accepts the blocks that match their digests, and tells peerd if the peer sent any that do not. */
 static void take_answer(struct exchange *exchange, enum frame_type type, const struct frame *frame,
 			struct wanted_block *blocks, size_t count)
 {
@@ -85,6 +91,9 @@ void ask_about_blocks(struct peers *peers, enum frame_type type, struct wanted_b
 	struct exchange exchange = call_peerd(peers, MIN(count, FRAME_MAX_BLOCKS),
 					      type == FRAME_FETCH && count <= FRAME_FEW_BLOCKS);
 
+	/*
+	 * All batches are in flight at once. Each may get several answers, of which one is final.
+	 */
 	for (size_t first = 0; first < count; first += FRAME_MAX_BLOCKS)
 		open += ask_batch(&exchange, type, blocks, first, count);
 	while (open && receive_answer(&exchange, FRAME_ANSWER, &frame)) {

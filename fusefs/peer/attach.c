@@ -1,4 +1,4 @@
-/* Keeps the mount attached to peerd, whichever of them starts or ends first. */
+/* Keeps the mount attached to peerd. Either of them may start first, or restart at any time. */
 #include <sys/socket.h>
 
 #include "common/base/log.h"
@@ -8,7 +8,7 @@
 
 #define FIRST_RETRY (50 * MILLISECOND)
 #define LONGEST_RETRY SECOND
-#define LONGEST_RETRY_WITHOUT_PEERD (4 * SECOND) /* while there has never been one */
+#define LONGEST_RETRY_WITHOUT_PEERD (4 * SECOND) /* if it has never attached */
 #define SEND_TIMEOUT (5 * SECOND)
 
 struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
@@ -68,7 +68,7 @@ static void take_state(struct peers *peers, const struct state *state)
 		log_info("attached to peerd at %s, in the pool %s", peers->path, peers->pool);
 }
 
-/* Returns false if the mount is ending. */
+/* Records the socket, so that peers_stop() can shut it down. Returns false if that has begun. */
 static bool set_socket(struct peers *peers, int socket)
 {
 	WITH_LOCK(&peers->lock);
@@ -77,7 +77,10 @@ static bool set_socket(struct peers *peers, int socket)
 	return !peers->stopping;
 }
 
-/* Without the cache's files, peerd asks us for every block. */
+/*
+ * Connects, and passes the cache's files for direct reads. If they cannot be opened or passed, it
+ * attaches without them, and peerd asks us for every block.
+ */
 static int open_attachment(struct peers *peers)
 {
 	int fds[CACHE_FILES];
@@ -89,7 +92,10 @@ static int open_attachment(struct peers *peers)
 	return socket == -ETOOMANYREFS ? channel_open(peers->path, hello) : socket;
 }
 
-/* Returns 0 if peerd had accepted us. */
+/*
+ * Attaches, and serves peerd until the connection ends. Returns 0 if peerd had accepted us, and
+ * else the reason why not.
+ */
 static int stay_attached(struct peers *peers)
 {
 	AUTO_CLOSE int socket = open_attachment(peers);
@@ -132,13 +138,14 @@ static void explain(const struct peers *peers, int error)
 	bool absent = error == -ENOENT || error == -ECONNREFUSED;
 	bool refused = error == -ECONNRESET || error == -EPIPE || error == -EACCES;
 
-	/* Most hosts have no peerd. */
+	/* Most hosts have no peerd, so its absence from the default path is not worth a warning. */
 	log_line(absent && !strcmp(peers->path, PEERD_SOCKET) ? LEVEL_DEBUG : LEVEL_WARNING,
 		 "peerd at %s: %s; reading without peers meanwhile", peers->path,
 		 refused ? "it does not admit this mount; see its log and allow_user"
 			 : strerror(-error));
 }
 
+/* Sleeps for `time`, or until peers_stop(). Returns false if the mount is stopping. */
 static bool rest(struct peers *peers, nanoseconds time)
 {
 	WITH_LOCK(&peers->lock);
@@ -154,7 +161,7 @@ static void run_attachments(void *argument)
 	bool explained = false;
 
 	for (nanoseconds pause = 0, longest; rest(peers, pause);) {
-		/* Most hosts have no peerd, and looking costs less than a socket. */
+		/* Most hosts have no peerd, and access() costs less than trying to connect. */
 		int error = checked(access(peers->path, F_OK)) == -ENOENT ? -ENOENT
 									  : stay_attached(peers);
 

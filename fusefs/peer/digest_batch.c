@@ -1,3 +1,6 @@
+/*
+ * SHA-256 of many blocks in SIMD lanes, with a small pool of the multi-buffer library's managers.
+ */
 #include "peer/digest_batch.h"
 
 #ifdef HAVE_IPSEC_MB
@@ -8,14 +11,14 @@
 /* Empty lanes take as long as full ones, so fewer blocks than this are quicker one by one. */
 #define MIN_AUDIT_THREADS 6
 
-/* Each takes 200 KiB. A thread that finds none free does without. */
+/* A manager takes 200 KiB. A thread that finds none free hashes its blocks one by one. */
 #define MAX_MANAGERS 4
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static IMB_MGR *idle[MAX_MANAGERS];
 static size_t idle_count, attempts;
 
-/* Hold the lock: the library keeps what it learns of the processor in static variables. */
+/* This needs the lock because the library keeps the processor's features in static variables. */
 static IMB_MGR *new_manager(void)
 {
 	IMB_MGR *manager = __builtin_cpu_supports("avx512bw") ? alloc_mb_mgr(0) : NULL;
@@ -74,7 +77,7 @@ static bool run_jobs(IMB_MGR *manager, const uint8_t *blocks, size_t count, stru
 	return completed == count;
 }
 
-/* Returns how many it has hashed, from the first on. */
+/* Hashes as many of the first blocks as is worthwhile, and returns their number. */
 static size_t hash_in_lanes(const void *blocks, size_t count, struct digest *digests)
 {
 	size_t taken = count % LANES < MIN_AUDIT_THREADS ? count - count % LANES : count;

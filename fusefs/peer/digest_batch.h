@@ -6,5 +6,8 @@
 
 #include "common/block/digest.h"
 
-/* `blocks` lie end to end. Returns how many of them were hashed side by side. */
+/*
+ * Computes the digests of `count` contiguous blocks. Returns how many of them were hashed side by
+ * side.
+ */
 size_t digest_batch(const void *blocks, size_t count, struct digest *digests);

@@ -1,13 +1,14 @@
+/* The connections on which a mount asks peerd: opening them, reusing them, and their deadlines. */
 #include "peer/exchange.h"
 
 #include "common/sys/descriptors.h"
 
 #define MAX_ASKERS 256
 
-/* On top of peerd's own patience, for a peerd that does not run. */
+/* We wait this much longer than peerd waits for a peer, so we time out only if peerd is stuck. */
 #define GRACE (100 * MILLISECOND)
 
-/* Sockets alone are used for this long after a mailbox could not be set up. */
+/* After a shared-memory channel could not be set up, only sockets are used for this long. */
 #define EXPRESS_REST (10 * SECOND)
 
 void close_idle_askers(struct peers *peers)
@@ -20,7 +21,10 @@ void close_idle_askers(struct peers *peers)
 		close(peers->idle[--peers->idle_count]);
 }
 
-/* Returns -1 if there is none. */
+/*
+ * Returns an idle connection, or -1 if the caller must open one. For a brief exchange it reserves
+ * the express connection, if that is free.
+ */
 static int take_idle(struct exchange *exchange, bool brief)
 {
 	struct peers *peers = exchange->peers;
@@ -41,7 +45,9 @@ static int dial(struct peers *peers, bool express)
 
 	if (!express)
 		return channel_open(peers->path, hello);
-	/* A late answer may yet be put in the old one. */
+	/*
+	 * Each connection gets a new channel, since peerd may yet put a late answer in the old one.
+	 */
 	shm_channel_close(peers->shm_channel);
 	peers->shm_channel = shm_channel_create();
 	return peers->shm_channel
@@ -72,7 +78,7 @@ void hang_up(struct exchange *exchange)
 
 	peers->askers--;
 	inbox_free(&exchange->inbox);
-	/* Its next heartbeat says when to ask again. */
+	/* peerd is not responding. Stop asking until its next STATE frame sets the flag again. */
 	if (exchange->error == -ETIMEDOUT)
 		peers->flags &= ~STATE_ASK;
 	WITH_LOCK(&peers->lock);

@@ -1,10 +1,14 @@
-/* A request's exchange with peerd. Each has a connection to itself, so the answer wakes it alone.
+/*
+ * One request's exchange of questions and answers with peerd.
+ *
+ * Each exchange has a connection to itself, so that an answer wakes the request that waits for it
+ * and no thread has to dispatch answers. Idle connections are kept for reuse.
  */
 #pragma once
 
 #include "peer/internal.h"
 
-/* After an error nothing more is said or heard. */
+/* Once `error` is set, nothing more is sent or received, and the connection is not reused. */
 struct exchange {
 	struct peers *peers;
 	struct inbox inbox;
@@ -13,12 +17,19 @@ struct exchange {
 	bool express, dialed;
 };
 
-/* `blocks` is the most that one question is about. With `brief`, there is one FETCH of a few. */
+/*
+ * Begins an exchange, which must be ended with hang_up() even if it has failed. `blocks` is the
+ * size of its largest question, and sets the deadline. `brief` says that there is only one FETCH,
+ * of at most FRAME_FEW_BLOCKS, which may then use the shared-memory channel.
+ */
 struct exchange call_peerd(struct peers *peers, size_t blocks, bool brief);
 void hang_up(struct exchange *exchange);
 
 void send_request(struct exchange *exchange, struct frame_header header, const struct iovec *body,
 		  size_t pieces);
 
-/* The frame is valid until the next call. Any other type is an error. */
+/*
+ * Waits for the next frame, which is valid until the next call. Returns false after an error, at
+ * the deadline, or if the frame has another type.
+ */
 bool receive_answer(struct exchange *exchange, enum frame_type type, struct frame *frame);

@@ -1,4 +1,10 @@
-/* What the files of peer/ share. */
+/*
+ * The types and functions that the files of peer/ share.
+ *
+ * A mount has two kinds of connection to peerd. On its one attachment it answers questions
+ * (serve.c) and publishes what it holds (publisher.c). It asks its own questions (ask.c) on asker
+ * connections, one for each open question (exchange.c).
+ */
 #pragma once
 
 #include "cache/sharing.h"
@@ -9,7 +15,7 @@
 #define MAX_IDLE_ASKERS 16
 
 struct peers {
-	/* Constant. */
+	/* These do not change after peers_start(). */
 	char *path, *pool;
 	uint64_t instance;
 	struct cache *cache;
@@ -23,6 +29,7 @@ struct peers {
 	_Atomic nanoseconds peer_latency, storage_latency;
 	atomic_uint askers;
 
+	/* Protects the fields that follow. */
 	pthread_mutex_t lock;
 	pthread_cond_t wake;
 	bool stopping;
@@ -30,36 +37,44 @@ struct peers {
 	int idle[MAX_IDLE_ASKERS];
 	size_t idle_count;
 
-	/* The one connection with a mailbox, or -1. Whoever has taken it needs no lock for that. */
+	/*
+	 * The express connection is the one asker with a shared-memory channel. `express` is its
+	 * socket while that is idle, and else -1. The exchange that has set `express_taken` may use
+	 * `shm_channel` without the lock.
+	 */
 	int express;
 	bool express_taken;
-	nanoseconds express_resumes_at; /* after one could not be set up */
+	nanoseconds express_resumes_at; /* when to try again after a failure to set it up */
 	struct shm_channel *shm_channel;
 };
 
-/* The connection on which this mount is asked. */
+/* The connection on which peerd asks this mount, and on which the mount publishes. */
 struct attachment {
 	struct peers *peers;
 	int socket;
 	atomic_bool over;
+	/* Held while a frame is sent, since several threads send. */
 	pthread_mutex_t sending;
 	struct thread_group helpers;
-	atomic_uint lookups; /* of digests, in progress */
+	atomic_uint lookups; /* threads that are looking up digests for peers */
 };
 
-/* attach.c: on failure, ends the attachment. */
+/* attach.c: sends a frame from any thread. A failure ends the attachment. */
 void attachment_send(struct attachment *attachment, struct frame_header header,
 		     const struct iovec *body, size_t pieces);
 
-/* serve.c */
+/* serve.c: handles a FETCH, KEEP, ASK_DIGESTS or PEEKED frame, and ignores any other. */
 void serve_question(struct attachment *attachment, const struct frame *frame);
 
-/* publisher.c: a thread, until the attachment is over. */
+/* publisher.c: the publisher's thread. It takes an attachment, and runs until that is over. */
 void run_publisher(void *argument);
 
 /* ask.c */
 
-/* With FRAME_KEEP only `kept` is set, and nothing needs a destination. */
+/*
+ * `type` is FRAME_FETCH or FRAME_KEEP. The latter only sets `kept`, for the blocks that another
+ * mount promises to keep, and needs no destinations.
+ */
 void ask_about_blocks(struct peers *peers, enum frame_type type, struct wanted_block *blocks,
 		      size_t count);
 

@@ -1,6 +1,9 @@
 /*
- * The client of this host's peerd. It attaches whenever there is one, and no call waits for it
- * longer than a peer is worth. Every function may be called from any thread.
+ * A mount's client of this host's peerd, through which it shares blocks with other mounts.
+ *
+ * It attaches whenever a peerd is running, and works without one. Every question has a deadline
+ * that follows from the storage's latency and peerd's `peer_latency`, after which the caller reads
+ * from storage. Every function may be called from any thread. docs/design/peers.md has the design.
  */
 #pragma once
 
@@ -9,15 +12,21 @@
 
 struct peers;
 
-/* Fills in FRAME_RANGE_BLOCKS contents, or returns false if the image is not the one described. */
+/*
+ * Answers a peer's question for digests by filling in FRAME_RANGE_BLOCKS contents. Returns false if
+ * the image here is not the one that the question describes.
+ */
 typedef bool peers_digests_fn(void *context, const struct digests_question *question,
 			      struct content *contents);
 
-/* Borrows its arguments until peers_close(). With an empty `socket` it never attaches. */
+/*
+ * `cache` and `guests` must stay valid until peers_close(). With an empty `socket` it never
+ * attaches.
+ */
 struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
 			 struct guest_set *guests);
 
-/* Attaches, and answers peers until peers_stop(). */
+/* Starts the thread that attaches to peerd and answers its questions, until peers_stop(). */
 int peers_start(struct peers *peers, peers_digests_fn *digests, void *context);
 void peers_stop(struct peers *peers);
 void peers_close(struct peers *peers);
@@ -27,22 +36,30 @@ bool peers_are_attached(struct peers *peers);
 /* Whether it was attached once, and is not now. */
 bool peers_were_lost(struct peers *peers);
 
-/* Whether a question could get an answer. */
+/* Whether asking is worthwhile: peerd is responding, and has someone to ask. */
 bool peers_may_answer(struct peers *peers);
 
-/* What peers are measured against. */
+/* Records how long a read from storage took. Peers are measured against the average. */
 void peers_note_storage(struct peers *peers, nanoseconds time, size_t blocks);
 
-/* Fetches those of at most REQUEST_MAX_BLOCKS that are not found yet. */
+/*
+ * Fetches the blocks that are not `found` yet, and sets `found` for each that arrives and matches
+ * its digest. `count` is at most REQUEST_MAX_BLOCKS.
+ */
 void peers_fetch(struct peers *peers, struct wanted_block *blocks, size_t count);
 
+/* The digests of a range of an image, and which peer sent them. */
 struct told_digests {
 	uint32_t peer;
 	struct content contents[FRAME_RANGE_BLOCKS];
 };
 
-/* Returns false if no peer knows the image as described. The question's path is given apart. */
+/*
+ * Asks the peers for the digests of a range of the image at `path`; the question's own `path` is
+ * not used. Returns false if no peer knows the image as the question describes it.
+ */
 bool peers_ask_digests(struct peers *peers, struct digests_question *question, const char *path,
 		       struct told_digests *told);
 
+/* Tells peerd that a digest from this peer differed from storage. */
 void peers_blame_digests(struct peers *peers, uint32_t peer);

@@ -1,11 +1,20 @@
-/* What a mount tells peerd unasked: what it holds, what it would lend, and what it could yield. */
+/*
+ * The publisher is the thread that does a mount's background work for its peers. It tells peerd
+ * which blocks the mount has gained and lost, and passes on blocks for a lender. While the cache is
+ * short of room, it also asks which of its blocks other mounts will keep, so that those can be
+ * evicted first; cache/sharing.h explains that agreement.
+ *
+ * Changes and lent blocks come through the cache's feed, so no request waits for peerd on their
+ * account. If the feed overflows, changes have been lost, and the publisher starts over with all
+ * that the mount holds.
+ */
 #include "common/stats/counters.h"
 #include "peer/internal.h"
 
 #define BUSY_INTERVAL (50 * MILLISECOND)
 #define IDLE_INTERVAL (500 * MILLISECOND)
 
-/* Offers to yield about 160 MiB a second. */
+/* With CACHE_MAX_PROPOSED blocks each and a turn every BUSY_INTERVAL, this is about 160 MiB/s. */
 #define PROPOSALS_PER_TURN 10
 
 struct publisher {
@@ -16,12 +25,12 @@ struct publisher {
 	bool publishing, overflowed;
 
 	uint64_t pressure;   /* blocks evicted and refused so far */
-	cache_cursor cursor; /* of the proposals */
-	int laps;	     /* ends of the cache that they have yet to pass */
+	cache_cursor cursor; /* how far through the cache the proposals are */
+	int laps;	     /* how often the cursor has yet to reach the cache's end */
 	nanoseconds proposed_at;
 };
 
-/* Each of these returns whether there was anything to do. */
+/* This, send_lent() and yield_shared_blocks() return whether there was anything to do. */
 static bool send_holdings(struct publisher *publisher)
 {
 	block_key *holdings = (block_key *)publisher->buffer.bytes;
@@ -68,6 +77,7 @@ static bool keep_publishing(void *context)
 	return !publisher->overflowed && !publisher->attachment->over;
 }
 
+/* Makes peerd forget this mount's blocks, and if it wants them, announces all of them again. */
 static void start_afresh(struct publisher *publisher)
 {
 	cache_cursor cursor = 0;
@@ -85,6 +95,7 @@ static void start_afresh(struct publisher *publisher)
 	guest_set_publish(publisher->peers->guests, keep_publishing, publisher);
 }
 
+/* Asks who will keep the next batch of the cache's blocks, and yields those that someone will. */
 static void propose(struct publisher *publisher)
 {
 	struct digest digests[CACHE_MAX_PROPOSED];
@@ -99,7 +110,10 @@ static void propose(struct publisher *publisher)
 	publisher->laps -= !publisher->cursor;
 }
 
-/* Goes through the whole cache at least once after it was last short of room. */
+/*
+ * Proposes blocks until the whole cache has been covered since it was last short of room. The
+ * cursor may be anywhere at that time, so it has to reach the end twice.
+ */
 static bool yield_shared_blocks(struct publisher *publisher)
 {
 	uint64_t pressure =

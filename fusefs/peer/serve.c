@@ -1,8 +1,10 @@
-/* Answers to peers: from the cache, the guests and the index, and never from storage. */
+/*
+ * Answers peers' questions from the cache, the guests' RAM and the index. It never reads an image.
+ */
 #include "common/stats/counters.h"
 #include "peer/internal.h"
 
-/* Each may have to wait for a stat. */
+/* Looking up digests may have to wait for a stat, so each lookup has a thread, up to this many. */
 #define MAX_LOOKUPS 32
 
 static void send_answer(struct attachment *attachment, const struct frame *question,
@@ -14,7 +16,7 @@ static void send_answer(struct attachment *attachment, const struct frame *quest
 			body, pieces);
 }
 
-/* Fills in the blocks that the cache lacked. They stay in `buffer`. */
+/* Fills in the NULL entries of `blocks` that a guest has. Their bytes are put in `buffer`. */
 static void take_from_guests(struct peers *peers, const struct question *question,
 			     const void **blocks, struct buffer *buffer)
 {
@@ -35,7 +37,7 @@ static void take_from_guests(struct peers *peers, const struct question *questio
 			blocks[places[i]] = wanted[i].destination;
 }
 
-/* Call it before looking for each of the digests. */
+/* Prefetches the cache's entries a group at a time. Call it before looking up digest `i`. */
 static void look_ahead(struct peers *peers, const struct digest *digests, size_t i, size_t count)
 {
 	if (i % PREFETCH_BLOCKS == 0)
@@ -82,7 +84,9 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 			cache_unpin(peers->cache, &pins[i]);
 }
 
-/* Counts what peerd has read for itself as if it had asked. */
+/*
+ * Counts the blocks of peerd's direct reads as read and as promised, as if it had asked for them.
+ */
 static void note_peeked(struct peers *peers, const struct frame *frame)
 {
 	const struct digest *digests = frame->body;
