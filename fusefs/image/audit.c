@@ -6,7 +6,7 @@
 #define STEP_BLOCKS (IMAGE_MAX_BYTES / BLOCK_BYTES)
 
 /* Longer than any file takes to settle once nothing else writes it. */
-#define SETTLE_TIMEOUT (3 * SECOND)
+#define STABLE_VERSION_TIMEOUT (3 * SECOND)
 
 /* Reads the wanted blocks of a range into their places in `buffer`. */
 static int read_wanted(struct image *image, const struct backing *backing, struct block_range range,
@@ -91,7 +91,7 @@ int image_audit_begin(struct image *image, struct audit *audit)
 	if (image->bypass && audit->kind != AUDIT_VERIFY)
 		return -ENOTSUP;
 	if (audit->kind != AUDIT_VERIFY)
-		coherence_await(image, SETTLE_TIMEOUT);
+		coherence_await(image, STABLE_VERSION_TIMEOUT);
 	audit->id = map_current(image->map);
 	size = image->size;
 	audit->size = MIN(size, audit->end);

@@ -78,7 +78,7 @@ static bool is_coarse(const struct file_version *file_version)
 }
 
 /* Hold file_version_lock, from here to compare_file_version(). */
-static bool tick_is_over(const struct image *image)
+static bool tick_is_over_locked(const struct image *image)
 {
 	nanoseconds tick = is_coarse(&image->file_version) ? COARSE_TICK : 0;
 	nanoseconds skew = image->local_clock ? 0 : SERVER_CLOCK_SKEW;
@@ -89,7 +89,7 @@ static bool tick_is_over(const struct image *image)
 	       monotonic_now() > image->file_version_seen_at + tick + FINE_TICK;
 }
 
-static void set_file_version(struct image *image, const struct file_version *file_version)
+static void set_file_version_locked(struct image *image, const struct file_version *file_version)
 {
 	image->file_version = *file_version;
 	image->file_version_seen_at = monotonic_now();
@@ -97,45 +97,45 @@ static void set_file_version(struct image *image, const struct file_version *fil
 }
 
 /* In this order: a reader that sees the new ID must also see that it may not learn. */
-static void distrust(struct image *image)
+static void invalidate_digests_locked(struct image *image)
 {
-	image->settled = false;
+	image->version_is_stable = false;
 	map_invalidate(image->map);
 }
 
 /* Someone else has written, or may have, and that write may still be landing. */
-static void suspect_other_writer(struct image *image)
+static void suspect_other_writer_locked(struct image *image)
 {
-	distrust(image);
+	invalidate_digests_locked(image);
 	image->quiet_at = image->in_use ? monotonic_now() + QUIET_TIME : 0;
 }
 
-static void accept_own_file_version(struct image *image, const struct file_version *file_version)
+static void accept_own_file_version_locked(struct image *image, const struct file_version *file_version)
 {
 	bool coarse_write =
 		is_coarse(file_version) && (file_version->mtime != image->file_version.mtime ||
 					    file_version->mtime == file_version->ctime);
 
-	set_file_version(image, file_version);
+	set_file_version_locked(image, file_version);
 	if (coarse_write)
-		distrust(image);
+		invalidate_digests_locked(image);
 }
 
 /* The monotonic clock stands still while the host is suspended, and a lease does not. */
-static nanoseconds time_since_write(const struct image *image)
+static nanoseconds time_since_write_locked(const struct image *image)
 {
 	return MAX(monotonic_now() - image->written_at,
 		   clock_now(CLOCK_REALTIME) - image->written_at_wall);
 }
 
 /* Whether a stamp that has just been read shows no change later than the burst's. */
-static bool dates_from_burst(const struct image *image, const struct file_version *file_version)
+static bool dates_from_burst_locked(const struct image *image, const struct file_version *file_version)
 {
 	if (file_version->size != image->size)
 		return false;
 	if (image->local_clock)
 		return file_version->ctime <= image->written_at_wall;
-	if (time_since_write(image) <= BURST_WINDOW)
+	if (time_since_write_locked(image) <= BURST_WINDOW)
 		return true;
 	/* It is late. But the server's clock had reached the last stamp's ctime when we read that.
 	 */
@@ -155,7 +155,7 @@ static void await_stray_writes(const struct image *image)
 		backing_drop_pages(image->fd, 0, 1);
 }
 
-static int compare_file_version(struct image *image)
+static int compare_file_version_locked(struct image *image)
 {
 	nanoseconds now = monotonic_now();
 	struct file_version file_version = { 0 };
@@ -174,16 +174,16 @@ static int compare_file_version(struct image *image)
 		image->adopted = true;
 		map_adopt(image->map, &file_version);
 		if (image->bypass)
-			distrust(image);
-		set_file_version(image, &file_version);
+			invalidate_digests_locked(image);
+		set_file_version_locked(image, &file_version);
 	} else if (image->writers) {
 		image->size = file_version.size;
-	} else if (after_burst && dates_from_burst(image, &file_version)) {
-		accept_own_file_version(image, &file_version);
+	} else if (after_burst && dates_from_burst_locked(image, &file_version)) {
+		accept_own_file_version_locked(image, &file_version);
 	} else if (after_burst || !file_version_equal(&file_version, &image->file_version)) {
 		counter_add(COUNTER_INDEX_INVALIDATED, !map_is_empty(image->map));
-		suspect_other_writer(image);
-		set_file_version(image, &file_version);
+		suspect_other_writer_locked(image);
+		set_file_version_locked(image, &file_version);
 	}
 	image->checked_at = now;
 	return 0;
@@ -193,7 +193,7 @@ int image_revalidate(struct image *image)
 {
 	WITH_TASK_LOCK(&image->file_version_lock);
 
-	return compare_file_version(image);
+	return compare_file_version_locked(image);
 }
 
 static bool check_is_due(const struct image *image)
@@ -207,7 +207,7 @@ int coherence_check(struct image *image, uint64_t end)
 		return 0;
 	WITH_TASK_LOCK(&image->file_version_lock);
 
-	return end > image->size || check_is_due(image) ? compare_file_version(image) : 0;
+	return end > image->size || check_is_due(image) ? compare_file_version_locked(image) : 0;
 }
 
 void image_revalidate_soon(struct image *image)
@@ -230,14 +230,14 @@ void image_set_expect_stray_writes(struct image_set *set)
 
 bool coherence_may_learn(struct image *image)
 {
-	if (image->settled || image->bypass)
-		return image->settled;
+	if (image->version_is_stable || image->bypass)
+		return image->version_is_stable;
 	WITH_TASK_LOCK(&image->file_version_lock);
 
 	if (image->adopted && !image->bypass && monotonic_now() >= image->quiet_at &&
-	    tick_is_over(image))
-		image->settled = true;
-	return image->settled;
+	    tick_is_over_locked(image))
+		image->version_is_stable = true;
+	return image->version_is_stable;
 }
 
 bool coherence_is_at_rest(struct image *image, struct file_version *file_version)
@@ -246,11 +246,11 @@ bool coherence_is_at_rest(struct image *image, struct file_version *file_version
 
 	*file_version = image->file_version;
 	return !image->writers && !image->in_burst && !image->changed && !image->bypass &&
-	       monotonic_now() >= image->quiet_at && tick_is_over(image);
+	       monotonic_now() >= image->quiet_at && tick_is_over_locked(image);
 }
 
 /* When the stamp will have settled at the latest. */
-static nanoseconds settling_time(struct image *image)
+static nanoseconds version_stable_at(struct image *image)
 {
 	WITH_TASK_LOCK(&image->file_version_lock);
 
@@ -262,7 +262,7 @@ void coherence_await(struct image *image, nanoseconds timeout)
 {
 	nanoseconds deadline = monotonic_now() + timeout;
 
-	while (!coherence_may_learn(image) && !image->bypass && settling_time(image) < deadline &&
+	while (!coherence_may_learn(image) && !image->bypass && version_stable_at(image) < deadline &&
 	       monotonic_now() < deadline)
 		sleep_for(MILLISECOND);
 }
@@ -274,14 +274,14 @@ void image_hand_over(struct image *image)
 	image_await_learning(image);
 	task_mutex_lock(&image->file_version_lock);
 	if (image->in_burst && !image->writers)
-		compare_file_version(image);
+		compare_file_version_locked(image);
 	seen_at = image->file_version_seen_at;
 	/* A newer stamp means that we still have a writer, who will hand over in turn. */
-	while (image->file_version_seen_at == seen_at && !tick_is_over(image)) {
+	while (image->file_version_seen_at == seen_at && !tick_is_over_locked(image)) {
 		/* With nothing to lose, not learning under this stamp is better than a long wait.
 		 */
 		if (is_coarse(&image->file_version) && map_is_empty(image->map)) {
-			distrust(image);
+			invalidate_digests_locked(image);
 			break;
 		}
 		task_mutex_unlock(&image->file_version_lock);
@@ -291,7 +291,7 @@ void image_hand_over(struct image *image)
 	task_mutex_unlock(&image->file_version_lock);
 	/* Marks that stayed would let a crash hide the next writer's first seconds. */
 	if (atomic_exchange(&image->changed, false)) {
-		image->wants_settling = true;
+		image->wants_intents_cleared = true;
 		committer_poke(image->set);
 	}
 }
@@ -303,7 +303,7 @@ void coherence_follow_bypass(struct image *image)
 	bool was = atomic_exchange(&image->bypass, image->wants_bypass);
 
 	if (image->adopted && was != image->bypass) {
-		distrust(image);
+		invalidate_digests_locked(image);
 		committer_poke(image->set);
 	}
 }
@@ -312,10 +312,10 @@ void coherence_report_stale(struct image *image, map_id id)
 {
 	WITH_TASK_LOCK(&image->file_version_lock);
 
-	compare_file_version(image);
+	compare_file_version_locked(image);
 	if (map_current(image->map) != id)
 		return;
-	distrust(image);
+	invalidate_digests_locked(image);
 	counter_add(COUNTER_INDEX_STALE, 1);
 	committer_poke(image->set);
 	WITH_LOCK(&image->set->lock);
@@ -333,18 +333,18 @@ void coherence_note_error(struct image *image, const struct backing *backing, in
 		return;
 	WITH_TASK_LOCK(&image->file_version_lock);
 
-	suspect_other_writer(image);
+	suspect_other_writer_locked(image);
 	committer_poke(image->set);
 }
 
-bool coherence_freeze(struct image *image, bool settle)
+bool coherence_freeze(struct image *image, bool clear_intents)
 {
 	WITH_TASK_LOCK(&image->file_version_lock);
 
 	/* While we are writing, a stamp would tell nothing. */
-	if (!image->writers && compare_file_version(image))
-		distrust(image);
-	return map_freeze(image->map, &image->file_version, settle);
+	if (!image->writers && compare_file_version_locked(image))
+		invalidate_digests_locked(image);
+	return map_freeze(image->map, &image->file_version, clear_intents);
 }
 
 int coherence_outdate_record(struct image *image, nanoseconds not_before)
@@ -377,7 +377,7 @@ void coherence_catch_up(struct image *image)
 	bool wanted = atomic_exchange(&image->wants_check, false);
 
 	if (wanted || (image->burst_ends_at && monotonic_now() >= image->burst_ends_at))
-		compare_file_version(image);
+		compare_file_version_locked(image);
 }
 
 /* A bypassed image has no digests that another's write could make stale. */
@@ -392,8 +392,8 @@ int coherence_begin_change(const struct change *change)
 	struct image *image = change->image;
 	WITH_TASK_LOCK(&image->file_version_lock);
 	bool continues_burst =
-		image->in_burst && forms_bursts(change) && time_since_write(image) < BURST_PAUSE;
-	int error = image->writers || continues_burst ? 0 : compare_file_version(image);
+		image->in_burst && forms_bursts(change) && time_since_write_locked(image) < BURST_PAUSE;
+	int error = image->writers || continues_burst ? 0 : compare_file_version_locked(image);
 
 	if (!error) {
 		image->writers++;
@@ -414,7 +414,7 @@ void coherence_end_change(const struct change *change, int error, uint64_t end)
 	image->written_at = MAX(image->written_at, now);
 	image->written_at_wall = MAX(image->written_at_wall, wall);
 	if (in_burst && !image->local_clock && now - change->began > SLOW_WRITE)
-		suspect_other_writer(image);
+		suspect_other_writer_locked(image);
 	/* Storage has accepted the write, so the locks still hold, and reads need not check. */
 	if (in_burst && !error)
 		image->checked_at = now;
@@ -423,7 +423,7 @@ void coherence_end_change(const struct change *change, int error, uint64_t end)
 	was_in_burst = atomic_exchange(&image->in_burst, true);
 	/* Anyone else's change is a burst by itself. */
 	if (!in_burst) {
-		compare_file_version(image);
+		compare_file_version_locked(image);
 		return;
 	}
 	image->burst_ends_at = image->written_at + BURST_PAUSE;

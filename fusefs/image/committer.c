@@ -12,16 +12,16 @@
 #define SWEEP_INTERVAL (600 * SECOND)
 #define MAX_COMMITS 16
 
-int image_commit(struct image *image, bool settle)
+int image_commit(struct image *image, bool clear_intents)
 {
 	int error = 0;
 	WITH_LOCK(&image->committing);
 
 	image_refresh_path(image);
 	image->guest_has_flushed = false;
-	if (settle)
+	if (clear_intents)
 		image_await_learning(image);
-	if (coherence_freeze(image, settle))
+	if (coherence_freeze(image, clear_intents))
 		error = image_flush(image);
 	return map_commit(image->map) ?: error;
 }
@@ -58,7 +58,7 @@ static void run_commit(void *argument)
 {
 	struct image *image = argument;
 
-	image_commit(image, atomic_exchange(&image->wants_settling, false) || !image->in_use);
+	image_commit(image, atomic_exchange(&image->wants_intents_cleared, false) || !image->in_use);
 	end_job(image, JOB_COMMIT);
 }
 
@@ -93,7 +93,7 @@ static bool should_commit(struct image *image, enum map_work work)
 	return image->guest_has_flushed || monotonic_now() - image->guest_wrote_at > TICK;
 }
 
-static bool commit_is_due(struct image *image)
+static bool commit_is_due_locked(struct image *image)
 {
 	unsigned int small_jobs = image->running[JOB_CHECK] + image->running[JOB_RENEW];
 
@@ -101,11 +101,11 @@ static bool commit_is_due(struct image *image)
 	if (!image->opens)
 		return !image->jobs;
 	return image->jobs == small_jobs &&
-	       (image->wants_settling || should_commit(image, map_work(image->map)));
+	       (image->wants_intents_cleared || should_commit(image, map_work(image->map)));
 }
 
 /* Hold set->lock, also for the next two. */
-static void start_job(struct image *image, enum job_kind kind, const char *name,
+static void start_job_locked(struct image *image, enum job_kind kind, const char *name,
 		      void (*run)(void *))
 {
 	if (image->running[kind] || thread_group_start(&image->set->background, name, run, image))
@@ -116,16 +116,16 @@ static void start_job(struct image *image, enum job_kind kind, const char *name,
 }
 
 /* Returns when to look at the image again. The small jobs never wait for a commit's fsync. */
-static nanoseconds start_image_jobs(struct image *image, nanoseconds now)
+static nanoseconds start_image_jobs_locked(struct image *image, nanoseconds now)
 {
 	nanoseconds burst_ends_at = image->burst_ends_at;
 
-	if (image->set->commits < MAX_COMMITS && commit_is_due(image))
-		start_job(image, JOB_COMMIT, "commit", run_commit);
+	if (image->set->commits < MAX_COMMITS && commit_is_due_locked(image))
+		start_job_locked(image, JOB_COMMIT, "commit", run_commit);
 	if (map_needs_renewal(image->map))
-		start_job(image, JOB_RENEW, "renew", run_renewal);
+		start_job_locked(image, JOB_RENEW, "renew", run_renewal);
 	if (image->wants_check || (burst_ends_at && burst_ends_at <= now))
-		start_job(image, JOB_CHECK, "stamp", run_check);
+		start_job_locked(image, JOB_CHECK, "file-version", run_check);
 	if (burst_ends_at > now)
 		return MIN(burst_ends_at, now + TICK);
 	if (image->jobs || image->changed || image->in_burst || map_work(image->map) != WORK_NONE)
@@ -134,7 +134,7 @@ static nanoseconds start_image_jobs(struct image *image, nanoseconds now)
 }
 
 /* Returns when to look again. */
-static nanoseconds start_due_jobs(struct image_set *set)
+static nanoseconds start_due_jobs_locked(struct image_set *set)
 {
 	nanoseconds now = monotonic_now(), next = now + IDLE_TICK;
 
@@ -143,7 +143,7 @@ static nanoseconds start_due_jobs(struct image_set *set)
 	if (set->commits || set->cleaning || set->sweep_at < next)
 		next = now + TICK;
 	for (struct table_link *link = NULL; (link = table_next(&set->images, link));)
-		next = MIN(next, start_image_jobs(container_of(link, struct image, link), now));
+		next = MIN(next, start_image_jobs_locked(container_of(link, struct image, link), now));
 	return set->images.count ? next : MAX(next, set->sweep_at);
 }
 
@@ -154,7 +154,7 @@ static void schedule(void *argument)
 
 	while (!set->stopping) {
 		set->poked = false;
-		wait_until(&set->wake, &set->lock, start_due_jobs(set));
+		wait_until(&set->wake, &set->lock, start_due_jobs_locked(set));
 	}
 }
 

@@ -52,11 +52,11 @@ static void hold_both(struct image_place from, struct image_place to, uint64_t l
 }
 
 /* Only network storage checks a descriptor's locks, and elsewhere O_DIRECT makes a copy slow. */
-static int copying_fd(struct image_place place)
+static int copying_fd(struct image_place side)
 {
-	bool checks_locks = place.backing->locks != LOCKS_NONE && !place.image->local_clock;
+	bool checks_locks = side.backing->locks != LOCKS_NONE && !side.image->local_clock;
 
-	return checks_locks ? backing_main_fd(place.backing) : place.backing->fd;
+	return checks_locks ? backing_main_fd(side.backing) : side.backing->fd;
 }
 
 static ssize_t copy_on_storage(struct image_place from, struct image_place to, uint64_t length)

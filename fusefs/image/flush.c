@@ -79,7 +79,7 @@ static void keep_error(struct image *image, int error, bool for_every_open)
 {
 	WITH_LOCK(&image->set->lock);
 
-	image->flush_errors.untold = error;
+	image->flush_errors.unreported = error;
 	if (for_every_open) {
 		image->flush_errors.latest = error;
 		image->flush_errors.latest_at = monotonic_now();
@@ -116,9 +116,9 @@ static int take_kept_error(struct image *image, _Atomic nanoseconds *told_until)
 	WITH_LOCK(&image->flushing);
 	WITH_LOCK(&image->set->lock);
 	struct flush_errors *errors = &image->flush_errors;
-	int error = errors->latest_at > *told_until ? errors->latest : errors->untold;
+	int error = errors->latest_at > *told_until ? errors->latest : errors->unreported;
 
-	errors->untold = 0;
+	errors->unreported = 0;
 	*told_until = MAX(*told_until, errors->latest_at);
 	return error;
 }

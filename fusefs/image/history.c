@@ -8,13 +8,13 @@
 struct image_record {
 	uint64_t filesystem, inode, size, indexed_bytes, write_bytes;
 	uint64_t read_bytes[6];
-	int64_t latest_error, latest_error_at, untold_error;
+	int64_t latest_error, latest_error_at, unreported_error;
 	char path[];
 };
 
 _Static_assert(SOURCE_COUNT <= 6, "the record has room for six sources");
 
-static struct past_image *find_past(struct image_set *set, struct image_key key)
+static struct past_image *find_past_locked(struct image_set *set, struct image_key key)
 {
 	for (struct table_link *link = table_find(&set->past, key.inode); link;
 	     link = table_find_next(link))
@@ -25,10 +25,10 @@ static struct past_image *find_past(struct image_set *set, struct image_key key)
 
 bool history_has(struct image_set *set, struct image_key key)
 {
-	return find_past(set, key);
+	return find_past_locked(set, key);
 }
 
-static void drop(struct image_set *set, struct past_image *past)
+static void drop_past(struct image_set *set, struct past_image *past)
 {
 	table_remove(&set->past, &past->link);
 	TAILQ_REMOVE(&set->past_by_age, past, age);
@@ -38,22 +38,22 @@ static void drop(struct image_set *set, struct past_image *past)
 
 void history_forget(struct image_set *set, struct image_key key)
 {
-	struct past_image *past = find_past(set, key);
+	struct past_image *past = find_past_locked(set, key);
 
 	if (past) {
 		fd_store_delete(RECORD_IMAGE, past->number);
-		drop(set, past);
+		drop_past(set, past);
 	}
 }
 
 void history_clear(struct image_set *set)
 {
 	while (set->past.count)
-		drop(set, TAILQ_FIRST(&set->past_by_age));
+		drop_past(set, TAILQ_FIRST(&set->past_by_age));
 	table_clear(&set->past);
 }
 
-static struct image_info describe(struct image *image)
+static struct image_info describe_locked(struct image *image)
 {
 	struct image_info info = {
 		.key = image->key,
@@ -70,7 +70,7 @@ static struct image_info describe(struct image *image)
 	return info;
 }
 
-static void remember(struct image_set *set, struct image_info info, unsigned int number,
+static void add_past(struct image_set *set, struct image_info info, unsigned int number,
 		     struct flush_errors errors)
 {
 	struct past_image *past = must_alloc(sizeof(*past));
@@ -83,7 +83,7 @@ static void remember(struct image_set *set, struct image_info info, unsigned int
 
 void history_note(struct image *image)
 {
-	struct image_info info = describe(image);
+	struct image_info info = describe_locked(image);
 	size_t length = sizeof(struct image_record) + strlen(info.path);
 	AUTO_FREE struct image_record *record = must_alloc(length + 1);
 
@@ -94,7 +94,7 @@ void history_note(struct image *image)
 					 .write_bytes = info.write_bytes,
 					 .latest_error = image->flush_errors.latest,
 					 .latest_error_at = image->flush_errors.latest_at,
-					 .untold_error = image->flush_errors.untold };
+					 .unreported_error = image->flush_errors.unreported };
 	memcpy(record->read_bytes, info.read_bytes, sizeof(info.read_bytes));
 	memcpy(record->path, info.path, strlen(info.path) + 1);
 	fd_store_put(RECORD_IMAGE, image->number, record, length, -1);
@@ -114,8 +114,8 @@ void history_inherit(struct image_set *set)
 					   .write_bytes = record->write_bytes };
 
 		memcpy(info.read_bytes, record->read_bytes, sizeof(info.read_bytes));
-		remember(set, info, message->header.key,
-			 (struct flush_errors){ (int)record->untold_error,
+		add_past(set, info, message->header.key,
+			 (struct flush_errors){ (int)record->unreported_error,
 						(int)record->latest_error,
 						record->latest_error_at });
 		set->next_number = MAX(set->next_number, message->header.key + 1);
@@ -132,13 +132,13 @@ void history_save(struct image *image)
 	}
 	if (set->past.count >= MAX_PAST_IMAGES)
 		history_forget(set, TAILQ_FIRST(&set->past_by_age)->info.key);
-	remember(set, describe(image), image->number, image->flush_errors);
+	add_past(set, describe_locked(image), image->number, image->flush_errors);
 	history_note(image);
 }
 
 void history_restore(struct image *image)
 {
-	struct past_image *past = find_past(image->set, image->key);
+	struct past_image *past = find_past_locked(image->set, image->key);
 
 	image->number = past ? past->number : image->set->next_number++;
 	if (!past)
@@ -147,7 +147,7 @@ void history_restore(struct image *image)
 	image->write_bytes = past->info.write_bytes;
 	for (int source = 0; source < SOURCE_COUNT; source++)
 		image->read_bytes[source] = past->info.read_bytes[source];
-	drop(image->set, past);
+	drop_past(image->set, past);
 }
 
 struct listing {
@@ -188,13 +188,13 @@ struct image_info *image_set_list(struct image_set *set, size_t *count)
 	store_each_image(set->store, add_stored, &stored);
 	pthread_mutex_lock(&set->lock);
 	for (size_t i = 0; i < stored.count; i++) {
-		if (registry_find(set, stored.rows[i].key) || find_past(set, stored.rows[i].key))
+		if (registry_find(set, stored.rows[i].key) || find_past_locked(set, stored.rows[i].key))
 			free(stored.rows[i].path);
 		else
 			add_row(&listing, stored.rows[i]);
 	}
 	for (struct table_link *link = NULL; (link = table_next(&set->images, link));)
-		add_row(&listing, describe(container_of(link, struct image, link)));
+		add_row(&listing, describe_locked(container_of(link, struct image, link)));
 	TAILQ_FOREACH(past, &set->past_by_age, age) {
 		add_row(&listing, past->info);
 		listing.rows[listing.count - 1].path = must_format("%s", past->info.path);

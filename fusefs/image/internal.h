@@ -12,7 +12,7 @@
 
 /* Failed flushes that callers of fsync have yet to hear of. */
 struct flush_errors {
-	int untold; /* nobody has heard of it, so the next fsync returns it, by whichever open */
+	int unreported; /* nobody has heard of it, so the next fsync returns it, by whichever open */
 	int latest; /* of a flush of the mount's own, which every open from before gets once */
 	nanoseconds latest_at;
 };
@@ -51,7 +51,7 @@ struct image {
 	bool adopted;
 	/* Written under file_version_lock. */
 	atomic_bool in_burst; /* our changes have moved the stamp since it was taken */
-	atomic_bool settled;  /* any further change by another will move the stamp */
+	atomic_bool version_is_stable;  /* any further change by another will move the stamp */
 	_Atomic uint64_t size;
 	_Atomic nanoseconds checked_at;
 	_Atomic nanoseconds burst_ends_at; /* 0 while there is none, or a change is in progress */
@@ -68,7 +68,7 @@ struct image {
 	atomic_bool changed;	       /* by us, since the last hand-over */
 	atomic_bool guest_has_flushed; /* since the last commit */
 	atomic_bool wants_check;
-	atomic_bool wants_settling; /* commit and clear the marks soon */
+	atomic_bool wants_intents_cleared; /* commit and clear the marks soon */
 
 	/* From the rules; written under set->lock, and `bypass` follows under file_version_lock. */
 	atomic_uint weight;
@@ -76,10 +76,10 @@ struct image {
 	_Atomic uint64_t limit;
 
 	struct streams streams;
-	_Atomic uint32_t vouched_peer; /* whose digests storage has borne out */
+	_Atomic uint32_t verified_peer; /* whose digests storage has borne out */
 
 	/* Under the hearsay's lock. */
-	unsigned int asked_in_vain;
+	unsigned int fruitless_queries;
 	nanoseconds ask_peers_at;
 
 	/* Under set->lock. */
@@ -104,7 +104,7 @@ struct remote_digests {
 	uint64_t seed; /* constant */
 
 	pthread_mutex_t lock;
-	struct table remote_entries;
+	struct table entries;
 	TAILQ_HEAD(, remote_entry) by_age;
 	uint64_t generation; /* an answer to a question of an earlier one is dropped */
 };
@@ -151,7 +151,7 @@ static inline struct cache_user cache_user_of(const struct image *image, owner_i
 }
 
 /* Notes a block that a guest has read or written. A rescue would not know whose limit applies. */
-static inline void note_handed_block(const struct image *image,
+static inline void track_block(const struct image *image,
 				     struct request_context *request_context, block_no number,
 				     const struct content *content, const void *block)
 {
@@ -225,7 +225,7 @@ void coherence_report_stale(struct image *image, map_id id);
 void coherence_note_error(struct image *image, const struct backing *backing, int error);
 
 /* Revalidates, and freezes the map at that stamp; see map_freeze(). */
-bool coherence_freeze(struct image *image, bool settle);
+bool coherence_freeze(struct image *image, bool clear_intents);
 
 /* Revalidates if that has been asked for, or a guest's writes have paused for long enough. */
 void coherence_catch_up(struct image *image);
@@ -288,13 +288,13 @@ void committer_poke(struct image_set *set);
 /* Call after changing the map: starts at once what should not wait for the next round. */
 void committer_note_work(struct image *image);
 
-int image_commit(struct image *image, bool settle);
+int image_commit(struct image *image, bool clear_intents);
 
 /* remote_digests.c */
 
 /* That a block's content is only a peer's word. */
 struct provenance {
-	bool given;
+	bool from_peer;
 	bool sampled; /* it must be read from storage and compared */
 	uint32_t peer;
 };
@@ -304,9 +304,9 @@ void remote_digests_fill(struct image *image, struct block_range range, struct c
 			 struct provenance *provenances);
 
 /* After comparing one with storage. */
-void remote_digests_judge(struct image *image, const struct provenance *provenance, bool borne_out);
+void remote_digests_report_check(struct image *image, const struct provenance *provenance, bool matched);
 
-peers_digests_fn remote_digests_tell;
+peers_digests_fn remote_digests_serve;
 
 /* sweep.c */
 

@@ -21,7 +21,7 @@ void image_enforce_policy(struct image *image)
 		cache_limit_image(image->set->cache, image->number, limit);
 }
 
-static int treat(struct image *image)
+static int reapply_rules(struct image *image)
 {
 	pthread_mutex_lock(&image->set->lock);
 	image_choose_policy(image);
@@ -43,7 +43,7 @@ void image_set_use_rules(struct image_set *set, const struct text_list *rules)
 			cache_limit_image(set->cache, past->number, limit);
 	}
 	pthread_mutex_unlock(&set->lock);
-	registry_each(set, treat);
+	registry_each(set, reapply_rules);
 }
 
 const atomic_uint *image_weight(const struct image *image)

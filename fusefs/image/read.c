@@ -13,7 +13,7 @@ static void supply(struct read *read, size_t i, enum read_source source, const v
 	read->missing--;
 }
 
-static uint8_t *place_of(const struct read *read, size_t i)
+static uint8_t *buffer_for(const struct read *read, size_t i)
 {
 	return read->buffer.bytes + i * BLOCK_BYTES;
 }
@@ -22,7 +22,7 @@ static uint8_t *place_of(const struct read *read, size_t i)
 static bool supply_pinned(struct read *read, size_t i)
 {
 	const void *bytes =
-		cache_open_pin(&read->pins[i], read->buffer.bytes ? place_of(read, i) : NULL);
+		cache_open_pin(&read->pins[i], read->buffer.bytes ? buffer_for(read, i) : NULL);
 
 	if (bytes) {
 		supply(read, i, SOURCE_CACHE, bytes);
@@ -58,7 +58,7 @@ static void take_from_memory(struct read *read)
 	pin_cached(read);
 	for (size_t i = 0; i < read->count; i++) {
 		read->blocks[i] = (struct block){ .state = BLOCK_WANTED };
-		read->has_provenance |= read->provenances[i].given;
+		read->uses_remote_digests |= read->provenances[i].from_peer;
 		if (read->contents[i].kind == CONTENT_ZERO && !read->provenances[i].sampled)
 			supply(read, i, SOURCE_ZERO, zero_block);
 		else if (read->pins[i].bytes && read->pins[i].length == BLOCK_BYTES)
@@ -74,7 +74,7 @@ static int get_buffer(struct read *read)
 	size_t bytes = read->count * BLOCK_BYTES;
 
 	if (read->missing > read->compressed)
-		read->lease = lease_take(&read->image->read_budget, bytes);
+		read->reservation = read_budget_reserve(&read->image->read_budget, bytes);
 	read->buffer = buffer_get(bytes);
 	if (!read->buffer.bytes)
 		return -ENOMEM;
@@ -101,7 +101,7 @@ static void begin_fetches(struct read *read)
 		    read->provenances[i].sampled)
 			continue;
 		block->fetching = pending_fetch_begin(&block->fetch, &read->contents[i].digest,
-						      place_of(read, i));
+						      buffer_for(read, i));
 		/* The last claimant may have finished since our miss. */
 		if (block->fetching)
 			try_cache_again(read, i);
@@ -139,7 +139,7 @@ static void take_from_guests_and_peers(struct read *read)
 		if (read->blocks[i].fetching && read->blocks[i].state == BLOCK_WANTED)
 			wanted[count++] =
 				(struct wanted_block){ .digest = &read->contents[i].digest,
-						       .destination = place_of(read, i) };
+						       .destination = buffer_for(read, i) };
 	guests_fetch(read->request_context->set, read->request_context, wanted, count);
 	accept_found(read, wanted, count, SOURCE_GUEST);
 	peers_fetch(read->image->set->peers, wanted, count);
@@ -155,7 +155,7 @@ static void await_other_fetches(struct read *read, bool may_wait)
 		/* Asking the cache first tells it that the block is shared. */
 		if (pending_fetch_wait(&read->blocks[i].fetch, may_wait) &&
 		    !try_cache_again(read, i))
-			supply(read, i, SOURCE_CACHE, place_of(read, i));
+			supply(read, i, SOURCE_CACHE, buffer_for(read, i));
 	}
 }
 
@@ -172,11 +172,11 @@ static int accept_run(struct read *read, const struct backing_run *run)
 		read->end = MAX(reached, read->offset);
 	}
 	for (size_t i = first; i < first + run->length / BLOCK_BYTES; i++) {
-		bool zeros = !read->bypass && !memcmp(place_of(read, i), zero_block, BLOCK_BYTES);
+		bool zeros = !read->bypass && !memcmp(buffer_for(read, i), zero_block, BLOCK_BYTES);
 
 		supply(read, i,
 		       is_hole(&holes, read->range.first + i, zeros) ? SOURCE_ZERO : SOURCE_STORAGE,
-		       place_of(read, i));
+		       buffer_for(read, i));
 		if (!read->bypass) {
 			read->blocks[i].state = BLOCK_UNCHECKED;
 			read->unchecked++;
@@ -194,7 +194,7 @@ static int take_from_storage(struct read *read)
 
 	for (size_t i = 0; i < read->count; i++) {
 		if (read->blocks[i].state == BLOCK_WANTED) {
-			backing_add_block(runs, &count, read->range.first + i, place_of(read, i));
+			backing_add_block(runs, &count, read->range.first + i, buffer_for(read, i));
 			blocks++;
 		}
 	}
@@ -211,7 +211,7 @@ static int take_from_storage(struct read *read)
 	 * A reply that rests on digests waits for the check, which may show them to be stale. One
 	 * that has storage's bytes alone does not.
 	 */
-	if (!error && (read->unchecked < read->count || read->has_provenance))
+	if (!error && (read->unchecked < read->count || read->uses_remote_digests))
 		error = read_check(read, false);
 	return error;
 }
@@ -233,7 +233,7 @@ static int fetch_missing(struct read *read)
 }
 
 /* Counts first, so that whoever has the bytes finds them in the counters. */
-static void hand_out(const struct read *read, image_deliver_fn *deliver, void *context)
+static void deliver_reply(const struct read *read, image_deliver_fn *deliver, void *context)
 {
 	uint64_t by_source[SOURCE_COUNT] = { 0 };
 	struct iovec pieces[MAP_MAX_BLOCKS];
@@ -259,7 +259,7 @@ static void hand_out(const struct read *read, image_deliver_fn *deliver, void *c
 	deliver(context, pieces, count);
 }
 
-static void let_go(struct read *read)
+static void release_resources(struct read *read)
 {
 	for (size_t i = 0; i < read->count; i++) {
 		if (read->pins[i].bytes && read->blocks[i].counted)
@@ -268,7 +268,7 @@ static void let_go(struct read *read)
 			cache_end_read(read->image->set->cache, &read->pins[i], read->user);
 	}
 	buffer_put(&read->buffer);
-	lease_return(&read->lease);
+	read_budget_release(&read->reservation);
 }
 
 static int read_once(struct read *read, size_t length, image_deliver_fn *deliver, void *context)
@@ -286,9 +286,9 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	read->range = blocks_under(read->offset, read->end - read->offset);
 	read->missing = read->count = read->range.end - read->range.first;
 	read->compressed = read->unchecked = 0;
-	read->has_provenance = false;
+	read->uses_remote_digests = false;
 	read->buffer.bytes = NULL;
-	read->lease = (struct lease){ 0 };
+	read->reservation = (struct reservation){ 0 };
 	take_from_memory(read);
 	if (read->missing)
 		error = get_buffer(read);
@@ -297,10 +297,10 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 		read->hold.will_learn = !error;
 	}
 	if (!error) {
-		hand_out(read, deliver, context);
+		deliver_reply(read, deliver, context);
 		read_learn(read);
 	}
-	let_go(read);
+	release_resources(read);
 	return error;
 }
 

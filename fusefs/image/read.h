@@ -19,7 +19,7 @@ struct block {
 	bool fetching;
 	bool counted; /* the cache has noted the hit on its pin */
 	bool shared;  /* another guest wants it too */
-	bool is_news; /* the index should learn its content */
+	bool should_learn; /* the index should learn its content */
 	struct pending_fetch fetch;
 };
 
@@ -35,10 +35,10 @@ struct read {
 	size_t count, missing, compressed, unchecked;
 	map_id id;
 	bool use_index, may_learn, bypass;
-	bool has_provenance;
+	bool uses_remote_digests;
 
 	struct buffer buffer; /* a place for each block; none while all are pinned whole */
-	struct lease lease;
+	struct reservation reservation;
 	struct content contents[MAP_MAX_BLOCKS];
 	struct provenance provenances[MAP_MAX_BLOCKS];
 	struct cache_pin pins[MAP_MAX_BLOCKS]; /* without bytes for a block that is not pinned */

@@ -14,10 +14,10 @@ static bool has_room_locked(const struct read_budget *budget)
 	return total_bytes < MOUNT_BYTES || budget->bytes < IMAGE_BYTES;
 }
 
-struct lease lease_take(struct read_budget *budget, size_t bytes)
+struct reservation read_budget_reserve(struct read_budget *budget, size_t bytes)
 {
 	if (bytes <= UNCOUNTED_BYTES)
-		return (struct lease){ 0 };
+		return (struct reservation){ 0 };
 	WITH_LOCK(&lock);
 
 	while (!has_room_locked(budget))
@@ -26,18 +26,18 @@ struct lease lease_take(struct read_budget *budget, size_t bytes)
 	total_bytes += bytes;
 	if (has_room_locked(budget))
 		wait_queue_wake_one(&budget->waiters);
-	return (struct lease){ budget, bytes };
+	return (struct reservation){ budget, bytes };
 }
 
-void lease_return(struct lease *lease)
+void read_budget_release(struct reservation *reservation)
 {
-	if (!lease->budget)
+	if (!reservation->budget)
 		return;
 	WITH_LOCK(&lock);
 
-	lease->budget->bytes -= lease->bytes;
-	total_bytes -= lease->bytes;
-	if (has_room_locked(lease->budget))
-		wait_queue_wake_one(&lease->budget->waiters);
-	lease->budget = NULL;
+	reservation->budget->bytes -= reservation->bytes;
+	total_bytes -= reservation->bytes;
+	if (has_room_locked(reservation->budget))
+		wait_queue_wake_one(&reservation->budget->waiters);
+	reservation->budget = NULL;
 }

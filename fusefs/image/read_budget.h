@@ -12,10 +12,10 @@ struct read_budget {
 	struct wait_queue waiters;
 };
 
-struct lease {
+struct reservation {
 	struct read_budget *budget;
 	size_t bytes;
 };
 
-struct lease lease_take(struct read_budget *budget, size_t bytes);
-void lease_return(struct lease *lease);
+struct reservation read_budget_reserve(struct read_budget *budget, size_t bytes);
+void read_budget_release(struct reservation *reservation);

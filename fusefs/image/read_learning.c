@@ -25,25 +25,25 @@ static int check_block(struct read *read, size_t i)
 {
 	struct block *block = &read->blocks[i];
 	struct content found = content_of(block->bytes);
-	bool told = read->provenances[i].given;
-	bool known = read->contents[i].kind != CONTENT_UNKNOWN && !told;
+	bool from_peer = read->provenances[i].from_peer;
+	bool known = read->contents[i].kind != CONTENT_UNKNOWN && !from_peer;
 	bool as_expected = content_equal(&found, &read->contents[i]);
 
-	if (told)
-		remote_digests_judge(read->image, &read->provenances[i], as_expected);
+	if (from_peer)
+		remote_digests_report_check(read->image, &read->provenances[i], as_expected);
 	else if (known && !as_expected)
 		coherence_report_stale(read->image, read->id);
-	if ((told || known) && !as_expected)
+	if ((from_peer || known) && !as_expected)
 		return -EAGAIN;
 	/* Other requests read a digest that is claimed. */
 	if (!as_expected)
 		read->contents[i] = found;
 	block->state = BLOCK_FOUND;
-	block->is_news = !known && block->source != SOURCE_ZERO && read->may_learn;
+	block->should_learn = !known && block->source != SOURCE_ZERO && read->may_learn;
 	read->unchecked--;
 	if (found.kind != CONTENT_DATA)
 		return 0;
-	if (!known && (!told || read->provenances[i].sampled))
+	if (!known && (!from_peer || read->provenances[i].sampled))
 		cache_count_read(read->image->set->cache, &found.digest, read->user);
 	read_offer(read, i, ARRIVAL_READ);
 	return 0;
@@ -72,11 +72,11 @@ void read_end_fetches(struct read *read)
 	}
 }
 
-static void note_handed(const struct read *read)
+static void track_blocks(const struct read *read)
 {
 	for (size_t i = 0; i < read->count && read->request_context->tracked; i++) {
 		if (is_whole(read, i))
-			note_handed_block(read->image, read->request_context, read->range.first + i,
+			track_block(read->image, read->request_context, read->range.first + i,
 					  &read->contents[i], read->blocks[i].bytes);
 		if (read->pins[i].bytes && is_left_to_reader(read, i))
 			cache_hand_back(read->image->set->cache, &read->pins[i],
@@ -100,13 +100,13 @@ static void note_demand(const struct read *read)
 }
 
 /* This uses up `contents`. */
-static void teach_index(struct read *read)
+static void add_to_index(struct read *read)
 {
 	bool any = false;
 
 	for (size_t i = 0; i < read->count; i++) {
-		any |= read->blocks[i].is_news;
-		if (!read->blocks[i].is_news)
+		any |= read->blocks[i].should_learn;
+		if (!read->blocks[i].should_learn)
 			read->contents[i].kind = CONTENT_UNKNOWN;
 	}
 	if (!any)
@@ -138,8 +138,8 @@ void read_learn(struct read *read)
 			read_check(read, entry.admitted);
 		read_end_fetches(read);
 	}
-	note_handed(read);
+	track_blocks(read);
 	note_demand(read);
 	if (read->hold.will_learn)
-		teach_index(read);
+		add_to_index(read);
 }

@@ -35,7 +35,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct pe
 	error = committer_start(set);
 	if (error)
 		free(set);
-	else if ((error = peers_start(peers, remote_digests_tell, set)))
+	else if ((error = peers_start(peers, remote_digests_serve, set)))
 		image_set_close(set);
 	else
 		*result = set;
@@ -62,31 +62,31 @@ int registry_each(struct image_set *set, int (*run)(struct image *image))
 	return error;
 }
 
-static int commit_and_settle(struct image *image)
+static int commit_and_clear_intents(struct image *image)
 {
 	return image_commit(image, true);
 }
 
 int image_set_sync(struct image_set *set)
 {
-	int error = registry_each(set, commit_and_settle);
+	int error = registry_each(set, commit_and_clear_intents);
 
 	sweep_deleted_images(set);
 	return error;
 }
 
-static int ask_to_settle(struct image *image)
+static int request_commit(struct image *image)
 {
-	image->wants_settling = true;
+	image->wants_intents_cleared = true;
 	return 0;
 }
 
-static bool is_settling(struct image_set *set)
+static bool has_background_work(struct image_set *set)
 {
 	WITH_LOCK(&set->lock);
 
 	for (struct table_link *link = NULL; (link = table_next(&set->images, link));)
-		if (container_of(link, struct image, link)->wants_settling)
+		if (container_of(link, struct image, link)->wants_intents_cleared)
 			return true;
 	return set->commits || set->cleaning;
 }
@@ -95,9 +95,9 @@ bool image_set_commit_within(struct image_set *set, nanoseconds timeout)
 {
 	nanoseconds deadline = monotonic_now() + timeout;
 
-	registry_each(set, ask_to_settle);
+	registry_each(set, request_commit);
 	committer_poke(set);
-	while (is_settling(set)) {
+	while (has_background_work(set)) {
 		if (monotonic_now() > deadline)
 			return false;
 		sleep_for(MILLISECOND);
@@ -111,7 +111,7 @@ void image_set_close(struct image_set *set)
 	image_set_forget_remote_digests(set);
 	committer_stop(set);
 	while (set->images.count)
-		registry_each(set, commit_and_settle);
+		registry_each(set, commit_and_clear_intents);
 	table_clear(&set->images);
 	history_clear(set);
 	free(set);
@@ -141,7 +141,7 @@ static bool has_local_clock(int fd)
 }
 
 /* Hold set->lock. */
-static struct image *create_image(struct image_set *set, struct image_key key, int fd)
+static struct image *create_image_locked(struct image_set *set, struct image_key key, int fd)
 {
 	struct image *image = must_alloc(sizeof(*image));
 
@@ -171,7 +171,7 @@ static int open_own_descriptor(int fd)
 	return own;
 }
 
-static char *link_text(int fd)
+static char *path_of_fd(int fd)
 {
 	char *text = must_alloc(PATH_MAX);
 
@@ -180,16 +180,16 @@ static char *link_text(int fd)
 	return text;
 }
 
-static bool is_deleted(const char *link)
+static bool is_deleted(const char *path)
 {
-	const char *suffix = strrchr(link, ' ');
+	const char *suffix = strrchr(path, ' ');
 
 	return suffix && !strcmp(suffix, " (deleted)");
 }
 
 void image_refresh_path(struct image *image)
 {
-	AUTO_FREE char *root = link_text(image->set->root), *file = link_text(image->fd);
+	AUTO_FREE char *root = path_of_fd(image->set->root), *file = path_of_fd(image->fd);
 	const char *path = path_below(file, root) ?: file;
 	bool named;
 
@@ -220,7 +220,7 @@ int image_open(struct image_set *set, int fd, struct image **result)
 	pthread_mutex_lock(&set->lock);
 	image = registry_find(set, key_of(set, &status));
 	if (!image) {
-		image = create_image(set, key_of(set, &status), take_fd(&own));
+		image = create_image_locked(set, key_of(set, &status), take_fd(&own));
 		image->local_clock = local_clock;
 	} else if (!image->opens) {
 		set->idle_images--;

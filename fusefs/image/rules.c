@@ -8,9 +8,9 @@
 #define MAX_WEIGHT 10000
 
 enum {
-	SAYS_WEIGHT = 1,
-	SAYS_LIMIT = 2,
-	SAYS_BYPASS = 4,
+	SETS_WEIGHT = 1,
+	SETS_LIMIT = 2,
+	SETS_BYPASS = 4,
 };
 
 /* Up to the first colon that has no backslash. */
@@ -65,11 +65,11 @@ static int parse_option(char *option, struct image_policy *policy, struct error_
 	const char *name = trimmed(strsep(&option, "=")), *value = option ? trimmed(option) : NULL;
 
 	if (!strcasecmp(name, "weight"))
-		return parse_weight(value ?: "", &policy->weight, error_text) ?: SAYS_WEIGHT;
+		return parse_weight(value ?: "", &policy->weight, error_text) ?: SETS_WEIGHT;
 	if (!strcasecmp(name, "limit"))
-		return parse_limit(value ?: "", &policy->limit, error_text) ?: SAYS_LIMIT;
+		return parse_limit(value ?: "", &policy->limit, error_text) ?: SETS_LIMIT;
 	if (!strcasecmp(name, "bypass"))
-		return switch_parse(value ?: "yes", &policy->bypass, error_text) ?: SAYS_BYPASS;
+		return switch_parse(value ?: "yes", &policy->bypass, error_text) ?: SETS_BYPASS;
 	return error_text_set(
 		error_text, -EINVAL,
 		"'%s' is not weight=N, limit=SIZE or bypass; a colon in a pattern is \\:", name);
@@ -80,19 +80,19 @@ static int parse_options(const char *rule, struct image_policy *policy,
 			 struct error_text *error_text)
 {
 	AUTO_FREE char *options = must_format("%s", rule + pattern_length(rule));
-	int says = 0;
+	int sets = 0;
 
 	for (char *rest = *options ? options + 1 : NULL; rest;) {
 		int one = parse_option(strsep(&rest, ":"), policy, error_text);
 
 		if (one < 0)
 			return one;
-		if (says & one)
+		if (sets & one)
 			return error_text_set(error_text, -EINVAL,
 					      "an option is given twice; keep one");
-		says |= one;
+		sets |= one;
 	}
-	return says;
+	return sets;
 }
 
 static char *pattern_of(const char *rule)
@@ -106,11 +106,11 @@ static char *pattern_of(const char *rule)
 int rule_check(const char *rule, struct error_text *error_text)
 {
 	AUTO_FREE char *pattern = pattern_of(rule);
-	int says = parse_options(rule, &(struct image_policy){ 0 }, error_text);
+	int sets = parse_options(rule, &(struct image_policy){ 0 }, error_text);
 
-	if (says < 0)
-		return says;
-	if (!says || !*pattern)
+	if (sets < 0)
+		return sets;
+	if (!sets || !*pattern)
 		return error_text_set(error_text, -EINVAL,
 				      "use PATTERN:weight=N, PATTERN:limit=SIZE or PATTERN:bypass");
 	if (*pattern == '/' || !strncmp(pattern, "./", 2) || !strncmp(pattern, "../", 3) ||

@@ -8,31 +8,31 @@
 #include "image/internal.h"
 
 /* Deeper than this, an image counts as gone, which costs only its digests. */
-#define DEEPEST 64
+#define MAX_DEPTH 64
 
-struct suspect {
+struct candidate {
 	struct table_link link;
-	struct suspect *next;
+	struct candidate *next;
 	struct stored_image seen;
 	char *found_at;
 };
 
 struct sweep {
 	struct image_set *set;
-	struct suspect *all;
+	struct candidate *all;
 	struct table missing; /* by inode */
 	bool incomplete;      /* storage failed, so being missing proves nothing */
 };
 
-static void add_suspect(const struct stored_image *image, void *context)
+static void add_candidate(const struct stored_image *image, void *context)
 {
-	struct suspect *suspect = must_alloc(sizeof(*suspect));
+	struct candidate *candidate = must_alloc(sizeof(*candidate));
 	struct sweep *sweep = context;
 
-	suspect->seen = *image;
-	suspect->seen.path = must_format("%s", image->path);
-	suspect->next = sweep->all;
-	sweep->all = suspect;
+	candidate->seen = *image;
+	candidate->seen.path = must_format("%s", image->path);
+	candidate->next = sweep->all;
+	sweep->all = candidate;
 }
 
 static bool is_present(struct image_set *set, const struct stored_image *image)
@@ -52,16 +52,16 @@ static void note_file(struct sweep *sweep, const struct stat *status, const char
 {
 	for (struct table_link *link = table_find(&sweep->missing, status->st_ino); link;
 	     link = table_find_next(link)) {
-		struct suspect *suspect = container_of(link, struct suspect, link);
-		const struct record *record = &suspect->seen.record;
+		struct candidate *candidate = container_of(link, struct candidate, link);
+		const struct record *record = &candidate->seen.record;
 		nanoseconds ctime = status->st_ctim.tv_sec * SECOND + status->st_ctim.tv_nsec;
 
 		/* With another ctime the digests are void, even if this is no reused inode. */
-		if (!suspect->found_at &&
-		    key_equal(key_of(sweep->set, status), suspect->seen.key) &&
+		if (!candidate->found_at &&
+		    key_equal(key_of(sweep->set, status), candidate->seen.key) &&
 		    (record->write_intents.changing ? ctime <= record->expiry
 						    : ctime == record->file_version.ctime))
-			suspect->found_at = must_format("%s", path);
+			candidate->found_at = must_format("%s", path);
 	}
 }
 
@@ -92,13 +92,13 @@ static void walk(struct sweep *sweep, int parent, const char *name, const char *
 			note_failure(sweep);
 		else if (S_ISREG(status.st_mode))
 			note_file(sweep, &status, path);
-		else if (S_ISDIR(status.st_mode) && depth < DEEPEST)
+		else if (S_ISDIR(status.st_mode) && depth < MAX_DEPTH)
 			walk(sweep, fd, entry->d_name, path, depth + 1);
 	}
 	closedir(directory);
 }
 
-static void settle_missing(struct sweep *sweep)
+static void update_missing_records(struct sweep *sweep)
 {
 	struct table_link *link = table_next(&sweep->missing, NULL);
 	struct image_set *set = sweep->set;
@@ -108,12 +108,12 @@ static void settle_missing(struct sweep *sweep)
 
 		for (; link && !store_batch_is_full(batch);
 		     link = table_next(&sweep->missing, link)) {
-			const struct suspect *suspect = container_of(link, struct suspect, link);
+			const struct candidate *candidate = container_of(link, struct candidate, link);
 
-			store_relocate(batch, &suspect->seen, suspect->found_at);
+			store_relocate(batch, &candidate->seen, candidate->found_at);
 			WITH_LOCK(&set->lock);
 
-			history_forget(set, suspect->seen.key);
+			history_forget(set, candidate->seen.key);
 		}
 		if (store_commit(batch))
 			return;
@@ -125,22 +125,22 @@ void sweep_deleted_images(struct image_set *set)
 	struct sweep sweep = { .set = set };
 	WITH_LOCK(&set->sweeping);
 
-	store_each_image(set->store, add_suspect, &sweep);
-	for (struct suspect *suspect = sweep.all; suspect && !set->stopping;
-	     suspect = suspect->next)
-		if (!is_present(set, &suspect->seen))
-			table_insert(&sweep.missing, &suspect->link, suspect->seen.key.inode);
+	store_each_image(set->store, add_candidate, &sweep);
+	for (struct candidate *candidate = sweep.all; candidate && !set->stopping;
+	     candidate = candidate->next)
+		if (!is_present(set, &candidate->seen))
+			table_insert(&sweep.missing, &candidate->link, candidate->seen.key.inode);
 	if (sweep.missing.count)
 		walk(&sweep, set->root, ".", "", 0);
 	if (!sweep.incomplete && !set->stopping)
-		settle_missing(&sweep);
+		update_missing_records(&sweep);
 	table_clear(&sweep.missing);
 	while (sweep.all) {
-		AUTO_FREE struct suspect *suspect = sweep.all;
+		AUTO_FREE struct candidate *candidate = sweep.all;
 
-		sweep.all = suspect->next;
-		free(suspect->seen.path);
-		free(suspect->found_at);
+		sweep.all = candidate->next;
+		free(candidate->seen.path);
+		free(candidate->found_at);
 	}
 	store_collect(set->store, &set->stopping);
 }

@@ -30,7 +30,7 @@ static void write_buffered(void *argument)
 }
 
 /* O_DIRECT's alignment differs by device and filesystem, and EINVAL is the one sure way to ask. */
-static void write_somehow(struct storage_write *write)
+static void write_with_fallbacks(struct storage_write *write)
 {
 	const struct write_request *request = write->request;
 	bool whole_sectors = (request->offset | request->length) % SECTOR_BYTES == 0;
@@ -54,7 +54,7 @@ static void write_and_flush(void *argument)
 	nanoseconds began = monotonic_now();
 	int error;
 
-	write_somehow(write);
+	write_with_fallbacks(write);
 	if (write->result != (ssize_t)write->request->length) {
 		image_note_lost_writes(write->image);
 		return;
@@ -73,7 +73,7 @@ static ssize_t write_to_storage(struct image *image, const struct backing *backi
 	if (request->flags)
 		io_call(&image->io, IO_WRITES, write_and_flush, &write);
 	else
-		write_somehow(&write);
+		write_with_fallbacks(&write);
 	if (write.result != (ssize_t)request->length)
 		counter_add(COUNTER_STORAGE_ERRORS, 1);
 	return write.result;

@@ -70,7 +70,7 @@ static void learn_whole(const struct write_learning *learning, struct range_hold
 		if (id && i % LEARNING_STEP == LEARNING_STEP - 1)
 			backlog_pause();
 		contents[i] = id ? content_of(bytes) : (struct content){ .kind = CONTENT_UNKNOWN };
-		note_handed_block(learning->image, learning->request_context, whole.first + i,
+		track_block(learning->image, learning->request_context, whole.first + i,
 				  &contents[i], bytes);
 		if (id && !is_left_to_guest(learning->image, learning->request_context, bytes))
 			offer(learning, &contents[i], bytes);
