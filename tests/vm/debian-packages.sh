@@ -1,16 +1,20 @@
 #!/bin/bash
-# The packages, built from a clone, pass lintian and do all that docs/guide/install.md says in a Debian
-# host with systemd and libvirt. Too slow for `make test`: run it by hand, as root, after that.
-# It tests the last commit.
+# The packages, built from a clone, pass lintian and work as docs/guide/ describes in a Debian host
+# with systemd and libvirt: installing, running a guest, monitoring, upgrading and backing out.
+# This is too slow for `make test`, so run it by hand afterwards, as root. It tests the last commit.
 . "$(dirname "$0")/lib.sh"
 
-example() { # LANGUAGE: that block of the documentation
-	sed -n "/^\`\`\`$1\$/,/^\`\`\`\$/{/^\`\`\`/!p}" "$work/clone/docs/guide/install.md"
+# Prints the fenced block of that language from a page of the guide, which must have exactly one.
+example() { # PAGE LANGUAGE
+	local page=$work/clone/docs/guide/$1
+	[ "$(grep -cx "\`\`\`$2" "$page")" = 1 ] || fail "$1 must have exactly one $2 block"
+	sed -n "/^\`\`\`$2\$/,/^\`\`\`\$/{/^\`\`\`/!p}" "$page"
 }
 
 "$root/scripts/install-packages" lintian
 git clone -q "$root" "$work/clone"
-make -s -C "$work/clone" deb >"$work/build.log" 2>&1 || fail "make deb: $(tail -n 30 "$work/build.log")"
+make -s -C "$work/clone" deb >"$work/build.log" 2>&1 ||
+	fail "make deb: $(tail -n 30 "$work/build.log")"
 lintian --allow-root --fail-on error "$work"/clone/build/*.deb
 
 mkdir -p "$work"/test/{old,new}
@@ -21,8 +25,8 @@ for package in "$work"/test/old/vmcachefs{,-peerd}_*.deb; do
 	dpkg-deb -Zgzip --build "$work/unpacked" "$work/test/new" >/dev/null
 	rm -r "$work/unpacked"
 done
-example xml >"$work/test/web.xml"
-example fstab >"$work/test/fstab"
+example guests.md xml >"$work/test/web.xml"
+example install.md fstab >"$work/test/fstab"
 cp "$tools/churn" "$work/test/"
 cp "$root"/tests/vm/host/* "$work/test/"
 mke2fs -q -t ext4 -L test -d "$work/test" "$work/test.raw" 64M >/dev/null
