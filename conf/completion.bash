@@ -6,7 +6,7 @@ _vmcachefs_offer() { # WORD CHOICES
 	[[ ${COMPREPLY[0]:-} != *= ]] || compopt -o nospace 2>/dev/null
 }
 
-# The last of KEY=VALUE,KEY=VALUE. Bash has already split the word at the last =.
+# Completes the last setting in KEY=VALUE,KEY=VALUE. Bash has already split the word at the last =.
 _vmcachefs_setting() { # PROGRAM TYPED
 	local last=${2##*,} help before
 	help=$("$1" --help 2>/dev/null)
@@ -38,7 +38,7 @@ _vmcachectl() { # PROGRAM WORD PREVIOUS
 		[ -n "$command" ] || command=$(grep -Fx -- "$word" <<<"$commands")
 	done
 	if [[ $3 == -m || $3 == --mount ]]; then
-		# Not through compgen, which would expand what is in a name.
+		# This avoids compgen, which would expand shell syntax in a mount point's name.
 		COMPREPLY=()
 		while read -r word; do
 			printf -v word %b "$word"
