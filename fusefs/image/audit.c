@@ -1,14 +1,16 @@
-/* `vmcachectl index`, `verify` and `warm`: a pass over an image. Only the last touches the cache.
+/*
+ * The passes over an image behind `vmcachectl index`, `verify` and `warm`. Only `warm` touches the
+ * cache.
  */
 #include "common/base/buffer.h"
 #include "image/internal.h"
 
 #define STEP_BLOCKS (IMAGE_MAX_BYTES / BLOCK_BYTES)
 
-/* Longer than any file takes to settle once nothing else writes it. */
+/* Longer than any file version takes to become stable once nothing else writes the file. */
 #define STABLE_VERSION_TIMEOUT (3 * SECOND)
 
-/* Reads the wanted blocks of a range into their places in `buffer`. */
+/* Reads the wanted blocks of a range, each to its own offset in `buffer`. */
 static int read_wanted(struct image *image, const struct backing *backing, struct block_range range,
 		       const bool *wanted, uint8_t *buffer)
 {
@@ -49,7 +51,7 @@ static int audit_range(struct image *image, const struct backing *backing, struc
 	if (!buffer)
 		return -ENOMEM;
 	range_acquire(&image->ranges, &hold, range, RANGE_SHARED);
-	/* The file may have been cut meanwhile, and no digest may lie past its end. */
+	/* The file may have been truncated meanwhile, and no digest may lie past its end. */
 	size = image->size;
 	range.end = MAX(range.first, MIN(range.end, howmany(size, BLOCK_BYTES)));
 	id = map_lookup(image->map, range, contents);
@@ -128,7 +130,7 @@ int image_audit_finish(struct image *image, struct audit *audit)
 	int error = image_revalidate(image);
 
 	audit->unsteady |= map_current(image->map) != audit->id;
-	/* A difference that the stamp accounts for is no fault of the index. */
+	/* A mismatch is no fault of the index if the file version shows that the file changed. */
 	if (audit->unsteady)
 		audit->stale_blocks = 0;
 	if (audit->stale_blocks)

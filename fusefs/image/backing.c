@@ -1,3 +1,7 @@
+/*
+ * Reads and writes of an image's file. They use O_DIRECT where storage accepts it, and buffered
+ * reads drop the pages that they leave. See backing.h.
+ */
 #include "image/backing.h"
 
 #include <fcntl.h>
@@ -11,7 +15,9 @@
 /* The page cache drops only whole folios, and none is larger than this. */
 #define LARGEST_FOLIO (2 * MIB)
 
-/* An open with O_DIRECT asks for none. Other filesystems may refuse the flag, or keep it for good.
+/*
+ * An NFS open with O_DIRECT asks for no delegation, and the flag can be cleared afterwards. It is
+ * used only on NFS, since other filesystems may refuse the flag, or never let it be cleared.
  */
 static int flag_against_delegation(int fd, int flags)
 {
@@ -77,7 +83,10 @@ struct unfinished_run {
 	int error;
 };
 
-/* O_DIRECT's alignment differs by device and filesystem, and EINVAL is the one sure way to ask. */
+/*
+ * Reads the rest of a run with blocking calls, buffered if O_DIRECT refuses it. The alignment rules
+ * differ by device and filesystem, and trying for EINVAL is the only sure way to find them out.
+ */
 static void finish_run(void *argument)
 {
 	struct unfinished_run *job = argument;
@@ -140,8 +149,10 @@ int backing_read(struct io_queue *queue, const struct backing *backing, struct b
 
 	if (backing->direct >= 0 && count)
 		job.error = read_direct(queue, backing->direct, runs, count);
-	/* What is left ends the file, was refused, or has failed in a way that a second try can
-	 * tell. */
+	/*
+	 * A run is short if it reaches the end of the file, if O_DIRECT refused it, or if it failed
+	 * with an error other than EIO. A second, blocking try tells these apart.
+	 */
 	for (job.run = runs; job.run < runs + count && !job.error; job.run++)
 		if (job.run->got < job.run->length)
 			io_call(queue, IO_READS, finish_run, &job);
@@ -177,7 +188,7 @@ static int read_whole_block(struct io_queue *queue, int direct, uint8_t *buffer,
 	};
 
 	io_perform(queue, &request, 1);
-	/* EBADF is for an open that is write-only. */
+	/* EBADF means that the open is write-only, so the caller must write another way. */
 	if (request.result < 0 && request.result != -EBADF)
 		return (int)request.result;
 	return request.result == BLOCK_BYTES ? 0 : -EINVAL;

@@ -6,40 +6,48 @@
 #include "common/block/digest.h"
 #include "engine/io.h"
 
-/* The smallest write of a guest. */
+/* The smallest write that a guest makes. */
 #define SECTOR_BYTES ((size_t)512)
 
+/* The file locks that an open holds. */
 enum backing_locks {
 	LOCKS_NONE,
 	LOCKS_OTHER,
-	LOCKS_OF_GUEST, /* nobody who honours them writes the file */
+	LOCKS_OF_GUEST, /* a running QEMU's: nobody who honours them writes the file */
 };
 
 /* One open of the file. Any number of threads may use it at once. */
 struct backing {
 	int fd;	    /* buffered; fsync and flock go here */
 	int direct; /* the same with O_DIRECT, or -1 where the filesystem refuses that */
-	enum backing_locks locks; /* that backing_main_fd() holds */
+	enum backing_locks locks; /* those that backing_main_fd() holds */
 };
 
-/* The descriptor for changes that O_DIRECT does not affect. Storage may check its locks. */
+/*
+ * The descriptor that holds the open's locks. Use it for changes that O_DIRECT does not affect,
+ * such as truncation, since network storage may check the locks of the descriptor that is used.
+ */
 static inline int backing_main_fd(const struct backing *backing)
 {
 	return backing->direct >= 0 ? backing->direct : backing->fd;
 }
 
 /*
- * openat() and reopen() for an image. On NFS they ask the server for no delegation, because the
- * client of Linux 6.12 can deadlock when one is recalled, as the target of a migration has it done.
+ * These are openat() with O_CREAT and O_EXCL, and reopen(), for an image. On NFS they avoid asking
+ * the server for a delegation. The client of Linux 6.12 can deadlock when a delegation is recalled,
+ * which happens when the target of a migration opens the file.
  */
 int backing_create(int directory, const char *name, int flags, mode_t mode);
 int backing_reopen(int fd, int flags);
 
-/* Takes over `fd`, which is open without O_DIRECT. */
+/* Takes ownership of `fd`, which is open without O_DIRECT, and opens its O_DIRECT twin. */
 struct backing backing_open(int fd);
 void backing_close(struct backing *backing);
 
-/* Whole blocks, into aligned memory. What lies past the end of the file is filled with zeros. */
+/*
+ * A read of consecutive whole blocks into aligned memory. What lies past the end of the file is
+ * filled with zeros.
+ */
 struct backing_run {
 	void *buffer;
 	uint64_t offset;
@@ -47,13 +55,19 @@ struct backing_run {
 	size_t got; /* less than `length` only at the end of the file */
 };
 
-/* Adds a block to the last run if it follows that, else as a new run. Buffers follow likewise. */
+/*
+ * Extends the last run by a block if it follows that run in the file, and otherwise starts a new
+ * run. Blocks that are adjacent in the file must have adjacent buffers.
+ */
 void backing_add_block(struct backing_run *runs, size_t *count, block_no block, void *buffer);
 
-/* The most runs in one request: every other block. */
+/* The most runs that one request can need, which is when it reads every other block. */
 #define MAX_RUNS 129
 
-/* Reads the runs, all in flight at once. `queue` is the image's, which only a task needs. */
+/*
+ * Reads the runs, with all of them in flight at once. `queue` is the image's I/O queue; a caller
+ * that is not a task may pass NULL.
+ */
 int backing_read(struct io_queue *queue, const struct backing *backing, struct backing_run *runs,
 		 size_t count);
 
@@ -65,15 +79,15 @@ struct write_request {
 };
 
 /*
- * Writes through one descriptor. A write that fails half way returns the bytes written. -EINVAL
- * says that O_DIRECT refuses its alignment.
+ * Writes through one descriptor, and returns the bytes written, also if the write fails half way.
+ * -EINVAL means that O_DIRECT refuses the request's alignment.
  */
 ssize_t backing_write(struct io_queue *queue, int fd, const struct write_request *request);
 
 /*
- * Writes part of a block with O_DIRECT on storage with larger sectors, by reading the rest first.
- * Nobody else may write those blocks meanwhile. Returns -EINVAL, with nothing written, where that
- * cannot be done, as in a last block that the file does not fill.
+ * Does a write that is too finely aligned for O_DIRECT on this storage, by read-modify-write of the
+ * blocks at its ends. Nobody else may write those blocks meanwhile. Returns -EINVAL, with nothing
+ * written, where that cannot be done, as in a last block that the file does not fill.
  */
 ssize_t backing_write_padded(struct io_queue *queue, const struct backing *backing,
 			     const struct write_request *request);
@@ -81,7 +95,10 @@ ssize_t backing_write_padded(struct io_queue *queue, const struct backing *backi
 /* Drops the clean pages that buffered I/O has left in a range. */
 void backing_drop_pages(int fd, uint64_t offset, uint64_t length);
 
-/* Tells holes from written zeros, for blocks given in order, at one lseek for each run of zeros. */
+/*
+ * Tells holes from written zeros, at the cost of one lseek for each run of zeros. Call is_hole()
+ * for consecutive blocks in ascending order, with `zeros` saying whether the block reads as zeros.
+ */
 struct hole_finder {
 	struct io_queue *queue;
 	const struct backing *backing;

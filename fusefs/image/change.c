@@ -1,4 +1,8 @@
-/* The bracket around every change of ours: what must be forgotten before it, and noted after. */
+/*
+ * Brackets every change that the mount makes to a file. Before the change, the range's digests are
+ * forgotten, and a write intent is synced if a crash could bring them back. After it, the file
+ * version and size are brought up to date.
+ */
 #include "image/fragments.h"
 #include "image/internal.h"
 
@@ -7,6 +11,7 @@ struct protection {
 	int error;
 };
 
+/* Makes the forgetting durable. It waits for the index's disk, so a task gives it to a helper. */
 static void protect(void *argument)
 {
 	struct protection *protection = argument;
@@ -14,8 +19,7 @@ static void protect(void *argument)
 	struct image *image = protection->change->image;
 	nanoseconds not_before;
 
-	/* The store cannot be written, so the file's own ctime must say that its record is stale.
-	 */
+	/* If the index cannot be written, the file's ctime must show that its record is stale. */
 	if (map_protect_change(image->map, forgotten, &not_before) &&
 	    forgotten->range.first < forgotten->range.end)
 		protection->error = coherence_outdate_record(image, not_before);

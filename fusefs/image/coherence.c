@@ -1,18 +1,21 @@
 /*
- * Tells our own changes to a file from anyone else's. The stamp is compared before a change of ours
- * and taken anew after it, so any other difference is another writer, and voids the digests.
+ * Tells our own changes to a file from anyone else's. The file version (size, mtime, ctime and
+ * birth time) is compared before a change of ours and taken anew after it, so any other difference
+ * is another writer, and invalidates the digests.
  *
  * On network storage each of those is a round trip, which would triple the cost of a write. But
  * while a writer holds a guest's locks, nobody who honours them writes. So its changes form bursts:
- * the stamp is compared before the first, and taken half a second after the last, off the request
+ * the version is compared before the first, and taken half a second after the last, off the request
  * path. The price is that a change by someone who ignores the locks can hide in a burst. Locks can
- * also be lost with a lease, and the next owner's writes must not pass for ours, so a stamp that
- * cannot be shown to date from the burst voids the digests.
+ * also be lost with a lease, and the next owner's writes must not pass for ours, so a version that
+ * cannot be shown to date from the burst invalidates the digests.
  *
  * A timestamp has a tick, and a second change within one tick leaves no trace. So nothing is
- * learned under another's stamp until its tick is over, and after a change of our own the tick is
- * waited out before the writer's close or unlock returns. Where ticks are whole seconds, that
- * window is too wide to trust, and a write of ours voids the digests as another's would.
+ * learned under another writer's version until its tick is over, and after a change of our own the
+ * tick is waited out before the writer's close or unlock returns. Where ticks are whole seconds,
+ * that window is too wide to trust, and a write of ours invalidates the digests as another's would.
+ *
+ * docs/design/index.md lists the changes that can still go unseen.
  */
 #include <fcntl.h>
 
@@ -24,7 +27,9 @@
 #define COARSE_TICK (2 * SECOND)
 #define SERVER_CLOCK_SKEW (60 * SECOND)
 
-/* A write moves the stamp when it starts, so another's may still be landing after we have seen it.
+/*
+ * How long nothing is learned after another writer's change to an open image. A write moves the
+ * file version when it starts, so its data may still be landing after we have seen the version.
  */
 #define QUIET_TIME SECOND
 
@@ -40,7 +45,7 @@ struct stat_call {
 	struct statx status;
 };
 
-/* Never from an attribute cache, where another's write could hide until it is taken for ours. */
+/* Bypasses the attribute cache, where another's write could hide until it is taken for ours. */
 static void stat_afresh(void *argument)
 {
 	struct stat_call *call = argument;
@@ -54,8 +59,9 @@ static int take_file_version(struct image *image, struct file_version *file_vers
 {
 	struct stat_call call = { .fd = image->fd };
 
-	/* A local filesystem answers from memory. One thread is enough, since file_version_lock is
-	 * held.
+	/*
+	 * A local filesystem answers from memory; any other may block, so a helper thread asks it.
+	 * Tasks hold file_version_lock here, so an image occupies only one helper this way.
 	 */
 	if (image->local_clock)
 		stat_afresh(&call);
@@ -72,12 +78,13 @@ static int take_file_version(struct image *image, struct file_version *file_vers
 	return 0;
 }
 
+/* Whether the filesystem seems to keep timestamps in whole seconds. */
 static bool is_coarse(const struct file_version *file_version)
 {
 	return file_version->ctime % SECOND == 0;
 }
 
-/* Hold file_version_lock, from here to compare_file_version(). */
+/* Whether the known version's timestamp tick has passed, so that any new change will move it. */
 static bool tick_is_over_locked(const struct image *image)
 {
 	nanoseconds tick = is_coarse(&image->file_version) ? COARSE_TICK : 0;
@@ -96,7 +103,7 @@ static void set_file_version_locked(struct image *image, const struct file_versi
 	image->size = file_version->size;
 }
 
-/* In this order: a reader that sees the new ID must also see that it may not learn. */
+/* The order matters: a reader that sees the new map ID must also see that it may not learn. */
 static void invalidate_digests_locked(struct image *image)
 {
 	image->version_is_stable = false;
@@ -110,6 +117,7 @@ static void suspect_other_writer_locked(struct image *image)
 	image->quiet_at = image->in_use ? monotonic_now() + QUIET_TIME : 0;
 }
 
+/* Keeps the digests across a change of ours, unless it was a write with coarse timestamps. */
 static void accept_own_file_version_locked(struct image *image, const struct file_version *file_version)
 {
 	bool coarse_write =
@@ -121,14 +129,14 @@ static void accept_own_file_version_locked(struct image *image, const struct fil
 		invalidate_digests_locked(image);
 }
 
-/* The monotonic clock stands still while the host is suspended, and a lease does not. */
+/* Uses both clocks: the monotonic one stops while the host is suspended, and a lease does not. */
 static nanoseconds time_since_write_locked(const struct image *image)
 {
 	return MAX(monotonic_now() - image->written_at,
 		   clock_now(CLOCK_REALTIME) - image->written_at_wall);
 }
 
-/* Whether a stamp that has just been read shows no change later than the burst's. */
+/* Whether a file version that has just been read shows no change later than the burst's. */
 static bool dates_from_burst_locked(const struct image *image, const struct file_version *file_version)
 {
 	if (file_version->size != image->size)
@@ -137,7 +145,10 @@ static bool dates_from_burst_locked(const struct image *image, const struct file
 		return file_version->ctime <= image->written_at_wall;
 	if (time_since_write_locked(image) <= BURST_WINDOW)
 		return true;
-	/* It is late. But the server's clock had reached the last stamp's ctime when we read that.
+	/*
+	 * The version was read late. But the server's clock had reached the previous version's
+	 * ctime when we read that one, which bounds how long after our last write the new ctime can
+	 * be.
 	 */
 	return file_version->ctime - image->file_version.ctime <=
 	       image->written_at - image->file_version_seen_at + BURST_WINDOW;
@@ -155,6 +166,7 @@ static void await_stray_writes(const struct image *image)
 		backing_drop_pages(image->fd, 0, 1);
 }
 
+/* Reads the file version, and invalidates the digests unless our own changes account for it. */
 static int compare_file_version_locked(struct image *image)
 {
 	nanoseconds now = monotonic_now();
@@ -165,7 +177,7 @@ static int compare_file_version_locked(struct image *image)
 	if (!image->adopted && !image->local_clock && image->set->stray_writes)
 		await_stray_writes(image);
 	error = take_file_version(image, &file_version);
-	/* After an error the old stamp stays, and the next comparison voids the digests. */
+	/* After an error the old version stays, so the next comparison invalidates the digests. */
 	after_burst = !image->writers && atomic_exchange(&image->in_burst, false);
 	image->burst_ends_at = 0;
 	if (error)
@@ -249,7 +261,7 @@ bool coherence_is_at_rest(struct image *image, struct file_version *file_version
 	       monotonic_now() >= image->quiet_at && tick_is_over_locked(image);
 }
 
-/* When the stamp will have settled at the latest. */
+/* The latest time at which the current file version becomes safe to learn under. */
 static nanoseconds version_stable_at(struct image *image)
 {
 	WITH_TASK_LOCK(&image->file_version_lock);
@@ -276,9 +288,11 @@ void image_hand_over(struct image *image)
 	if (image->in_burst && !image->writers)
 		compare_file_version_locked(image);
 	seen_at = image->file_version_seen_at;
-	/* A newer stamp means that we still have a writer, who will hand over in turn. */
+	/* A newer version means that the mount still has a writer, which will hand over in turn. */
 	while (image->file_version_seen_at == seen_at && !tick_is_over_locked(image)) {
-		/* With nothing to lose, not learning under this stamp is better than a long wait.
+		/*
+		 * With no digests to lose, it is better to stop learning than to wait out a coarse
+		 * tick.
 		 */
 		if (is_coarse(&image->file_version) && map_is_empty(image->map)) {
 			invalidate_digests_locked(image);
@@ -289,14 +303,17 @@ void image_hand_over(struct image *image)
 		task_mutex_lock(&image->file_version_lock);
 	}
 	task_mutex_unlock(&image->file_version_lock);
-	/* Marks that stayed would let a crash hide the next writer's first seconds. */
+	/* Write intents that stayed would let a crash hide the next writer's first seconds. */
 	if (atomic_exchange(&image->changed, false)) {
 		image->wants_intents_cleared = true;
 		committer_poke(image->set);
 	}
 }
 
-/* Another's writes hide among ours, so no digest from before or during a bypass may outlive it. */
+/*
+ * During a bypass, another writer's changes can hide among ours. So the digests are invalidated
+ * both when it starts and when it ends.
+ */
 void coherence_follow_bypass(struct image *image)
 {
 	WITH_TASK_LOCK(&image->file_version_lock);
@@ -313,6 +330,7 @@ void coherence_report_stale(struct image *image, map_id id)
 	WITH_TASK_LOCK(&image->file_version_lock);
 
 	compare_file_version_locked(image);
+	/* If the digests have been invalidated since the lookup, the mismatch is explained. */
 	if (map_current(image->map) != id)
 		return;
 	invalidate_digests_locked(image);
@@ -341,7 +359,7 @@ bool coherence_freeze(struct image *image, bool clear_intents)
 {
 	WITH_TASK_LOCK(&image->file_version_lock);
 
-	/* While we are writing, a stamp would tell nothing. */
+	/* While a change of ours is in progress, the file version would tell us nothing. */
 	if (!image->writers && compare_file_version_locked(image))
 		invalidate_digests_locked(image);
 	return map_freeze(image->map, &image->file_version, clear_intents);
@@ -380,7 +398,10 @@ void coherence_catch_up(struct image *image)
 		compare_file_version_locked(image);
 }
 
-/* A bypassed image has no digests that another's write could make stale. */
+/*
+ * Whether a change may skip the checks of the file version around it. Either a guest's locks keep
+ * other writers out, or the image is bypassed, and has no digests that they could make stale.
+ */
 static bool forms_bursts(const struct change *change)
 {
 	return change->backing &&
@@ -421,7 +442,7 @@ void coherence_end_change(const struct change *change, int error, uint64_t end)
 	if (--image->writers)
 		return;
 	was_in_burst = atomic_exchange(&image->in_burst, true);
-	/* Anyone else's change is a burst by itself. */
+	/* Without a guest's locks, the change is a burst by itself, which ends now. */
 	if (!in_burst) {
 		compare_file_version_locked(image);
 		return;

@@ -1,12 +1,12 @@
 /*
- * Commits digests, renews marks and ends bursts of writes, all off the request path. One thread
- * decides what is due, and each job gets a thread of its own, so that an fsync on stalled storage
- * holds up no other image.
+ * Commits digests, renews write intents and ends bursts of writes, all off the request path. One
+ * thread decides what is due, and each job gets a thread of its own, so that an fsync on stalled
+ * storage holds up no other image.
  */
 #include "image/internal.h"
 
 #define TICK (500 * MILLISECOND)
-/* While no image has work. */
+/* The tick while no image has work. */
 #define IDLE_TICK (2 * SECOND)
 #define FIRST_SWEEP SECOND
 #define SWEEP_INTERVAL (600 * SECOND)
@@ -62,6 +62,7 @@ static void run_commit(void *argument)
 	end_job(image, JOB_COMMIT);
 }
 
+/* Sweeps for deleted images if that is due, and otherwise only collects the index's garbage. */
 static void run_cleaning(void *argument)
 {
 	struct image_set *set = argument;
@@ -84,7 +85,8 @@ static void run_cleaning(void *argument)
 
 /*
  * A commit's flush holds up a guest's writes until the device has emptied its cache. So while a
- * guest writes, a commit that can wait does, for the next pause or for a flush of the guest's own.
+ * guest is writing, a commit that is not yet pressing waits for a pause, or for the guest's own
+ * flush.
  */
 static bool should_commit(struct image *image, enum map_work work)
 {
@@ -97,14 +99,14 @@ static bool commit_is_due_locked(struct image *image)
 {
 	unsigned int small_jobs = image->running[JOB_CHECK] + image->running[JOB_RENEW];
 
-	/* One that is closed is due even with no work, since ending its job is what frees it. */
+	/* A closed image is due even with no work, since the end of its job is what frees it. */
 	if (!image->opens)
 		return !image->jobs;
 	return image->jobs == small_jobs &&
 	       (image->wants_intents_cleared || should_commit(image, map_work(image->map)));
 }
 
-/* Hold set->lock, also for the next two. */
+/* Does nothing if the image has such a job running already, or no thread can be started. */
 static void start_job_locked(struct image *image, enum job_kind kind, const char *name,
 		      void (*run)(void *))
 {
@@ -115,7 +117,10 @@ static void start_job_locked(struct image *image, enum job_kind kind, const char
 	image->set->commits += kind == JOB_COMMIT;
 }
 
-/* Returns when to look at the image again. The small jobs never wait for a commit's fsync. */
+/*
+ * Starts the image's due jobs, and returns when to look at it again. Renewals and checks have their
+ * own threads, so that they never queue behind a commit's fsync.
+ */
 static nanoseconds start_image_jobs_locked(struct image *image, nanoseconds now)
 {
 	nanoseconds burst_ends_at = image->burst_ends_at;
@@ -133,7 +138,7 @@ static nanoseconds start_image_jobs_locked(struct image *image, nanoseconds now)
 	return now + IDLE_TICK;
 }
 
-/* Returns when to look again. */
+/* Starts all jobs that are due, and returns when to look again. */
 static nanoseconds start_due_jobs_locked(struct image_set *set)
 {
 	nanoseconds now = monotonic_now(), next = now + IDLE_TICK;

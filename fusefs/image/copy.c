@@ -1,7 +1,7 @@
 /* copy_file_range between images, which carries the digests over without reading. */
 #include "image/internal.h"
 
-/* A copy holds its ranges, and may fill the page cache, for this much at a time. */
+/* A copy locks its ranges, and may fill the page cache, for this many bytes at a time. */
 #define COPY_STEP (16 * MIB)
 #define MAX_COPIED GIB
 
@@ -51,7 +51,10 @@ static void hold_both(struct image_place from, struct image_place to, uint64_t l
 		range_acquire(&from.image->ranges, source_hold, source, RANGE_SHARED);
 }
 
-/* Only network storage checks a descriptor's locks, and elsewhere O_DIRECT makes a copy slow. */
+/*
+ * Picks the descriptor to copy through. Only network storage checks a descriptor's locks, so only
+ * there is the one that holds them needed. Elsewhere its O_DIRECT would make the copy slow.
+ */
 static int copying_fd(struct image_place side)
 {
 	bool checks_locks = side.backing->locks != LOCKS_NONE && !side.image->local_clock;

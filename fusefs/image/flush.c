@@ -1,13 +1,18 @@
 /*
- * Flushing and writing back, so that each error reaches the request that it belongs to.
+ * Flushes and write-back, arranged so that each error reaches the request that it belongs to. The
+ * mount flushes images for its own commits, and must not swallow an error that a guest would have
+ * got from a plain file. There are two ways to lose one.
  *
- * The kernel reports a failed write-back once to each open file, to whoever asks first, and does
- * not say which page it was. So changes that go through the page cache run one at a time for each
- * image, and ask through the image's own descriptor, before and after. What turns up in between is
- * theirs, and the callers' descriptors keep the error for their next fsync, as on a plain file.
+ * The kernel reports a failed write-back once to each open file, at its next check, and does not
+ * say which page failed. So changes that go through the page cache run one at a time for each
+ * image, and check through the image's own descriptor before and after. An error that turns up in
+ * between is that change's. The callers' descriptors still have it for their next fsync.
  *
  * A device reports a failed flush only once, to the flush that met it. If that was the mount's own,
- * the error is kept, and handed to the callers that would otherwise never hear of it.
+ * and there were unflushed writes, the error is kept in struct flush_errors. Every open from before
+ * the failure then gets it once from fsync, and the first fsync gets it through any open. It is
+ * saved in the fd store, so that it outlives the worker. The price is that an fsync can fail
+ * although its own caller's writes were not the ones lost.
  */
 #include <fcntl.h>
 
@@ -22,7 +27,10 @@ void image_note_lost_writes(struct image *image)
 void writeback_begin(struct image *image)
 {
 	pthread_mutex_lock(&image->flushing);
-	/* An older error is not this change's, and the next commit can no longer find it. */
+	/*
+	 * An older error is not this change's. This check consumes it, so the next commit would not
+	 * see it, and the digests must be invalidated now.
+	 */
 	if (sync_file_range(image->fd, 0, 1, SYNC_FILE_RANGE_WAIT_BEFORE) < 0 && errno != EBADF)
 		image_note_lost_writes(image);
 }
@@ -38,7 +46,7 @@ ssize_t writeback_end(struct image *image, int fd, uint64_t offset, uint64_t len
 {
 	int error = write_back(image->fd, offset, length);
 
-	/* Where we lack the permission to open the file, our own descriptor is only a path. */
+	/* Without permission to open the file, our own descriptor is an O_PATH one. */
 	if (error == -EBADF)
 		error = write_back(fd, offset, length);
 	backing_drop_pages(fd, offset, length);
@@ -61,7 +69,7 @@ static int flush(struct image *image, int fd, bool data_only)
 	return error;
 }
 
-/* Read-only filesystems have no fsync, and nothing to lose. */
+/* Read-only filesystems have no fsync and nothing to lose, so their errors are not failures. */
 static bool is_failure(const struct image *image, int error)
 {
 	return error && error != -EINVAL && (error != -EROFS || image->writes);
@@ -112,7 +120,10 @@ int image_flush_error_since(struct image *image, nanoseconds since)
 
 static int take_kept_error(struct image *image, _Atomic nanoseconds *told_until)
 {
-	/* A flush of ours that ran beside the caller's may have met the error in its place. */
+	/*
+	 * Wait for a concurrent flush of ours, which may have met the error instead of the
+	 * caller's.
+	 */
 	WITH_LOCK(&image->flushing);
 	WITH_LOCK(&image->set->lock);
 	struct flush_errors *errors = &image->flush_errors;
@@ -130,7 +141,7 @@ int image_fsync(struct image *image, const struct backing *backing, bool data_on
 
 	if (is_failure(image, error)) {
 		image_note_lost_writes(image);
-		/* The next worker must still know of it, should this one die before it replies. */
+		/* The next worker must know of the error if this one dies before it replies. */
 		keep_error(image, error, false);
 		counter_add(COUNTER_STORAGE_ERRORS, 1);
 	}

@@ -1,10 +1,13 @@
+/* The table of fragments, direct-mapped by map ID and block number. See fragments.h. */
 #include "image/fragments.h"
 
 #define SLOTS 256
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 
-/* Written under the lock. Voiding an image changes its ID, which puts its fragments out of reach.
+/*
+ * These are written under the lock. Invalidating an image's digests changes its map ID, which makes
+ * its fragments unreachable.
  */
 static struct key {
 	_Atomic map_id id;
@@ -43,7 +46,7 @@ void fragments_forget(map_id id, struct block_range range)
 	for (block_no block = range.first; block < MIN(range.end, range.first + SLOTS); block++) {
 		struct key *key = &keys[slot_of(id, block)];
 
-		/* Most images have no fragments, and need not share the lock. */
+		/* Most images have no fragments, so check before taking the shared lock. */
 		if (key->id != id)
 			continue;
 		WITH_LOCK(&lock);

@@ -1,10 +1,10 @@
 /*
- * Blocks of which only some sectors are known, from writes that covered them in part. A guest whose
- * partition is not aligned splits a block between two writes, and with the pieces kept for a moment
- * the block can be learned without reading it.
+ * Fragments are blocks of which only some sectors are known, from writes that covered them in part.
+ * A guest whose partition is not aligned splits a block between two writes. Keeping the first piece
+ * for a moment lets the block be learned without reading it from storage.
  *
- * It is one small table for the process, in which a newer fragment displaces an older one. Callers
- * hold the exclusive range lock on the blocks that they name.
+ * The process has one small table of them, in which a newer fragment displaces an older one.
+ * Callers hold the exclusive range lock on the blocks that they name.
  */
 #pragma once
 
@@ -19,7 +19,7 @@ struct fragment {
 
 void fragment_put(map_id id, block_no block, const struct fragment *fragment);
 
-/* Where there is none, the result has no sectors. */
+/* If the block has no fragment, the result has no known sectors. */
 void fragment_get(map_id id, block_no block, struct fragment *fragment);
 
 /* Call before any change to these blocks. */

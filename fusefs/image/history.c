@@ -1,10 +1,13 @@
-/* The rows of `status`: open images, the counters of closed ones, and what the index knows. */
+/*
+ * Remembers the counters and flush errors of closed images, and lists all images for `status`. They
+ * are also saved in the supervisor's fd store, so that they outlive the worker.
+ */
 #include "handover/fd_store.h"
 #include "image/internal.h"
 
 #define MAX_PAST_IMAGES 1024
 
-/* RECORD_IMAGE, by the image's number, which its cached blocks have. */
+/* A RECORD_IMAGE in the fd store. Its key is the image's number, which its cached blocks carry. */
 struct image_record {
 	uint64_t filesystem, inode, size, indexed_bytes, write_bytes;
 	uint64_t read_bytes[6];

@@ -1,6 +1,9 @@
 /*
- * An image is any regular file of the mount, with one state for its backing inode however it was
- * opened. Every function may be called from any thread. docs/design/overview.md has the lock order.
+ * The image layer serves reads and writes of files, and keeps their digests true.
+ *
+ * An image is any regular file of the mount. There is one struct image for each backing inode,
+ * however many times and by whichever names it is opened. Every function may be called from any
+ * thread. docs/design/overview.md has the lock order.
  */
 #pragma once
 
@@ -22,31 +25,39 @@ struct image;
 /* All images of one mount. */
 struct image_set;
 
-/* Borrows its arguments until image_set_close(), and keeps `peers` started meanwhile. */
+/*
+ * `root` is the image directory. The set borrows its arguments, and keeps `peers` started, until
+ * image_set_close().
+ */
 int image_set_open(int root, struct store *store, struct cache *cache, struct peers *peers,
 		   struct image_set **result);
 
-/* Commits what is pending. Every image must have been released. */
+/* Commits the pending digests and frees the set. Every image must have been closed. */
 void image_set_close(struct image_set *set);
 
-/* Commits every image now, and removes the entries of deleted ones. */
+/* Commits every image now, and removes the index entries of deleted ones. */
 int image_set_sync(struct image_set *set);
 
-/* Commits every image, and returns false if that is not done after `timeout`. */
+/* Has every image committed in the background. Returns false if that takes over `timeout`. */
 bool image_set_commit_within(struct image_set *set, nanoseconds timeout);
 
-/* Call before any image is opened, if the last worker may have died in the middle of a write. */
+/*
+ * Call this before any image is opened, if the previous worker may have died in the middle of a
+ * write. On network storage, the first open of each image then waits for such writes to land.
+ */
 void image_set_expect_stray_writes(struct image_set *set);
 
-/* Whether to take digests from peers. Those that were taken can be forgotten at any time. */
+/* Sets whether digests are taken from peers. Turning it off drops those that were taken. */
 void image_set_trust_peers(struct image_set *set, bool trust);
+/* Drops all digests that were taken from peers, which is safe at any time. */
 void image_set_forget_remote_digests(struct image_set *set);
 
-/* Copies the rules, and applies them to the images that are open too. */
+/* Copies the rules of the `image` setting, and applies them, also to images that are open. */
 void image_set_use_rules(struct image_set *set, const struct text_list *rules);
 
 struct quotas *image_set_quotas(struct image_set *set);
 
+/* One image's row in `vmcachectl status`. */
 struct image_info {
 	struct image_key key;
 	char *path;
@@ -55,46 +66,68 @@ struct image_info {
 	uint64_t read_bytes[SOURCE_COUNT], write_bytes;
 };
 
-/* The images that are open, were lately, or are indexed; by path. Does no I/O on them. */
+/*
+ * Lists the images that are open, were open recently, or are indexed, sorted by path. It does no
+ * I/O on them. Free the result with image_list_free().
+ */
 struct image_info *image_set_list(struct image_set *set, size_t *count);
 void image_list_free(struct image_info *list, size_t count);
 
-/* Takes a reference to the image behind any descriptor of a regular file, and revalidates it. */
+/*
+ * Takes a reference to the image behind `fd`, which may be any descriptor of a regular file, and
+ * revalidates it. The caller keeps `fd`, and drops the reference with image_close().
+ */
 int image_open(struct image_set *set, int fd, struct image **result);
 void image_close(struct image *image);
 
-/* For a tenancy; valid until image_close(). */
+/* The image's weight, for a quota membership. The pointer is valid until image_close(). */
 const atomic_uint *image_weight(const struct image *image);
 
-/* Looks for a change behind the mount. Reads do this twice a second by themselves. */
+/*
+ * Compares the file version with storage, and invalidates the digests if the file has changed
+ * behind the mount. Reads do this by themselves twice a second.
+ */
 int image_revalidate(struct image *image);
 
-/* Has that done in the background, so that stalled storage does not hold up the caller. */
+/* Revalidates in the background if that is due, so stalled storage cannot hold up the caller. */
 void image_revalidate_soon(struct image *image);
 
-/* As of the last revalidation or change. */
+/* The file's size as of the last revalidation or change through the mount. */
 uint64_t image_size(const struct image *image);
 
-/* Reads it from storage. Returns false if that fails, or the file is empty or has shrunk. */
+/*
+ * Gives the known size, and reads the last byte from storage. Returns false if the read fails, or
+ * the file is empty or has shrunk.
+ */
 bool image_read_last_byte(struct image *image, uint64_t *size, uint8_t *byte);
 
-/* Waits until the requests that have been answered have taught the cache what they will. */
+/* Waits until the requests that have replied have finished updating the cache and the index. */
 void image_await_learning(struct image *image);
 
-/* The writer is letting go: once this returns, any change by another will be seen. */
+/*
+ * Call this when a writer gives up the file, as at a close or an unlock. Once it returns, any
+ * change by another writer will be detected. It may wait for a timestamp tick to end.
+ */
 void image_hand_over(struct image *image);
 
-/* The pieces are valid only during the call. */
+/* Sends a read's reply. The pieces are valid only during the call. */
 typedef void image_deliver_fn(void *context, const struct iovec *pieces, size_t count);
 
-/* Delivers the bytes, short only at the end of the file, or returns an error without delivering. */
+/*
+ * Calls `deliver` once and returns 0, or returns a negative errno without calling it. The read is
+ * short only at the end of the file.
+ */
 int image_read(struct image *image, const struct backing *backing,
 	       struct request_context *request_context, uint64_t offset, size_t length,
 	       image_deliver_fn *deliver, void *context);
 
+/* Sends a write's reply. */
 typedef void image_acknowledge_fn(void *context);
 
-/* Acknowledges the write once storage has all of it. Returns the bytes written, or an error. */
+/*
+ * Returns the bytes written, or a negative errno. It calls `acknowledge` once storage has accepted
+ * all of the data; after a short write or an error, the caller must reply.
+ */
 ssize_t image_write(struct image *image, const struct backing *backing,
 		    struct request_context *request_context, const struct write_request *request,
 		    image_acknowledge_fn *acknowledge, void *context);
@@ -105,29 +138,32 @@ int image_fallocate(struct image *image, const struct backing *backing, int mode
 int image_truncate(struct image *image, const struct backing *backing, uint64_t size);
 
 /*
- * Also returns the error of a flush of the mount's own that failed after *told_until, which belongs
- * to the open and starts as the monotonic time of its opening.
+ * Flushes the file for a caller of fsync. It also returns the error of any flush by the mount
+ * itself that failed after *told_until, and advances that time. Each open has its own *told_until,
+ * which starts as the monotonic time at which it was opened. flush.c explains why.
  */
 int image_fsync(struct image *image, const struct backing *backing, bool data_only,
 		_Atomic nanoseconds *told_until);
 
-/* Call after a caller has been told of an error of fsync, or the next worker tells it again. */
+/* Call this after replying to an fsync with an error, or the next worker reports it again. */
 void image_save_flush_errors(struct image *image);
 
-/* The last worker may have written to it since the last flush. */
+/* Notes that the previous worker may have written to the image since the last flush. */
 void image_assume_unflushed(struct image *image);
 
+/* One side of a copy: an open image and an offset in it. */
 struct image_place {
 	struct image *image;
 	const struct backing *backing;
 	uint64_t offset;
 };
+/* Like copy_file_range(): returns the bytes copied, which may be fewer, or a negative errno. */
 ssize_t image_copy(struct image_place from, struct image_place to, uint64_t length);
 
 /*
- * Brackets an operation that moves a file's timestamps and not its bytes (chown, link, rename), so
- * that it does not cost the digests. `fd` may be any kind of file, or negative. The result may be
- * NULL.
+ * These bracket an operation that moves a file's timestamps and leaves its bytes alone (chown,
+ * link, rename), so that it does not invalidate the digests. `fd` may be any kind of file, or
+ * negative. metadata_begin() may return NULL, which metadata_end() accepts.
  */
 struct change;
 struct change *metadata_begin(struct image_set *set, int fd);
@@ -139,9 +175,10 @@ enum audit_kind {
 	AUDIT_WARM,   /* reads the blocks that are not cached, into the cache */
 };
 
+/* The progress and findings of one pass over an image, or over a part of it. */
 struct audit {
 	enum audit_kind kind;
-	uint64_t offset, size; /* done, of all */
+	uint64_t offset, size; /* how far the pass has come, and how far it goes */
 	uint64_t end;	       /* where to stop, if that is before the end of the file */
 	uint64_t read_bytes;
 	uint64_t stale_blocks, first_stale_offset;
@@ -149,11 +186,17 @@ struct audit {
 	map_id id;
 };
 
-/* Takes an audit that has only its kind and range. */
+/*
+ * Starts an audit, of which the caller has set only the kind and the range. Returns -ENOTSUP for
+ * indexing or warming a bypassed image.
+ */
 int image_audit_begin(struct image *image, struct audit *audit);
 
-/* One step of about 1 MiB, also of a copy for a part of the range. Returns 1 until done. */
+/*
+ * Audits about 1 MiB. Returns 1 if there is more to do, 0 at the end, or a negative errno. Threads
+ * can share a pass by each stepping a struct audit of its own for a part of the range.
+ */
 int image_audit_step(struct image *image, const struct backing *backing, struct audit *audit);
 
-/* Commits what was indexed, or voids an image that was found stale. */
+/* Commits what was indexed, or invalidates the digests if any was found stale. */
 int image_audit_finish(struct image *image, struct audit *audit);

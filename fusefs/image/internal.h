@@ -1,4 +1,4 @@
-/* What the files of image/ share. */
+/* The structures and functions that the files of image/ share, and nobody else uses. */
 #pragma once
 
 #include <sys/stat.h>
@@ -10,17 +10,19 @@
 #include "image/read_budget.h"
 #include "image/streams.h"
 
-/* Failed flushes that callers of fsync have yet to hear of. */
+/* Errors of failed flushes that are still to be reported to callers of fsync. See flush.c. */
 struct flush_errors {
-	int unreported; /* nobody has heard of it, so the next fsync returns it, by whichever open */
-	int latest; /* of a flush of the mount's own, which every open from before gets once */
+	/* No caller has had this error yet, so the next fsync through any open returns it. */
+	int unreported;
+	/* The error and time of the mount's own last failed flush. Each older open gets it once. */
+	int latest;
 	nanoseconds latest_at;
 };
 
-/* So many blocks are hashed in a row before new requests get their turn. */
+/* The backlog hashes this many blocks in a row before it lets new requests run. */
 #define LEARNING_STEP 16
 
-/* What the committer can have running for an image, one of each at a time. */
+/* The committer's background jobs. An image runs at most one of each kind at a time. */
 enum job_kind {
 	JOB_CHECK,
 	JOB_RENEW,
@@ -33,7 +35,10 @@ struct image {
 	struct image_set *set;
 	struct image_key key;
 	unsigned int number;
-	int fd; /* our own, so that our fsync does not use up an error that a guest is owed */
+	/*
+	 * A separate open, so that our fsync does not consume an error that is meant for a guest.
+	 */
+	int fd;
 	bool local_clock; /* this host's clock makes the file's timestamps */
 	struct map *map;
 
@@ -42,43 +47,54 @@ struct image {
 	struct read_budget read_budget;
 	pthread_mutex_t committing;
 
-	struct task_mutex
-		file_version_lock; /* held across a stat, so a hit takes it only to revalidate */
+	/*
+	 * Guards the fields below; see coherence.c. It is held across a stat, so a cache hit takes
+	 * it only to revalidate.
+	 */
+	struct task_mutex file_version_lock;
 	struct file_version file_version;
+	/* When the version was taken, and when another writer's last write must have landed. */
 	nanoseconds file_version_seen_at, quiet_at;
 	nanoseconds written_at, written_at_wall; /* when our last change ended, by two clocks */
-	unsigned int writers; /* our changes in progress, during which the stamp moves */
+	unsigned int writers; /* our changes in progress, which move the file version */
+	/* The map has been given the first file version; see map_adopt(). */
 	bool adopted;
-	/* Written under file_version_lock. */
-	atomic_bool in_burst; /* our changes have moved the stamp since it was taken */
-	atomic_bool version_is_stable;  /* any further change by another will move the stamp */
+	/* These are written under file_version_lock, and may be read without it. */
+	atomic_bool in_burst; /* our changes have moved the file version since it was read */
+	/* Any further change by another writer will move the file version, so we may learn. */
+	atomic_bool version_is_stable;
 	_Atomic uint64_t size;
 	_Atomic nanoseconds checked_at;
-	_Atomic nanoseconds burst_ends_at; /* 0 while there is none, or a change is in progress */
+	_Atomic nanoseconds burst_ends_at; /* 0 outside a burst, and during a change */
 
 	/* See flush.c. */
 	pthread_mutex_t flushing;	  /* held while `fd` is used to flush or to write back */
 	struct flush_errors flush_errors; /* under set->lock */
-	_Atomic uint64_t writes, flushed_writes; /* counts of changes that succeeded */
+	/* Counts of the changes that succeeded: all of them, and those that a flush has covered. */
+	_Atomic uint64_t writes, flushed_writes;
 
 	_Atomic uint64_t read_bytes[SOURCE_COUNT], write_bytes;
 	_Atomic nanoseconds guest_wrote_at;
 	atomic_bool in_use; /* open, and not merely being opened */
 	atomic_bool deleted;
-	atomic_bool changed;	       /* by us, since the last hand-over */
+	atomic_bool changed;	       /* by us, since the last image_hand_over() */
 	atomic_bool guest_has_flushed; /* since the last commit */
+	/* Requests to the committer. */
 	atomic_bool wants_check;
-	atomic_bool wants_intents_cleared; /* commit and clear the marks soon */
+	atomic_bool wants_intents_cleared; /* commit and clear the write intents soon */
 
-	/* From the rules; written under set->lock, and `bypass` follows under file_version_lock. */
+	/*
+	 * The image policy. It is written under set->lock, except for `bypass`, which follows
+	 * wants_bypass under file_version_lock.
+	 */
 	atomic_uint weight;
 	atomic_bool wants_bypass, bypass;
 	_Atomic uint64_t limit;
 
 	struct streams streams;
-	_Atomic uint32_t verified_peer; /* whose digests storage has borne out */
+	_Atomic uint32_t verified_peer; /* the last peer whose digest matched storage */
 
-	/* Under the hearsay's lock. */
+	/* Under set->remote_digests.lock. */
 	unsigned int fruitless_queries;
 	nanoseconds ask_peers_at;
 
@@ -90,7 +106,7 @@ struct image {
 	char *path;
 };
 
-/* The counters of an image that has been closed. */
+/* What is kept of an image that has been closed: its counters and flush errors. See history.c. */
 struct past_image {
 	struct table_link link;
 	TAILQ_ENTRY(past_image) age;
@@ -99,6 +115,7 @@ struct past_image {
 	struct flush_errors flush_errors;
 };
 
+/* The digests that were taken from peers, for all images. See remote_digests.c. */
 struct remote_digests {
 	atomic_bool trusted;
 	uint64_t seed; /* constant */
@@ -106,7 +123,10 @@ struct remote_digests {
 	pthread_mutex_t lock;
 	struct table entries;
 	TAILQ_HEAD(, remote_entry) by_age;
-	uint64_t generation; /* an answer to a question of an earlier one is dropped */
+	/*
+	 * Advances when all entries are dropped, so that answers still in flight are dropped too.
+	 */
+	uint64_t generation;
 };
 
 struct image_set {
@@ -150,7 +170,10 @@ static inline struct cache_user cache_user_of(const struct image *image, owner_i
 	return (struct cache_user){ .owner = owner, .image = image->number, .limit = image->limit };
 }
 
-/* Notes a block that a guest has read or written. A rescue would not know whose limit applies. */
+/*
+ * Tells the page tracker of a block that a guest has read or written. A block of an image with a
+ * limit is not tracked, because its rescue would not know which image's limit applies.
+ */
 static inline void track_block(const struct image *image,
 				     struct request_context *request_context, block_no number,
 				     const struct content *content, const void *block)
@@ -160,6 +183,7 @@ static inline void track_block(const struct image *image,
 	request_note_block(request_context, number, image->limit ? &untracked : content, block);
 }
 
+/* Whether the guest will keep this block in its own RAM, so that the cache need not. */
 static inline bool is_left_to_guest(const struct image *image,
 				    const struct request_context *request_context,
 				    const void *block)
@@ -169,36 +193,45 @@ static inline bool is_left_to_guest(const struct image *image,
 
 /* registry.c */
 
-/* Hold set->lock. */
+/* Returns the image, or NULL if it is not in the table. Hold set->lock. */
 struct image *registry_find(struct image_set *set, struct image_key key);
 
 /* Ends a background use, which began with jobs++ under set->lock. May free the image. */
 void registry_end_job(struct image *image);
 
-/* Opens a regular file that is in use or indexed. Returns NULL for any other, or a negative `fd`.
+/*
+ * Like image_open(), but only for a regular file that is open, was open recently, or is indexed.
+ * Returns NULL for any other file, for a negative `fd`, and on error.
  */
 struct image *image_open_known(struct image_set *set, int fd);
 
-/* Runs on every image with no lock held, and returns the last error. */
+/* Calls `run` for every image, with no lock held, and returns the last error. */
 int registry_each(struct image_set *set, int (*run)(struct image *image));
 
+/* Reads the image's current path, which a rename may have changed, and applies its policy. */
 void image_refresh_path(struct image *image);
 
-/* policy.c; hold set->lock for the first, and no lock for the second. */
+/* policy.c */
 
+/* Sets the weight, limit and wanted bypass from the rules for the path. Hold set->lock. */
 void image_choose_policy(struct image *image);
+/* Starts or ends the bypass, and evicts what exceeds the limit. Hold no lock. */
 void image_enforce_policy(struct image *image);
 
-/* history.c; hold set->lock. */
+/* history.c. Hold set->lock, except for history_inherit() and history_clear(). */
 
-/* Leaves an open image's row with the supervisor, and takes up those of the last worker. */
+/* Saves an image's counters and flush errors in the supervisor's fd store. */
 void history_note(struct image *image);
+/* Loads what the previous worker saved there. Call it before the set is shared. */
 void history_inherit(struct image_set *set);
 
+/* Moves an image that is about to be freed into the history, unless its file is deleted. */
 void history_save(struct image *image);
+/* Gives a new struct image its number, and takes back its history if it has one. */
 void history_restore(struct image *image);
 bool history_has(struct image_set *set, struct image_key key);
 void history_forget(struct image_set *set, struct image_key key);
+/* Frees the history, but leaves it in the fd store. Call it once the set's threads have ended. */
 void history_clear(struct image_set *set);
 
 /* coherence.c */
@@ -206,54 +239,69 @@ void history_clear(struct image_set *set);
 /* Revalidates if that is due, or if `end` lies past the known size. */
 int coherence_check(struct image *image, uint64_t end);
 
-/* Whether digests of bytes read from now on may be kept. Ask after taking the map's ID. */
+/*
+ * Whether the digests of bytes that are read from now on may be kept. Take the map's ID first, so
+ * that an invalidation in between is seen either here or by map_learn().
+ */
 bool coherence_may_learn(struct image *image);
 
-/* Whether nobody is writing, and any change from now on will move the stamp, which it gives. */
+/*
+ * Gives the file version, and returns whether it identifies the file's bytes: nobody is writing,
+ * and any change from now on will move it.
+ */
 bool coherence_is_at_rest(struct image *image, struct file_version *file_version);
 
-/* Waits until they may, for no longer than `timeout`. */
+/* Waits until coherence_may_learn() is true. It gives up at once if that would exceed `timeout`. */
 void coherence_await(struct image *image, nanoseconds timeout);
 
 /* Starts or ends the bypass, as the rules want it. */
 void coherence_follow_bypass(struct image *image);
 
-/* Storage gave other bytes than the digests of `id` promised. */
+/* Call this when bytes from storage do not match a digest that was looked up under `id`. */
 void coherence_report_stale(struct image *image, map_id id);
 
-/* I/O has failed. If that can mean a lost lock, another host may be writing: voids the digests. */
+/*
+ * Call this with the result of I/O. If the error can mean a lost lock, another host may be writing,
+ * so the digests are invalidated.
+ */
 void coherence_note_error(struct image *image, const struct backing *backing, int error);
 
-/* Revalidates, and freezes the map at that stamp; see map_freeze(). */
+/* Revalidates, and freezes the map at that file version. Returns what map_freeze() does. */
 bool coherence_freeze(struct image *image, bool clear_intents);
 
 /* Revalidates if that has been asked for, or a guest's writes have paused for long enough. */
 void coherence_catch_up(struct image *image);
 
-/* One change of ours to the file. */
+/* One change that the mount makes to the file: a write, a copy, a truncation or the like. */
 struct change {
 	struct image *image;
 	const struct backing *backing; /* NULL if it leaves the bytes alone */
 	struct map_change forgotten;
-	map_id id; /* to learn its result under, or one that no map has */
+	map_id id; /* the ID to learn its result under, or 0 if nothing may be learned */
 	nanoseconds began;
 	bool sets_size; /* it has truncated the file */
 };
 
-/* The stamp's part of change_begin() and change_end(). */
+/* The part of change_begin() and change_end() that deals with the file version. */
 int coherence_begin_change(const struct change *change);
 void coherence_end_change(const struct change *change, int error, uint64_t end);
 
-/* Gives the file a ctime after `not_before`, durably, so that no stored record fits it. */
+/*
+ * Durably gives the file a ctime after `not_before`, so that no record in the index matches it.
+ * This is the last resort for when the index cannot be written. It may sleep for seconds.
+ */
 int coherence_outdate_record(struct image *image, nanoseconds not_before);
 
 /* change.c */
 
-/* Brackets every change of ours. Hold the range exclusively. On error there is nothing to end. */
+/*
+ * Call this before every change to the file, with the range locked exclusively. It forgets the
+ * range's digests, in a way that survives a crash. If it fails, do not call change_end().
+ */
 int change_begin(struct change *change, struct image *image, const struct backing *backing,
 		 struct block_range range);
 
-/* `result` is negative for an error. The file is now at least `end` long. */
+/* `result` is negative if the change failed. The file is now at least `end` bytes long. */
 void change_end(struct change *change, ssize_t result, uint64_t end);
 
 /* write.c */
@@ -262,18 +310,22 @@ void image_count_written(struct image *image, uint64_t bytes);
 
 /* flush.c */
 
-/* The mount's own flush, before a commit. A failure voids the digests. */
+/* The mount's own fsync of the image, as before a commit. A failure invalidates the digests. */
 int image_flush(struct image *image);
 
-/* The error of a flush of the mount's own that has failed since then, or 0. */
+/* Returns the error of an image_flush() that has failed after `since`, or 0. */
 int image_flush_error_since(struct image *image, nanoseconds since);
 
-/* Some write may not have reached the disk, and there is no telling which. */
+/*
+ * Invalidates the digests, because some write may not have reached the disk, and we cannot tell
+ * which.
+ */
 void image_note_lost_writes(struct image *image);
 
 /*
- * Bracket a change that may dirty the page cache through `fd`. The second writes the range back and
- * drops it, and returns the change's `result`, or the error that lost it.
+ * These bracket a change that may dirty the page cache through `fd`, and hold image->flushing in
+ * between. writeback_end() writes the range back and drops its pages. It returns the change's
+ * `result`, or the write-back's error if the change had succeeded.
  */
 void writeback_begin(struct image *image);
 ssize_t writeback_end(struct image *image, int fd, uint64_t offset, uint64_t length,
@@ -283,31 +335,43 @@ ssize_t writeback_end(struct image *image, int fd, uint64_t offset, uint64_t len
 
 int committer_start(struct image_set *set);
 void committer_stop(struct image_set *set);
+/* Wakes the committer to look for due jobs. Do not hold set->lock. */
 void committer_poke(struct image_set *set);
 
-/* Call after changing the map: starts at once what should not wait for the next round. */
+/*
+ * Call this after changing the map. It wakes the committer if a job should not wait for its tick.
+ */
 void committer_note_work(struct image *image);
 
+/*
+ * Flushes the file if necessary, and stores its pending digests. With `clear_intents`, it first
+ * waits for requests that are still learning, and clears the write intents of finished changes.
+ */
 int image_commit(struct image *image, bool clear_intents);
 
 /* remote_digests.c */
 
-/* That a block's content is only a peer's word. */
+/* Says whether a block's digest came from a peer, and not from our own index. */
 struct provenance {
 	bool from_peer;
-	bool sampled; /* it must be read from storage and compared */
+	bool sampled; /* the block must be read from storage and compared */
 	uint32_t peer;
 };
 
-/* Fills in unknown contents from peers. Hold the range. */
+/*
+ * Fills in unknown contents with digests from peers, and sets their provenances. It may wait for a
+ * peer. Hold the range lock.
+ */
 void remote_digests_fill(struct image *image, struct block_range range, struct content *contents,
 			 struct provenance *provenances);
 
-/* After comparing one with storage. */
+/* Reports whether a peer's digest matched storage. A mismatch can drop all remote digests. */
 void remote_digests_report_check(struct image *image, const struct provenance *provenance, bool matched);
 
+/* Answers a peer's question from our index. The context is the image set. */
 peers_digests_fn remote_digests_serve;
 
 /* sweep.c */
 
+/* Removes the index entries of images that no longer exist. It may walk the image directory. */
 void sweep_deleted_images(struct image_set *set);

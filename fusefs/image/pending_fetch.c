@@ -1,6 +1,7 @@
+/* The table of pending fetches, striped by digest to spread its locking. See pending_fetch.h. */
 #include "image/pending_fetch.h"
 
-/* A fetch that takes longer is not waited for, since another image's storage may be well. */
+/* Followers wait no longer than this, since their own image's storage may be healthy. */
 #define FETCH_TIMEOUT SECOND
 
 enum {

@@ -1,4 +1,4 @@
-/* Putting the `image` setting into effect: weights, limits and the bypass. */
+/* Puts the `image` setting into effect: each image's weight, limit and bypass. */
 #include "image/internal.h"
 
 void image_choose_policy(struct image *image)

@@ -1,3 +1,7 @@
+/*
+ * Range locks, as an array of holds in order of arrival. A hold is granted once no earlier one
+ * conflicts with it, so none can starve. See range_lock.h.
+ */
 #include "image/range_lock.h"
 
 void range_lock_destroy(struct range_lock *lock)
@@ -51,7 +55,7 @@ static void try_to_grant_locked(struct range_lock *lock, size_t position)
 	wait_queue_wake_one(&hold->waiter);
 }
 
-/* A hold on this range has gone or weakened, which may free those from `position` on. */
+/* A hold on `range` was released or weakened, which may unblock the holds from `position` on. */
 static void grant_later_locked(struct range_lock *lock, struct block_range range, size_t position)
 {
 	for (; position < lock->count; position++)
@@ -109,7 +113,10 @@ void range_downgrade(struct range_hold *hold)
 	grant_later_locked(hold->lock, hold->range, position_locked(hold) + 1);
 }
 
-/* Under the mutex, a write is granted either before, and cancels, or after, and forgets. */
+/*
+ * The mutex is held across map_learn(). So a write is granted either before it, and has cancelled
+ * the learning of its blocks, or after it, and then forgets what was learned.
+ */
 void range_learn(struct range_hold *hold, struct map *map, map_id id, struct block_range part,
 		 struct content *contents)
 {

@@ -1,6 +1,7 @@
 /*
- * Shared and exclusive locks on ranges of an image's blocks, granted in order of arrival. The
- * kernel does not order asynchronous requests, and a digest must describe the bytes that were read.
+ * Shared and exclusive locks on ranges of an image's blocks, granted in order of arrival. They are
+ * needed because the kernel does not order asynchronous requests, and a digest must describe the
+ * bytes that were read.
  *
  * A request that has replied and has yet to learn its digests keeps a weaker hold. A write does not
  * wait for that, but cancels the learning of the blocks that it covers. A read does wait, since it
@@ -15,27 +16,30 @@ enum range_mode {
 	RANGE_SHARED,
 	RANGE_EXCLUSIVE,
 	RANGE_LEARNING, /* only by range_downgrade() */
-	RANGE_BARRIER,	/* waits for earlier requests that have replied, and holds up nobody */
+	RANGE_BARRIER,	/* waits for earlier requests that have replied, and blocks nobody */
 };
 
 struct range_hold {
 	struct range_lock *lock;
 	struct block_range range;
-	atomic_bool will_learn; /* set it before the reply, so that a barrier after that waits */
+	/* Set this before the reply, so that a barrier that follows the reply waits. */
+	atomic_bool will_learn;
 
 	/* Under lock->mutex. */
 	enum range_mode mode;
 	bool granted;
 	struct wait_queue waiter;
-	uint64_t
-		overwritten[howmany(MAP_MAX_BLOCKS, 64)]; /* a bit for each block, while learning */
+	/* A bit for each block that a write has covered since range_downgrade(). */
+	uint64_t overwritten[howmany(MAP_MAX_BLOCKS, 64)];
 };
 
-/* All zeros is an empty one. */
+/* A zeroed struct is a valid lock with no holds. */
 struct range_lock {
 	pthread_mutex_t mutex;
-	/* In order of arrival. The ranges are repeated here, so that a search touches no other
-	 * stack. */
+	/*
+	 * The holds, granted or waiting, in order of arrival. Each lives on its request's stack, so
+	 * its range is repeated here to keep a search from touching those stacks.
+	 */
 	struct range_entry {
 		struct block_range range;
 		struct range_hold *hold;
@@ -45,14 +49,23 @@ struct range_lock {
 
 void range_lock_destroy(struct range_lock *lock);
 
-/* `hold` stays in place until it is released, typically by CLEANUP(range_release). */
+/*
+ * Waits for the range. `hold` must stay valid until range_release(), which also accepts a zeroed
+ * hold, so that it can be used with CLEANUP().
+ */
 void range_acquire(struct range_lock *lock, struct range_hold *hold, struct block_range range,
 		   enum range_mode mode);
 void range_release(struct range_hold *hold);
 
-/* Lets writes go on. The range has at most MAP_MAX_BLOCKS. */
+/*
+ * Weakens a hold to RANGE_LEARNING, which lets writes proceed. Its range may have at most
+ * MAP_MAX_BLOCKS blocks.
+ */
 void range_downgrade(struct range_hold *hold);
 
-/* Enters a part of the range in the map, but for the blocks that have been written since. */
+/*
+ * Enters the contents of a part of the held range in the map. Blocks that have been written since
+ * the downgrade are left out, and become unknown in `contents`.
+ */
 void range_learn(struct range_hold *hold, struct map *map, map_id id, struct block_range part,
 		 struct content *contents);

@@ -1,7 +1,22 @@
 /*
- * The way of a read to its reply. The index says what each block is, and then each source in turn
- * supplies the blocks that it can: zeros, the cache, another request's fetch, a guest's RAM, a
- * peer, and storage.
+ * The path of a read up to its reply; read_learning.c has what follows.
+ *
+ * The index gives each block as zeros, a digest, or unknown. Zeros and cached blocks need no I/O,
+ * and if that is all of them, the reply is sent straight from pinned cache memory. Otherwise the
+ * read gets a buffer, and fetch_missing() tries the other sources in turn:
+ *
+ * 1. For each missing block that has a digest, the read leads a pending fetch, or follows another
+ *    request's (see pending_fetch.h).
+ * 2. The blocks that it leads are sought in guests' RAM, and then asked of peers.
+ * 3. What is still missing and not awaited, including every unknown block, is read from storage.
+ * 4. The read ends its own fetches, and waits for those that it follows. Any that fail or time out
+ *    are read from storage too.
+ *
+ * Bytes from guests and peers are checked against their digests at once. Bytes from storage are
+ * right by definition, but hashing them is how a stale index is found. A reply that has only
+ * storage's bytes is sent first, and is hashed and ends its fetches afterwards, which keeps SHA-256
+ * out of its latency. A reply that also relies on digests waits for the hashing, since one stale
+ * digest casts doubt on the others. After a mismatch the read starts again without the index.
  */
 #include "image/read.h"
 
@@ -18,7 +33,10 @@ static uint8_t *buffer_for(const struct read *read, size_t i)
 	return read->buffer.bytes + i * BLOCK_BYTES;
 }
 
-/* Needs the buffer, if the block is compressed. */
+/*
+ * Supplies a block from its pin, unless its memory is damaged. A compressed block is expanded into
+ * the read's buffer, which must exist by then.
+ */
 static bool supply_pinned(struct read *read, size_t i)
 {
 	const void *bytes =
@@ -33,7 +51,7 @@ static bool supply_pinned(struct read *read, size_t i)
 	return bytes;
 }
 
-/* A block that a peer's digest is being tested on must come from storage. */
+/* Pins the cached blocks, except those that must come from storage to test a peer's digest. */
 static void pin_cached(struct read *read)
 {
 	for (size_t first = 0, end; first < read->count; first = end + 1) {
@@ -68,7 +86,10 @@ static void take_from_memory(struct read *read)
 	}
 }
 
-/* Expanding blocks waits for nothing, so only a buffer for misses is counted. */
+/*
+ * Allocates the buffer, and expands the compressed hits into it. That never waits, so the buffer
+ * counts against the read budget only if there are real misses.
+ */
 static int get_buffer(struct read *read)
 {
 	size_t bytes = read->count * BLOCK_BYTES;
@@ -102,7 +123,7 @@ static void begin_fetches(struct read *read)
 			continue;
 		block->fetching = pending_fetch_begin(&block->fetch, &read->contents[i].digest,
 						      buffer_for(read, i));
-		/* The last claimant may have finished since our miss. */
+		/* The previous leader may have cached the block since our miss. */
 		if (block->fetching)
 			try_cache_again(read, i);
 		else
@@ -110,6 +131,7 @@ static void begin_fetches(struct read *read)
 	}
 }
 
+/* Supplies the blocks that guests or peers have just filled in, and offers them to the cache. */
 static void accept_found(struct read *read, const struct wanted_block *wanted, size_t count,
 			 enum read_source source)
 {
@@ -129,7 +151,7 @@ static void accept_found(struct read *read, const struct wanted_block *wanted, s
 	}
 }
 
-/* Both check what they bring against its digest. */
+/* Both sources check the bytes against the digest before they report a block as found. */
 static void take_from_guests_and_peers(struct read *read)
 {
 	struct wanted_block wanted[MAP_MAX_BLOCKS];
@@ -152,13 +174,16 @@ static void await_other_fetches(struct read *read, bool may_wait)
 		if (read->blocks[i].state != BLOCK_AWAITED)
 			continue;
 		read->blocks[i].state = BLOCK_WANTED;
-		/* Asking the cache first tells it that the block is shared. */
+		/*
+		 * We have the bytes, but asking the cache first tells it that the block is shared.
+		 */
 		if (pending_fetch_wait(&read->blocks[i].fetch, may_wait) &&
 		    !try_cache_again(read, i))
 			supply(read, i, SOURCE_CACHE, buffer_for(read, i));
 	}
 }
 
+/* Supplies the blocks of a run from storage. Returns -EAGAIN if the read must start again. */
 static int accept_run(struct read *read, const struct backing_run *run)
 {
 	struct hole_finder holes = { .queue = &read->image->io, .backing = read->backing };
@@ -208,8 +233,8 @@ static int take_from_storage(struct read *read)
 	for (size_t i = 0; i < count && !error; i++)
 		error = accept_run(read, &runs[i]);
 	/*
-	 * A reply that rests on digests waits for the check, which may show them to be stale. One
-	 * that has storage's bytes alone does not.
+	 * A reply that relies on digests waits for the check, which may show them to be stale. One
+	 * that has only storage's bytes is checked after it is sent.
 	 */
 	if (!error && (read->unchecked < read->count || read->uses_remote_digests))
 		error = read_check(read, false);
@@ -232,7 +257,7 @@ static int fetch_missing(struct read *read)
 	return error;
 }
 
-/* Counts first, so that whoever has the bytes finds them in the counters. */
+/* Updates the counters before replying, so that a reader that has its bytes finds them counted. */
 static void deliver_reply(const struct read *read, image_deliver_fn *deliver, void *context)
 {
 	uint64_t by_source[SOURCE_COUNT] = { 0 };
@@ -271,6 +296,7 @@ static void release_resources(struct read *read)
 	read_budget_release(&read->reservation);
 }
 
+/* One attempt. Returns -EAGAIN, without replying, if the digests or the size proved stale. */
 static int read_once(struct read *read, size_t length, image_deliver_fn *deliver, void *context)
 {
 	int error = coherence_check(read->image, read->offset + length);
@@ -342,7 +368,10 @@ bool image_read_last_byte(struct image *image, uint64_t *size, uint8_t *byte)
 	*size = image->size;
 	if (!*size)
 		return false;
-	/* A direct write meanwhile would leave the page out of date, for a buffered one to use. */
+	/*
+	 * This read goes through the page cache. A concurrent direct write would leave the page
+	 * stale, and a later buffered write could use it.
+	 */
 	range_acquire(&image->ranges, &hold, blocks_under(*size - 1, 1), RANGE_SHARED);
 	found = pread(image->fd, byte, 1, (off_t)*size - 1) == 1;
 	backing_drop_pages(image->fd, *size - 1, 1);

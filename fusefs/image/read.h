@@ -1,4 +1,4 @@
-/* One read in progress, as read.c finds its blocks and read_learning.c learns from them. */
+/* The state of one read, which read.c fills in and read_learning.c learns from. */
 #pragma once
 
 #include "common/base/buffer.h"
@@ -16,14 +16,15 @@ struct block {
 	enum block_state state;
 	enum read_source source;
 	const void *bytes;
+	/* This request leads the block's pending fetch, and has yet to end it. */
 	bool fetching;
-	bool counted; /* the cache has noted the hit on its pin */
+	bool counted; /* the cache has already counted this read of it */
 	bool shared;  /* another guest wants it too */
 	bool should_learn; /* the index should learn its content */
 	struct pending_fetch fetch;
 };
 
-/* It is large, and cleared only as far as it is used. */
+/* This is large, so it is not zeroed: each read initialises only the part that it uses. */
 struct read {
 	struct image *image;
 	const struct backing *backing;
@@ -37,23 +38,29 @@ struct read {
 	bool use_index, may_learn, bypass;
 	bool uses_remote_digests;
 
-	struct buffer buffer; /* a place for each block; none while all are pinned whole */
+	/* Room for every block. It is not allocated if all are zeros or uncompressed hits. */
+	struct buffer buffer;
 	struct reservation reservation;
 	struct content contents[MAP_MAX_BLOCKS];
 	struct provenance provenances[MAP_MAX_BLOCKS];
-	struct cache_pin pins[MAP_MAX_BLOCKS]; /* without bytes for a block that is not pinned */
+	struct cache_pin pins[MAP_MAX_BLOCKS]; /* `bytes` is NULL for a block that is not pinned */
 	struct block blocks[MAP_MAX_BLOCKS];
 };
 
 /* Offers a block to the cache, unless the reader's own copy is the only one needed. */
 void read_offer(const struct read *read, size_t i, enum cache_arrival arrival);
 
-/* Hashes the unchecked blocks, and offers them. Returns -EAGAIN if the index was wrong about one.
+/*
+ * Hashes the unchecked blocks, and offers them to the cache. Returns -EAGAIN if one does not match
+ * the digest that the index or a peer gave for it.
  */
 int read_check(struct read *read, bool in_backlog);
 
-/* Hands the blocks that have been checked to the requests that wait for them. */
+/* Ends the fetches that this read leads. Their followers get only blocks that were checked. */
 void read_end_fetches(struct read *read);
 
-/* All that follows the reply: teaches the index, the cache, the curves and the reader's ledger. */
+/*
+ * Does all that follows the reply: updates the cache, the reader's page tracker, the miss-ratio
+ * curves and the index.
+ */
 void read_learn(struct read *read);

@@ -1,9 +1,10 @@
+/* Counts the bytes of read buffers, for the mount and for each image. See read_budget.h. */
 #include "image/read_budget.h"
 
 #define MOUNT_BYTES (8 * MIB)
 #define IMAGE_BYTES MIB
 
-/* Reads up to this size are not counted; the number of requests bounds them. */
+/* Reads up to this size are not counted, since the number of requests bounds their memory. */
 #define UNCOUNTED_BYTES (16 * KIB)
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;

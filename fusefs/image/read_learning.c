@@ -1,4 +1,7 @@
-/* What a read teaches. All but the hashing that a reply depends on comes after that reply. */
+/*
+ * Updates the cache and the index from the blocks of a read. This runs after the reply, except for
+ * any hashing that the reply depends on.
+ */
 #include "image/read.h"
 
 static bool is_whole(const struct read *read, size_t i)
@@ -21,6 +24,7 @@ void read_offer(const struct read *read, size_t i, enum cache_arrival arrival)
 			    read->blocks[i].bytes, read->user, arrival);
 }
 
+/* Hashes a block from storage, and compares it with the digest that was expected, if any. */
 static int check_block(struct read *read, size_t i)
 {
 	struct block *block = &read->blocks[i];
@@ -35,7 +39,7 @@ static int check_block(struct read *read, size_t i)
 		coherence_report_stale(read->image, read->id);
 	if ((from_peer || known) && !as_expected)
 		return -EAGAIN;
-	/* Other requests read a digest that is claimed. */
+	/* Store only if it differs: other requests may be reading a pending fetch's digest. */
 	if (!as_expected)
 		read->contents[i] = found;
 	block->state = BLOCK_FOUND;
@@ -72,6 +76,7 @@ void read_end_fetches(struct read *read)
 	}
 }
 
+/* Tells the page tracker what the guest now holds, and lets the cache drop its own copies. */
 static void track_blocks(const struct read *read)
 {
 	for (size_t i = 0; i < read->count && read->request_context->tracked; i++) {
@@ -84,6 +89,7 @@ static void track_blocks(const struct read *read)
 	}
 }
 
+/* Feeds the miss-ratio curves. */
 static void note_demand(const struct read *read)
 {
 	block_key keys[MAP_MAX_BLOCKS];
@@ -99,7 +105,7 @@ static void note_demand(const struct read *read)
 			  misses);
 }
 
-/* This uses up `contents`. */
+/* This overwrites read->contents, so it must come last. */
 static void add_to_index(struct read *read)
 {
 	bool any = false;
@@ -131,8 +137,9 @@ void read_learn(struct read *read)
 		struct backlog_entry entry = backlog_enter(BACKLOG_VALUABLE, read->buffer.size);
 
 		/*
-		 * The reply had storage's bytes alone, so it was right even if the index is not.
-		 * But finding that out is more than learning, and is not dropped.
+		 * The reply had only storage's bytes, so it was right even if the index is stale. A
+		 * full backlog may drop the learning, but not the comparison with known digests,
+		 * which is how a stale index is found.
 		 */
 		if (entry.admitted || has_stored_digest(read))
 			read_check(read, entry.admitted);

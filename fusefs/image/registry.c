@@ -1,11 +1,17 @@
-/* One image for each backing inode: opening, closing, and the set that holds them. */
+/*
+ * The image set, and the opening and closing of images.
+ *
+ * The set has one struct image for each backing inode. An image stays in the table while it has
+ * opens, background jobs or uncommitted work, so its last close need not wait for the commit.
+ * registry_end_job() frees it once all three are gone.
+ */
 #include <fcntl.h>
 #include <linux/magic.h>
 #include <sys/vfs.h>
 
 #include "image/internal.h"
 
-/* Past this many closed images waiting for their commit, whoever closes one commits it. */
+/* With more closed images than this waiting for a commit, whoever closes one commits it. */
 #define MAX_IDLE_IMAGES 256
 
 int image_set_open(int root, struct store *store, struct cache *cache, struct peers *peers,
@@ -23,7 +29,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct pe
 	set->store = store;
 	set->cache = cache;
 	set->peers = peers;
-	set->next_number = 1; /* rescued blocks have 0 */
+	set->next_number = 1; /* 0 is the image number of rescued blocks */
 	set->remote_digests.seed = random_seed();
 	pthread_mutex_init(&set->remote_digests.lock, NULL);
 	TAILQ_INIT(&set->remote_digests.by_age);
@@ -140,7 +146,7 @@ static bool has_local_clock(int fd)
 	return false;
 }
 
-/* Hold set->lock. */
+/* Takes ownership of `fd`. */
 static struct image *create_image_locked(struct image_set *set, struct image_key key, int fd)
 {
 	struct image *image = must_alloc(sizeof(*image));
@@ -160,7 +166,10 @@ static struct image *create_image_locked(struct image_set *set, struct image_key
 	return image;
 }
 
-/* Without permission to open it, the file can still be watched, though never committed. */
+/*
+ * Without permission to open the file, O_PATH still lets us read its version, though its digests
+ * can never be committed.
+ */
 static int open_own_descriptor(int fd)
 {
 	static const int modes[] = { O_RDONLY, O_WRONLY, O_PATH };
@@ -194,7 +203,7 @@ void image_refresh_path(struct image *image)
 	bool named;
 
 	pthread_mutex_lock(&image->set->lock);
-	/* A file that is deleted while it is open keeps the treatment that its name gave it. */
+	/* A file that is deleted while it is open keeps the policy that its name gave it. */
 	named = !*image->path || !is_deleted(path);
 	free(image->path);
 	image->path = must_format("%s", path);
@@ -233,7 +242,7 @@ int image_open(struct image_set *set, int fd, struct image **result)
 		image_close(image);
 		return error;
 	}
-	/* A file that was changed a moment ago is worth a clock tick, so that reads can learn. */
+	/* If the file changed a moment ago, wait out the clock tick, so that reads can learn. */
 	coherence_await(image, 30 * MILLISECOND);
 	image->in_use = true;
 	*result = image;
@@ -287,7 +296,7 @@ void image_close(struct image *image)
 	crowded = set->idle_images > MAX_IDLE_IMAGES;
 	pthread_mutex_unlock(&set->lock);
 	if (last) {
-		/* Our descriptor keeps a deleted file's space in use, so that one cannot wait. */
+		/* Our descriptor keeps a deleted file's space in use, so commit and free it now. */
 		bool deleted = !fstat(image->fd, &status) && !status.st_nlink;
 
 		if (deleted) {
@@ -319,7 +328,7 @@ struct image *image_open_known(struct image_set *set, int fd)
 
 struct change *metadata_begin(struct image_set *set, int fd)
 {
-	/* Without the bracket the change looks like another's, which costs only the digests. */
+	/* If this fails, the change looks like another writer's, which costs only the digests. */
 	struct image *image = image_open_known(set, fd);
 	struct change *change = image ? must_alloc(sizeof(*change)) : NULL;
 

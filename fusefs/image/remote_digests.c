@@ -1,29 +1,45 @@
 /*
- * Digests that peers have told us, for shared_storage=yes, and those that we tell them.
+ * Takes digests from peers when shared_storage=yes, and serves ours to them.
  *
- * What we were told stays in memory, apart from the index. So it is never passed on, no crash can
- * bring it back, and it is forgotten in one step. It holds only for the stamp that it was asked
- * for.
+ * A block can be fetched from the cache, a guest or a peer only by its digest, and a host that has
+ * never read an image has none. Where hosts share storage, a peer's index may have them. So a read
+ * of unknown blocks asks the peers for the digests of the surrounding FRAME_RANGE_BLOCKS blocks,
+ * naming the image by its path, size, mtime and ctime. Both sides require that the file is at rest.
+ *
+ * This is the one case in which a digest is used that we have not computed from storage, and a
+ * wrong one gives a guest wrong bytes. Two things limit the risk, though neither removes it:
+ *
+ * 1. Answers stay in memory, apart from the index, and hold only for the file version that was
+ *    asked about. So they are never passed on, no crash can bring them back, and they can all be
+ *    dropped in one step.
+ * 2. One block in SAMPLE_PERIOD is read from storage anyway and compared, and so is one in every
+ *    read until the peer has been right once about the image. A mismatch drops all remote digests,
+ *    and no peer is asked about that image for an hour.
  */
 #include "common/base/log.h"
 #include "image/internal.h"
 
-/* One block in so many is read from storage all the same. */
+/* One block in this many is read from storage anyway, to test the peer's digest. */
 #define SAMPLE_PERIOD 64
 
-/* So many ranges are kept in any case, and further ones in up to a share of cache_size. */
+/*
+ * This many entries are always allowed. Further ones are charged to the cache, and may take up to
+ * cache_size / CACHE_SIZE_DIVISOR.
+ */
 #define UNCHARGED_ENTRIES 128
 #define CACHE_SIZE_DIVISOR 32
 
-/* The peer may have learned more of a range since. */
+/* A range with gaps is asked about again after this long, as the peer may have learned more. */
 #define ASK_AGAIN_AFTER (5 * SECOND)
 
-/* An image that nobody knows is asked about only now and then. */
+/* After this many queries in a row that no peer could answer, an image's queries are paced. */
 #define MAX_FRUITLESS_QUERIES 4
 #define FRUITLESS_PAUSE (200 * MILLISECOND)
 
+/* How long peers are not asked about an image after one of its remote digests was wrong. */
 #define MISMATCH_PAUSE (3600 * SECOND)
 
+/* Names one range of one version of an image. It is compared with memcmp(). */
 struct remote_key {
 	struct image_key image;
 	struct file_version file_version;
@@ -43,7 +59,6 @@ static uint64_t hash_of(const struct remote_digests *remote_digests, const struc
 	return key_hash(key->first, remote_digests->seed ^ key->image.inode);
 }
 
-/* Hold the lock, here and in the next two. */
 static struct remote_entry *find_entry_locked(const struct remote_digests *remote_digests,
 				 const struct remote_key *key)
 {
@@ -65,6 +80,7 @@ static void drop_entry_locked(struct image_set *set, struct remote_entry *entry)
 	free(entry);
 }
 
+/* Takes ownership of the entry, and evicts the least recently used ones to make room for it. */
 static void insert_entry_locked(struct image_set *set, struct remote_entry *entry)
 {
 	struct remote_digests *remote_digests = &set->remote_digests;
@@ -103,6 +119,7 @@ void image_set_trust_peers(struct image_set *set, bool trust)
 		image_set_forget_remote_digests(set);
 }
 
+/* Asks about the range of `key`, of which block `focus` is needed now, and keeps the answer. */
 static void ask_peers(struct image *image, const struct remote_key *key, block_no focus,
 		uint64_t generation)
 {
@@ -132,7 +149,10 @@ static void ask_peers(struct image *image, const struct remote_key *key, block_n
 		free(entry);
 }
 
-/* Returns whether peers should be asked about the first block, and for which era. */
+/*
+ * Fills in unknown contents from the entry for `key`, if there is one. Returns whether peers should
+ * be asked about the first block, and gives the generation to pass to ask_peers().
+ */
 static bool fill_from_entry(struct image *image, const struct remote_key *key, struct block_range range,
 		   struct content *contents, struct provenance *provenances, uint64_t *generation)
 {
@@ -140,7 +160,7 @@ static bool fill_from_entry(struct image *image, const struct remote_key *key, s
 	nanoseconds now = monotonic_now();
 	WITH_LOCK(&remote_digests->lock);
 	struct remote_entry *entry = find_entry_locked(remote_digests, key);
-	/* Until storage has borne this peer out once, each read puts it to the test. */
+	/* Until one of this peer's digests has matched storage, each read samples a block. */
 	bool unverified = entry && image->verified_peer != entry->answer.peer;
 	size_t taken = 0;
 
@@ -240,7 +260,7 @@ bool remote_digests_serve(void *context, const struct digests_question *question
 
 	if (!image)
 		return false;
-	/* Asked again afterwards, since no range is locked. */
+	/* No range is locked, so the file version is checked both before and after the lookup. */
 	known = is_as_described(image, question) && !map_is_empty(image->map);
 	if (known)
 		map_lookup(image->map,

@@ -1,3 +1,4 @@
+/* The parser and matcher for the rules of the `image` setting. See rules.h. */
 #include "image/rules.h"
 
 #include <fnmatch.h>
@@ -13,7 +14,7 @@ enum {
 	SETS_BYPASS = 4,
 };
 
-/* Up to the first colon that has no backslash. */
+/* The pattern ends at the first colon that is not escaped by a backslash. */
 static size_t pattern_length(const char *rule)
 {
 	size_t length = 0;
@@ -45,7 +46,7 @@ static int parse_limit(const char *text, uint64_t *limit, struct error_text *err
 	if (*limit && *limit < BLOCK_BYTES)
 		return error_text_set(error_text, -EINVAL,
 				      "the limit is less than a block; add K, M or G");
-	/* A limit of 0 leaves no room for a block, and so does one of a byte. */
+	/* 0 stands for no limit, so limit=0 is stored as one byte, which admits no block either. */
 	*limit = MAX(*limit, 1);
 	return 0;
 }
@@ -59,7 +60,7 @@ static char *trimmed(char *text)
 	return text + strspn(text, " \t");
 }
 
-/* Returns what the option says, or a negative errno. */
+/* Applies one option to `policy`. Returns its SETS_ flag, or a negative errno. */
 static int parse_option(char *option, struct image_policy *policy, struct error_text *error_text)
 {
 	const char *name = trimmed(strsep(&option, "=")), *value = option ? trimmed(option) : NULL;
@@ -75,7 +76,7 @@ static int parse_option(char *option, struct image_policy *policy, struct error_
 		"'%s' is not weight=N, limit=SIZE or bypass; a colon in a pattern is \\:", name);
 }
 
-/* The same for all options of a rule. */
+/* Applies all options of a rule. Returns their SETS_ flags, or a negative errno. */
 static int parse_options(const char *rule, struct image_policy *policy,
 			 struct error_text *error_text)
 {

@@ -1,8 +1,12 @@
+/*
+ * Sequential read detection. A read that starts near the end of a known stream continues it, and
+ * any other replaces the least recently used stream.
+ */
 #include "image/streams.h"
 
 #define LONG_RUN (2 * MIB)
 
-/* Requests that are in flight together arrive up to so many places out of order. */
+/* Requests that are in flight together can arrive out of order by up to this many requests. */
 #define DISORDER 8
 
 bool streams_note(struct streams *streams, uint64_t offset, size_t length)
@@ -20,7 +24,7 @@ bool streams_note(struct streams *streams, uint64_t offset, size_t length)
 		stream = oldest;
 		*stream = (struct stream){ .end = offset };
 	}
-	/* Only new ground counts, so rereading one small area is no run. */
+	/* Only reads that advance the end count, so rereading a small area is not a run. */
 	if (offset + length > stream->end) {
 		stream->length += length;
 		stream->end = offset + length;

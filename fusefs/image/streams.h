@@ -1,9 +1,9 @@
-/* Tells long sequential reads of an image from the rest, also when several are interleaved. */
+/* Detects long sequential reads of an image, also when several are interleaved. */
 #pragma once
 
 #include "common/base/util.h"
 
-/* All zeros is a start. */
+/* The most recently used streams of one image. A zeroed struct is ready for use. */
 struct streams {
 	pthread_mutex_t lock;
 	struct stream {

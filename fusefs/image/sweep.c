@@ -1,15 +1,17 @@
 /*
- * Finds the images that were deleted behind the mount, and removes their entries. Most are still
- * where they were last seen; the tree is walked only for the others, which may just have moved.
+ * Finds the images that were deleted behind the mount, and removes their index entries. Most images
+ * are still at the path where they were last seen. The directory tree is walked only for the
+ * others, which may just have moved.
  */
 #include <dirent.h>
 #include <fcntl.h>
 
 #include "image/internal.h"
 
-/* Deeper than this, an image counts as gone, which costs only its digests. */
+/* An image that has moved deeper than this counts as deleted, which costs only its digests. */
 #define MAX_DEPTH 64
 
+/* An indexed image, which may or may not still exist. */
 struct candidate {
 	struct table_link link;
 	struct candidate *next;
@@ -56,7 +58,10 @@ static void note_file(struct sweep *sweep, const struct stat *status, const char
 		const struct record *record = &candidate->seen.record;
 		nanoseconds ctime = status->st_ctim.tv_sec * SECOND + status->st_ctim.tv_nsec;
 
-		/* With another ctime the digests are void, even if this is no reused inode. */
+		/*
+		 * With another ctime the digests are invalid, even if this is the same file and not
+		 * a reused inode.
+		 */
 		if (!candidate->found_at &&
 		    key_equal(key_of(sweep->set, status), candidate->seen.key) &&
 		    (record->write_intents.changing ? ctime <= record->expiry
@@ -98,6 +103,9 @@ static void walk(struct sweep *sweep, int parent, const char *name, const char *
 	closedir(directory);
 }
 
+/*
+ * Stores the new path of each missing image that the walk found, and deletes the others' records.
+ */
 static void update_missing_records(struct sweep *sweep)
 {
 	struct table_link *link = table_next(&sweep->missing, NULL);

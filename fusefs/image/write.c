@@ -1,4 +1,7 @@
-/* Writes, fallocate and truncation: forget the digests, change the file, reply, and learn anew. */
+/*
+ * Writes, fallocate and truncation. Each locks its range, forgets the range's digests, and then
+ * changes the file. A write goes on to reply, and to learn the new digests.
+ */
 #include <fcntl.h>
 
 #include "image/internal.h"
@@ -29,7 +32,10 @@ static void write_buffered(void *argument)
 		writeback_end(write->image, fd, request->offset, request->length, write->result);
 }
 
-/* O_DIRECT's alignment differs by device and filesystem, and EINVAL is the one sure way to ask. */
+/*
+ * Tries a direct write, then a padded one, then a buffered one. O_DIRECT's alignment rules differ
+ * by device and filesystem, and trying for EINVAL is the only sure way to find them out.
+ */
 static void write_with_fallbacks(struct storage_write *write)
 {
 	const struct write_request *request = write->request;
@@ -47,7 +53,10 @@ static void write_with_fallbacks(struct storage_write *write)
 		io_call(&image->io, IO_WRITES, write_buffered, write);
 }
 
-/* A helper's job, because FUSE filesystems send no flush for a write that comes through AIO. */
+/*
+ * Does an O_SYNC or O_DSYNC write. It runs on a helper thread, because a FUSE filesystem under the
+ * mount sends no flush for a write that comes through AIO.
+ */
 static void write_and_flush(void *argument)
 {
 	struct storage_write *write = argument;
@@ -59,7 +68,7 @@ static void write_and_flush(void *argument)
 		image_note_lost_writes(write->image);
 		return;
 	}
-	/* A flush of ours may have come between the data and the write's own flush. */
+	/* A flush of ours between the data and the write's own flush may have taken its error. */
 	error = image_flush_error_since(write->image, began);
 	if (error)
 		write->result = error;
@@ -111,7 +120,10 @@ ssize_t image_write(struct image *image, const struct backing *backing,
 	return written;
 }
 
-/* No digest lies past the end, and marks out there would cost a crash those of other regions. */
+/*
+ * Clips a range to the file. No digest lies past the end, and distant regions share write-intent
+ * marks, so marks out there would make a crash forget the digests of other regions.
+ */
 static struct block_range within_file(const struct image *image, struct block_range range)
 {
 	uint64_t size = image->size;
@@ -131,7 +143,7 @@ int image_fallocate(struct image *image, const struct backing *backing, int mode
 	struct change change;
 	int error;
 
-	/* The other modes move blocks; the kernel does not send them. */
+	/* The other modes move blocks, and the kernel does not send them to FUSE. */
 	if (mode & ~(zeroing | FALLOC_FL_KEEP_SIZE))
 		return -EOPNOTSUPP;
 	if (mode & zeroing)

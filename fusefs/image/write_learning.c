@@ -1,3 +1,4 @@
+/* Hashes the blocks of a finished write, and completes partial ones. See write_learning.h. */
 #include "image/write_learning.h"
 
 #include "image/internal.h"
@@ -78,7 +79,10 @@ static void learn_whole(const struct write_learning *learning, struct range_hold
 	range_learn(hold, learning->image->map, id, whole, contents);
 }
 
-/* The result is kept even if it is whole, since the next write may come before it is learned. */
+/*
+ * Merges the written bytes with what is known of the rest of the block. The result is kept as a
+ * fragment even if it is complete, since the next write may come before the block is learned.
+ */
 static void merge_partial(const struct write_learning *learning, struct partial_block *block)
 {
 	const struct write_request *request = learning->request;
@@ -123,8 +127,7 @@ void write_learning_finish(struct write_learning *learning, struct range_hold *h
 	CLEANUP(backlog_leave)
 	struct backlog_entry entry = backlog_enter(BACKLOG_OPTIONAL, learning->request->length);
 
-	/* While the commits are behind, the index has no room for the digests, so none is computed.
-	 */
+	/* While commits lag, the index has no room for the digests, so none is computed. */
 	if (!entry.admitted || map_is_crowded(learning->image->map))
 		id = 0;
 	learn_whole(learning, hold, id);
