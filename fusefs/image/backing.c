@@ -128,6 +128,7 @@ static int read_direct(struct io_queue *queue, int direct, struct backing_run *r
 	struct io_request requests[MAX_RUNS];
 	int error = 0;
 
+	ASSERT(count <= MAX_RUNS);
 	for (size_t i = 0; i < count; i++)
 		requests[i] = (struct io_request){ .fd = direct,
 						   .buffer = runs[i].buffer,

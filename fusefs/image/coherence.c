@@ -40,6 +40,9 @@
 /* The reply to a write that took longer may have been held up while the lease ran out. */
 #define SLOW_WRITE (10 * SECOND)
 
+/* ASSERT_LOCKED() for file_version_lock, which is a task mutex. */
+#define ASSERT_VERSION_LOCKED(image) DEBUG_ASSERT((image)->file_version_lock.locked)
+
 struct stat_call {
 	int fd, error;
 	struct statx status;
@@ -90,6 +93,7 @@ static bool tick_is_over_locked(const struct image *image)
 	nanoseconds tick = is_coarse(&image->file_version) ? COARSE_TICK : 0;
 	nanoseconds skew = image->local_clock ? 0 : SERVER_CLOCK_SKEW;
 
+	ASSERT_VERSION_LOCKED(image);
 	/* Any write to an empty file changes its size. */
 	return !image->file_version.size ||
 	       clock_now(CLOCK_REALTIME_COARSE) > image->file_version.ctime + tick + skew ||
@@ -98,6 +102,7 @@ static bool tick_is_over_locked(const struct image *image)
 
 static void set_file_version_locked(struct image *image, const struct file_version *file_version)
 {
+	ASSERT_VERSION_LOCKED(image);
 	image->file_version = *file_version;
 	image->file_version_seen_at = monotonic_now();
 	image->size = file_version->size;
@@ -106,6 +111,7 @@ static void set_file_version_locked(struct image *image, const struct file_versi
 /* The order matters: a reader that sees the new map ID must also see that it may not learn. */
 static void invalidate_digests_locked(struct image *image)
 {
+	ASSERT_VERSION_LOCKED(image);
 	image->version_is_stable = false;
 	map_invalidate(image->map);
 }
@@ -113,6 +119,7 @@ static void invalidate_digests_locked(struct image *image)
 /* Someone else has written, or may have, and that write may still be landing. */
 static void suspect_other_writer_locked(struct image *image)
 {
+	ASSERT_VERSION_LOCKED(image);
 	invalidate_digests_locked(image);
 	image->quiet_at = image->in_use ? monotonic_now() + QUIET_TIME : 0;
 }
@@ -124,6 +131,7 @@ static void accept_own_file_version_locked(struct image *image, const struct fil
 		is_coarse(file_version) && (file_version->mtime != image->file_version.mtime ||
 					    file_version->mtime == file_version->ctime);
 
+	ASSERT_VERSION_LOCKED(image);
 	set_file_version_locked(image, file_version);
 	if (coarse_write)
 		invalidate_digests_locked(image);
@@ -132,6 +140,7 @@ static void accept_own_file_version_locked(struct image *image, const struct fil
 /* Uses both clocks: the monotonic one stops while the host is suspended, and a lease does not. */
 static nanoseconds time_since_write_locked(const struct image *image)
 {
+	ASSERT_VERSION_LOCKED(image);
 	return MAX(monotonic_now() - image->written_at,
 		   clock_now(CLOCK_REALTIME) - image->written_at_wall);
 }
@@ -139,6 +148,7 @@ static nanoseconds time_since_write_locked(const struct image *image)
 /* Whether a file version that has just been read shows no change later than the burst's. */
 static bool dates_from_burst_locked(const struct image *image, const struct file_version *file_version)
 {
+	ASSERT_VERSION_LOCKED(image);
 	if (file_version->size != image->size)
 		return false;
 	if (image->local_clock)
@@ -174,6 +184,7 @@ static int compare_file_version_locked(struct image *image)
 	bool after_burst;
 	int error;
 
+	ASSERT_VERSION_LOCKED(image);
 	if (!image->adopted && !image->local_clock && image->set->stray_writes)
 		await_stray_writes(image);
 	error = take_file_version(image, &file_version);
@@ -430,6 +441,7 @@ void coherence_end_change(const struct change *change, int error, uint64_t end)
 	bool in_burst = forms_bursts(change), was_in_burst;
 	WITH_TASK_LOCK(&image->file_version_lock);
 
+	ASSERT(image->writers);
 	if (change->sets_size || end > image->size)
 		image->size = end;
 	image->written_at = MAX(image->written_at, now);

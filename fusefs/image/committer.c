@@ -99,6 +99,7 @@ static bool commit_is_due_locked(struct image *image)
 {
 	unsigned int small_jobs = image->running[JOB_CHECK] + image->running[JOB_RENEW];
 
+	ASSERT_LOCKED(&image->set->lock);
 	/* A closed image is due even with no work, since the end of its job is what frees it. */
 	if (!image->opens)
 		return !image->jobs;
@@ -110,6 +111,7 @@ static bool commit_is_due_locked(struct image *image)
 static void start_job_locked(struct image *image, enum job_kind kind, const char *name,
 		      void (*run)(void *))
 {
+	ASSERT_LOCKED(&image->set->lock);
 	if (image->running[kind] || thread_group_start(&image->set->background, name, run, image))
 		return;
 	image->running[kind] = true;
@@ -125,6 +127,7 @@ static nanoseconds start_image_jobs_locked(struct image *image, nanoseconds now)
 {
 	nanoseconds burst_ends_at = image->burst_ends_at;
 
+	ASSERT_LOCKED(&image->set->lock);
 	if (image->set->commits < MAX_COMMITS && commit_is_due_locked(image))
 		start_job_locked(image, JOB_COMMIT, "commit", run_commit);
 	if (map_needs_renewal(image->map))
@@ -143,6 +146,7 @@ static nanoseconds start_due_jobs_locked(struct image_set *set)
 {
 	nanoseconds now = monotonic_now(), next = now + IDLE_TICK;
 
+	ASSERT_LOCKED(&set->lock);
 	if (!set->cleaning && (now >= set->sweep_at || store_has_garbage(set->store)))
 		set->cleaning = !thread_group_start(&set->background, "sweep", run_cleaning, set);
 	if (set->commits || set->cleaning || set->sweep_at < next)

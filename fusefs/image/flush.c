@@ -46,6 +46,7 @@ ssize_t writeback_end(struct image *image, int fd, uint64_t offset, uint64_t len
 {
 	int error = write_back(image->fd, offset, length);
 
+	ASSERT_LOCKED(&image->flushing);
 	/* Without permission to open the file, our own descriptor is an O_PATH one. */
 	if (error == -EBADF)
 		error = write_back(fd, offset, length);

@@ -19,6 +19,7 @@ _Static_assert(SOURCE_COUNT <= 6, "the record has room for six sources");
 
 static struct past_image *find_past_locked(struct image_set *set, struct image_key key)
 {
+	ASSERT_LOCKED(&set->lock);
 	for (struct table_link *link = table_find(&set->past, key.inode); link;
 	     link = table_find_next(link))
 		if (key_equal(container_of(link, struct past_image, link)->info.key, key))
@@ -68,6 +69,7 @@ static struct image_info describe_locked(struct image *image)
 		.write_bytes = image->write_bytes,
 	};
 
+	ASSERT_LOCKED(&image->set->lock);
 	for (int source = 0; source < SOURCE_COUNT; source++)
 		info.read_bytes[source] = image->read_bytes[source];
 	return info;
@@ -129,6 +131,7 @@ void history_save(struct image *image)
 {
 	struct image_set *set = image->set;
 
+	ASSERT_LOCKED(&set->lock);
 	if (image->deleted) {
 		fd_store_delete(RECORD_IMAGE, image->number);
 		return;

@@ -35,9 +35,7 @@ struct image {
 	struct image_set *set;
 	struct image_key key;
 	unsigned int number;
-	/*
-	 * A separate open, so that our fsync does not consume an error that is meant for a guest.
-	 */
+	/* A separate open, so that our fsync does not consume an error meant for a guest. */
 	int fd;
 	bool local_clock; /* this host's clock makes the file's timestamps */
 	struct map *map;

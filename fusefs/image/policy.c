@@ -5,6 +5,7 @@ void image_choose_policy(struct image *image)
 {
 	struct image_policy policy = rules_apply(&image->set->rules, image->path);
 
+	ASSERT_LOCKED(&image->set->lock);
 	image->limit = policy.limit;
 	image->wants_bypass = policy.bypass;
 	if (atomic_exchange(&image->weight, policy.weight) != policy.weight && image->in_use)

@@ -41,6 +41,7 @@ static void try_to_grant_locked(struct range_lock *lock, size_t position)
 	struct range_hold *hold = own->hold;
 	bool cancels = false;
 
+	ASSERT_LOCKED(&lock->mutex);
 	for (earlier = lock->entries; earlier < own; earlier++) {
 		if (!overlap(earlier->range, own->range))
 			continue;
@@ -58,6 +59,7 @@ static void try_to_grant_locked(struct range_lock *lock, size_t position)
 /* A hold on `range` was released or weakened, which may unblock the holds from `position` on. */
 static void grant_later_locked(struct range_lock *lock, struct block_range range, size_t position)
 {
+	ASSERT_LOCKED(&lock->mutex);
 	for (; position < lock->count; position++)
 		if (overlap(lock->entries[position].range, range) &&
 		    !lock->entries[position].hold->granted)
@@ -68,6 +70,7 @@ static size_t position_locked(const struct range_hold *hold)
 {
 	size_t position = 0;
 
+	ASSERT_LOCKED(&hold->lock->mutex);
 	while (hold->lock->entries[position].hold != hold)
 		position++;
 	return position;
@@ -109,6 +112,7 @@ void range_downgrade(struct range_hold *hold)
 {
 	WITH_LOCK(&hold->lock->mutex);
 
+	ASSERT(hold->range.end - hold->range.first <= MAP_MAX_BLOCKS);
 	hold->mode = RANGE_LEARNING;
 	grant_later_locked(hold->lock, hold->range, position_locked(hold) + 1);
 }

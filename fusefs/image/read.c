@@ -264,6 +264,7 @@ static void deliver_reply(const struct read *read, image_deliver_fn *deliver, vo
 	struct iovec pieces[MAP_MAX_BLOCKS];
 	size_t count = 0;
 
+	ASSERT(!read->missing);
 	for (uint64_t at = read->offset; at < read->end;) {
 		const struct block *block = &read->blocks[at / BLOCK_BYTES - read->range.first];
 		char *start = (char *)block->bytes + at % BLOCK_BYTES;
@@ -311,6 +312,7 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 	read->end = MIN(read->offset + length, size);
 	read->range = blocks_under(read->offset, read->end - read->offset);
 	read->missing = read->count = read->range.end - read->range.first;
+	ASSERT(read->count <= MAP_MAX_BLOCKS);
 	read->compressed = read->unchecked = 0;
 	read->uses_remote_digests = false;
 	read->buffer.bytes = NULL;

@@ -12,6 +12,7 @@ static size_t total_bytes;
 
 static bool has_room_locked(const struct read_budget *budget)
 {
+	ASSERT_LOCKED(&lock);
 	return total_bytes < MOUNT_BYTES || budget->bytes < IMAGE_BYTES;
 }
 

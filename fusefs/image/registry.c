@@ -125,6 +125,7 @@ void image_set_close(struct image_set *set)
 
 struct image *registry_find(struct image_set *set, struct image_key key)
 {
+	ASSERT_LOCKED(&set->lock);
 	for (struct table_link *link = table_find(&set->images, key.inode); link;
 	     link = table_find_next(link))
 		if (key_equal(container_of(link, struct image, link)->key, key))
@@ -151,6 +152,7 @@ static struct image *create_image_locked(struct image_set *set, struct image_key
 {
 	struct image *image = must_alloc(sizeof(*image));
 
+	ASSERT_LOCKED(&set->lock);
 	image->set = set;
 	image->key = key;
 	image->fd = fd;
@@ -261,6 +263,7 @@ void registry_end_job(struct image *image)
 	struct image_set *set = image->set;
 
 	pthread_mutex_lock(&set->lock);
+	ASSERT(image->jobs);
 	if (--image->jobs || image->opens || map_work(image->map) != WORK_NONE) {
 		if (!image->opens)
 			pthread_cond_broadcast(&set->wake);
@@ -288,6 +291,7 @@ void image_close(struct image *image)
 	bool last, crowded;
 
 	pthread_mutex_lock(&set->lock);
+	ASSERT(image->opens);
 	image->jobs++;
 	last = !--image->opens;
 	set->idle_images += last;

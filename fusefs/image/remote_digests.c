@@ -62,6 +62,7 @@ static uint64_t hash_of(const struct remote_digests *remote_digests, const struc
 static struct remote_entry *find_entry_locked(const struct remote_digests *remote_digests,
 				 const struct remote_key *key)
 {
+	ASSERT_LOCKED(&remote_digests->lock);
 	for (struct table_link *link =
 		     table_find(&remote_digests->entries, hash_of(remote_digests, key));
 	     link; link = table_find_next(link))
@@ -73,6 +74,7 @@ static struct remote_entry *find_entry_locked(const struct remote_digests *remot
 
 static void drop_entry_locked(struct image_set *set, struct remote_entry *entry)
 {
+	ASSERT_LOCKED(&set->remote_digests.lock);
 	if (set->remote_digests.entries.count > UNCHARGED_ENTRIES)
 		cache_refund(set->cache, sizeof(*entry));
 	table_remove(&set->remote_digests.entries, &entry->link);
@@ -86,6 +88,7 @@ static void insert_entry_locked(struct image_set *set, struct remote_entry *entr
 	struct remote_digests *remote_digests = &set->remote_digests;
 	struct remote_entry *old = find_entry_locked(remote_digests, &entry->key);
 
+	ASSERT_LOCKED(&remote_digests->lock);
 	if (old)
 		drop_entry_locked(set, old);
 	while (remote_digests->entries.count >= UNCHARGED_ENTRIES &&
