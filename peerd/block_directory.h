@@ -13,8 +13,9 @@
  * belong to its word. All blocks of a word therefore lie in one run of slots. When one leaves, the
  * word is computed again from that run, and only that word has to be sent to the peers.
  *
- * Both are rebuilt for three blocks a word when they reach four, or fall to one and a half. A block
- * thus takes 14 to 37 bytes. After a rebuild every peer needs the whole summary again.
+ * The table and the summary are rebuilt with three blocks to a word whenever they reach four, or
+ * fall to one and a half. A block thus takes 14 to 37 bytes. After a rebuild every peer needs the
+ * whole summary again.
  *
  * To be that small, a slot has only 40 bits of the block's hash, so the directory may name a holder
  * that does not have the block. That costs a useless question and never a wrong byte, since every
@@ -39,29 +40,29 @@ struct block_directory {
 };
 
 /* Starts empty, with a random salt. */
-void block_directory_init(struct block_directory *block_directory);
-void block_directory_free(struct block_directory *block_directory);
-uint64_t block_directory_bytes(const struct block_directory *block_directory);
+void block_directory_init(struct block_directory *directory);
+void block_directory_free(struct block_directory *directory);
+uint64_t block_directory_bytes(const struct block_directory *directory);
 
 /*
  * Counts one more copy of the block for this holder. Returns false, and changes nothing, if the
  * directory is full and cannot grow, or would grow by more than `room` bytes.
  */
-bool block_directory_add(struct block_directory *block_directory, block_key key, holder_id holder,
+bool block_directory_add(struct block_directory *directory, block_key key, holder_id holder,
 			 uint64_t room);
 /* Counts one copy fewer. A block that is not listed for this holder is ignored. */
-void block_directory_remove(struct block_directory *block_directory, block_key key,
+void block_directory_remove(struct block_directory *directory, block_key key,
 			    holder_id holder);
 /* Forgets all of a holder's blocks. If there were any, this rebuilds the directory. */
-void block_directory_remove_holder(struct block_directory *block_directory, holder_id holder);
+void block_directory_remove_holder(struct block_directory *directory, holder_id holder);
 
 /* Lists the holders that probably have the block, and returns their number. */
-size_t block_directory_holders(const struct block_directory *block_directory, block_key key,
+size_t block_directory_holders(const struct block_directory *directory, block_key key,
 			       holder_id holders[MAX_HOLDERS]);
 
 /*
  * Returns the number of changed words of the summary that it has put in `changes`: at most `max`,
  * in ascending order. They then no longer count as changed.
  */
-size_t block_directory_take_changes(struct block_directory *block_directory,
+size_t block_directory_take_changes(struct block_directory *directory,
 				    struct summary_change *changes, size_t max);

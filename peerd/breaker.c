@@ -7,10 +7,10 @@
 /* Turning slow within this time of a recovery, plus the last hold, counts as a relapse. */
 #define RELAPSE_TIME (2 * SECOND)
 #define FIRST_HOLD (50 * MILLISECOND)
-#define LONGEST_HOLD (5 * SECOND)
+#define MAX_HOLD (5 * SECOND)
 
 #define FIRST_SHUN (5 * SECOND)
-#define LONGEST_SHUN (600 * SECOND)
+#define MAX_SHUN (600 * SECOND)
 
 /* Updates an exponential moving average, in which the new sample counts for 1 / `weight`. */
 static void average(nanoseconds *mean, nanoseconds sample, int weight)
@@ -27,7 +27,7 @@ static void turn_slow(struct circuit_breaker *breaker, nanoseconds now)
 		return;
 	breaker->slow = true;
 	breaker->slow_since = now;
-	breaker->hold = relapse ? MIN(MAX(2 * breaker->hold, FIRST_HOLD), LONGEST_HOLD) : 0;
+	breaker->hold = relapse ? MIN(MAX(2 * breaker->hold, FIRST_HOLD), MAX_HOLD) : 0;
 }
 
 void breaker_note_answer(struct circuit_breaker *breaker, nanoseconds latency, nanoseconds limit,
@@ -69,11 +69,11 @@ bool breaker_note_probe(struct circuit_breaker *breaker, nanoseconds latency, na
 
 bool breaker_note_wrong(struct circuit_breaker *breaker, nanoseconds now)
 {
-	bool forgiven = !breaker->shun || now - breaker->shunned_until > LONGEST_SHUN;
+	bool forgiven = !breaker->shun || now - breaker->shunned_until > MAX_SHUN;
 
 	if (now < breaker->shunned_until)
 		return false;
-	breaker->shun = forgiven ? FIRST_SHUN : MIN(2 * breaker->shun, LONGEST_SHUN);
+	breaker->shun = forgiven ? FIRST_SHUN : MIN(2 * breaker->shun, MAX_SHUN);
 	breaker->shunned_until = now + breaker->shun;
 	return true;
 }

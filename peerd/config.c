@@ -72,7 +72,7 @@ static char *absolute(const struct invocation *invocation, const char *path)
 			    : must_format("%s/%s", invocation->directory, path);
 }
 
-int invocation_parse(int count, char **words, struct invocation *invocation,
+int invocation_parse(int argc, char **argv, struct invocation *invocation,
 		     struct error_text *error_text)
 {
 	static const struct option options[] = {
@@ -85,7 +85,7 @@ int invocation_parse(int count, char **words, struct invocation *invocation,
 
 	invocation->directory = get_current_dir_name() ?: must_format("/");
 	invocation->options = must_format("%s", "");
-	for (int letter; (letter = getopt_long(count, words, ":fc:o:hV", options, NULL)) != -1;) {
+	for (int letter; (letter = getopt_long(argc, argv, ":fc:o:hV", options, NULL)) != -1;) {
 		char *before = invocation->options;
 
 		switch (letter) {
@@ -107,13 +107,13 @@ int invocation_parse(int count, char **words, struct invocation *invocation,
 			return 1;
 		default:
 			return error_text_set(
-				error_text, -EINVAL, "%s: %s; usage: " USAGE, words[optind - 1],
+				error_text, -EINVAL, "%s: %s; usage: " USAGE, argv[optind - 1],
 				letter == ':' ? "its value is missing" : "unknown option");
 		}
 	}
-	if (optind < count)
+	if (optind < argc)
 		return error_text_set(error_text, -EINVAL, "%s: unexpected; usage: " USAGE,
-				      words[optind]);
+				      argv[optind]);
 	return 0;
 }
 

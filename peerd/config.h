@@ -30,7 +30,7 @@ struct invocation {
  * Returns 0, a negative errno, or 1 if it has printed the help or the version and peerd should
  * exit. Call invocation_free() in every case.
  */
-int invocation_parse(int count, char **words, struct invocation *invocation,
+int invocation_parse(int argc, char **argv, struct invocation *invocation,
 		     struct error_text *error_text);
 void invocation_free(struct invocation *invocation);
 

@@ -12,11 +12,11 @@
 /*
  * A hash chain averages one slot. The walk is bounded since a chain that changes may form a loop.
  */
-#define LONGEST_CHAIN 12
+#define MAX_CHAIN 12
 
 /* After a read has waited for swap, direct reads pause for this many times as long as it took. */
-#define REST_FACTOR 100
-#define LONGEST_REST (10 * SECOND)
+#define SWAP_PAUSE_FACTOR 100
+#define MAX_SWAP_PAUSE (10 * SECOND)
 #define QUICK (50 * MICROSECOND) /* a read this quick is no worse than asking the mount */
 
 struct direct_reader {
@@ -25,30 +25,30 @@ struct direct_reader {
 	nanoseconds resumes_at;
 };
 
-static bool read_at(const struct direct_reader *direct_reader, enum cache_file file,
+static bool read_at(const struct direct_reader *reader, enum cache_file file,
 		    uint64_t offset, void *bytes, size_t length)
 {
-	return pread(direct_reader->fds[file], bytes, length, (off_t)offset) == (ssize_t)length;
+	return pread(reader->fds[file], bytes, length, (off_t)offset) == (ssize_t)length;
 }
 
-static bool read_tables(struct direct_reader *direct_reader)
+static bool read_tables(struct direct_reader *reader)
 {
 	struct tables_header header;
 
-	if (!read_at(direct_reader, CACHE_TABLES, 0, &header, sizeof(header)) ||
+	if (!read_at(reader, CACHE_TABLES, 0, &header, sizeof(header)) ||
 	    memcmp(header.magic, TABLES_MAGIC, sizeof(header.magic)) != 0 ||
 	    header.version != TABLES_VERSION || !header.shard_count ||
 	    header.shard_count > MAX_SHARDS)
 		return false;
-	direct_reader->tables = header;
+	reader->tables = header;
 	return true;
 }
 
-static bool knows_arena(const struct direct_reader *direct_reader)
+static bool knows_arena(const struct direct_reader *reader)
 {
 	struct arena_header header;
 
-	return read_at(direct_reader, CACHE_ARENA, 0, &header, sizeof(header)) &&
+	return read_at(reader, CACHE_ARENA, 0, &header, sizeof(header)) &&
 	       !memcmp(header.magic, ARENA_MAGIC, sizeof(header.magic)) &&
 	       header.version == ARENA_VERSION;
 }
@@ -61,24 +61,24 @@ static bool is_memory(int fd)
 
 struct direct_reader *direct_read_open(int fds[CACHE_FILES])
 {
-	struct direct_reader *direct_reader = must_alloc(sizeof(*direct_reader));
+	struct direct_reader *reader = must_alloc(sizeof(*reader));
 	bool usable = true;
 
 	for (size_t i = 0; i < CACHE_FILES; i++) {
-		direct_reader->fds[i] = take_fd(&fds[i]);
-		usable &= is_memory(direct_reader->fds[i]);
+		reader->fds[i] = take_fd(&fds[i]);
+		usable &= is_memory(reader->fds[i]);
 	}
-	if (usable && knows_arena(direct_reader) && read_tables(direct_reader))
-		return direct_reader;
-	direct_read_close(direct_reader);
+	if (usable && knows_arena(reader) && read_tables(reader))
+		return reader;
+	direct_read_close(reader);
 	return NULL;
 }
 
-void direct_read_close(struct direct_reader *direct_reader)
+void direct_read_close(struct direct_reader *reader)
 {
-	if (direct_reader)
-		closer_take(direct_reader->fds, CACHE_FILES);
-	free(direct_reader);
+	if (reader)
+		closer_take(reader->fds, CACHE_FILES);
+	free(reader);
 }
 
 static uint64_t bucket_offset(const struct tables_header *tables, const struct digest *digest)
@@ -94,31 +94,31 @@ static uint64_t bucket_offset(const struct tables_header *tables, const struct d
  * Reads the headers of a slot and of its extent. For an uncompressed block they lie within one
  * page, and copying all that is between them costs less than a second system call.
  */
-static bool read_headers(const struct direct_reader *direct_reader, slot_id id,
+static bool read_headers(const struct direct_reader *reader, slot_id id,
 			 struct extent *extent, struct slot *slot)
 {
 	uint8_t page[BLOCK_BYTES];
 	size_t distance = slot_offset(id) - extent_offset(id);
 
 	if (distance >= sizeof(page))
-		return read_at(direct_reader, CACHE_ARENA, slot_offset(id), slot, sizeof(*slot)) &&
-		       read_at(direct_reader, CACHE_ARENA, extent_offset(id), extent,
+		return read_at(reader, CACHE_ARENA, slot_offset(id), slot, sizeof(*slot)) &&
+		       read_at(reader, CACHE_ARENA, extent_offset(id), extent,
 			       sizeof(*extent));
-	if (!read_at(direct_reader, CACHE_ARENA, extent_offset(id), page, distance + sizeof(*slot)))
+	if (!read_at(reader, CACHE_ARENA, extent_offset(id), page, distance + sizeof(*slot)))
 		return false;
 	memcpy(extent, page, sizeof(*extent));
 	memcpy(slot, page + distance, sizeof(*slot));
 	return true;
 }
 
-static void take_bytes(const struct direct_reader *direct_reader, uint64_t offset,
+static void take_bytes(const struct direct_reader *reader, uint64_t offset,
 		       const struct slot *slot, struct wanted_block *wanted)
 {
 	char stored[BLOCK_BYTES], expanded[BLOCK_BYTES];
 	const bool compressed = slot->length < BLOCK_BYTES;
 
 	if (slot->length > BLOCK_BYTES ||
-	    !read_at(direct_reader, CACHE_ARENA, offset, stored, slot->length))
+	    !read_at(reader, CACHE_ARENA, offset, stored, slot->length))
 		return;
 	if (compressed &&
 	    LZ4_decompress_safe(stored, expanded, slot->length, BLOCK_BYTES) != BLOCK_BYTES)
@@ -127,20 +127,20 @@ static void take_bytes(const struct direct_reader *direct_reader, uint64_t offse
 		wanted->kept = may_be_promised(slot);
 }
 
-static void search(const struct direct_reader *direct_reader, uint64_t bucket,
+static void search(const struct direct_reader *reader, uint64_t bucket,
 		   struct wanted_block *wanted)
 {
 	struct extent extent;
 	struct slot slot;
 	slot_id id;
 
-	if (!read_at(direct_reader, CACHE_TABLES, bucket, &id, sizeof(id)))
+	if (!read_at(reader, CACHE_TABLES, bucket, &id, sizeof(id)))
 		return;
-	for (int left = LONGEST_CHAIN;
-	     id && left && read_headers(direct_reader, id, &extent, &slot);
+	for (int left = MAX_CHAIN;
+	     id && left && read_headers(reader, id, &extent, &slot);
 	     left--, id = slot.chain) {
 		if (digest_equal(&slot.digest, wanted->digest)) {
-			take_bytes(direct_reader, bytes_offset(id, &extent), &slot, wanted);
+			take_bytes(reader, bytes_offset(id, &extent), &slot, wanted);
 			return;
 		}
 	}
@@ -153,24 +153,24 @@ static long sectors_read(void)
 	return getrusage(RUSAGE_THREAD, &usage) ? 0 : usage.ru_inblock;
 }
 
-void direct_read_block(struct direct_reader *direct_reader, struct wanted_block *wanted)
+void direct_read_block(struct direct_reader *reader, struct wanted_block *wanted)
 {
-	const uint64_t bucket = bucket_offset(&direct_reader->tables, wanted->digest);
+	const uint64_t bucket = bucket_offset(&reader->tables, wanted->digest);
 	const nanoseconds began = monotonic_now();
 	nanoseconds took;
 	long sectors;
 
-	if (began < direct_reader->resumes_at)
+	if (began < reader->resumes_at)
 		return;
 	sectors = sectors_read();
-	search(direct_reader, bucket, wanted);
+	search(reader, bucket, wanted);
 	/* The mount may have resized its table since we last read the header. */
-	if (!wanted->found && read_tables(direct_reader) &&
-	    bucket_offset(&direct_reader->tables, wanted->digest) != bucket)
-		search(direct_reader, bucket_offset(&direct_reader->tables, wanted->digest),
+	if (!wanted->found && read_tables(reader) &&
+	    bucket_offset(&reader->tables, wanted->digest) != bucket)
+		search(reader, bucket_offset(&reader->tables, wanted->digest),
 		       wanted);
 	took = monotonic_now() - began;
 	/* The files are in memory, so any input from a disk was from swap. */
 	if (took > QUICK && sectors_read() != sectors)
-		direct_reader->resumes_at = began + took + MIN(took * REST_FACTOR, LONGEST_REST);
+		reader->resumes_at = began + took + MIN(took * SWAP_PAUSE_FACTOR, MAX_SWAP_PAUSE);
 }

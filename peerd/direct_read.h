@@ -23,7 +23,7 @@ struct direct_reader;
  * version that we know.
  */
 struct direct_reader *direct_read_open(int fds[CACHE_FILES]);
-void direct_read_close(struct direct_reader *direct_reader);
+void direct_read_close(struct direct_reader *reader);
 
 /*
  * If the block is in the cache, copies it to its destination and sets `found`, and also `kept` if
@@ -32,4 +32,4 @@ void direct_read_close(struct direct_reader *direct_reader);
  * A read that waits for swap holds up peerd's only event loop, and so every pool and peer. After
  * such a read, this misses every block for a while, which leaves the waiting to the mount.
  */
-void direct_read_block(struct direct_reader *direct_reader, struct wanted_block *wanted);
+void direct_read_block(struct direct_reader *reader, struct wanted_block *wanted);

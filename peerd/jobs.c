@@ -52,7 +52,7 @@ struct job {
 	 */
 	uint32_t focus, range_blocks;
 	struct frame fallback;
-	size_t fallback_worth;
+	size_t fallback_score;
 };
 
 struct part {
@@ -157,7 +157,7 @@ static struct session *choose_mount(const struct job *job, const struct pool *po
 {
 	holder_id holders[MAX_HOLDERS];
 
-	for (size_t i = pool ? block_directory_holders(&pool->block_directory,
+	for (size_t i = pool ? block_directory_holders(&pool->directory,
 						       digest_key(&item->digest), holders)
 			     : 0;
 	     i--;) {
@@ -240,7 +240,7 @@ static void dispatch(struct job *job, uint64_t items)
  * Returns item `i` if it can be had without asking anyone, and else NULL. It is either a lent
  * block, or is read directly from a mount's cache into `room`, if that is not NULL.
  */
-static const void *find_at_once(struct job *job, const struct pool *pool, size_t i, void *room,
+static const void *find_without_asking(struct job *job, const struct pool *pool, size_t i, void *room,
 				uint64_t *kept)
 {
 	struct wanted_block wanted = { .digest = &job->items[i].digest, .destination = room };
@@ -248,7 +248,7 @@ static const void *find_at_once(struct job *job, const struct pool *pool, size_t
 	struct session *mount = lent || !room ? NULL : choose_mount(job, pool, &job->items[i]);
 
 	if (mount)
-		mount_direct_reader(mount, &wanted);
+		mount_direct_read(mount, &wanted);
 	*kept |= (uint64_t)wanted.kept << i;
 	return wanted.found ? room : lent;
 }
@@ -270,7 +270,7 @@ static void start_blocks(struct job *job, const struct question *question)
 		const void *block;
 
 		job->items[i].digest = *digest;
-		block = pool ? find_at_once(job, pool, i, few ? rooms[pieces - 1] : NULL, &kept)
+		block = pool ? find_without_asking(job, pool, i, few ? rooms[pieces - 1] : NULL, &kept)
 			     : NULL;
 		if (block) {
 			answer.found |= (uint64_t)1 << i;
@@ -302,7 +302,7 @@ static void start_digests(struct job *job, const struct frame *frame)
 			send_part(job, job->peerd->holders[holder], 0, body);
 	LIST_FOREACH(peer, &job->peerd->peers, link)
 		if (!job->for_peer && peer_is_usable(peer) && summary_of(peer, job->pool) &&
-		    monotonic_now() >= peer->distrusted_until)
+		    monotonic_now() >= peer->digests_refused_until)
 			send_part(job, peer->session, 0, body);
 }
 
@@ -388,18 +388,18 @@ static void take_digests(struct part *part, const struct frame *frame)
 	const struct digests_answer *answer = frame->body;
 	uint32_t serial = part->source->peer ? part->source->peer->serial : 0;
 	struct job *job = part->job;
-	size_t known, worth;
+	size_t known, score;
 
 	free_part(part);
 	if (!frame->header.length)
 		return;
 	known = count_known(answer, 0, job->range_blocks);
-	worth = count_known(answer, job->focus, job->focus + NEAR_BLOCKS) * FRAME_RANGE_BLOCKS +
+	score = count_known(answer, job->focus, job->focus + NEAR_BLOCKS) * FRAME_RANGE_BLOCKS +
 		known;
 	if (known == job->range_blocks) {
 		pass_on(job, serial, frame, true);
-	} else if (worth > job->fallback_worth) {
-		job->fallback_worth = worth;
+	} else if (score > job->fallback_score) {
+		job->fallback_score = score;
 		free((void *)job->fallback.body);
 		job->fallback.header =
 			(struct frame_header){ .length = frame->header.length, .peer = serial };

@@ -57,7 +57,7 @@ static void drop_all(struct peerd *peerd)
 	lent->dropped_blocks += lent->count;
 	lent->count = lent->hand = 0;
 	FOR_EACH_POOL(pool, peerd)
-		block_directory_remove_holder(&pool->block_directory, HOLDER_LENT);
+		block_directory_remove_holder(&pool->directory, HOLDER_LENT);
 }
 
 /*
@@ -159,7 +159,7 @@ const void *lent_find(struct peerd *peerd, const struct pool *pool, const struct
  * Returns an unused loan while there is memory for one, and else evicts a block that has not been
  * fetched lately. Returns NULL if neither is possible.
  */
-static struct loan *free_place(struct lent *lent)
+static struct loan *allocate_loan(struct lent *lent)
 {
 	struct loan *loan;
 
@@ -172,7 +172,7 @@ static struct loan *free_place(struct lent *lent)
 	while ((loan = &lent->loans[lent->hand++ % lent->count])->used)
 		loan->used = false;
 	table_remove(&lent->by_hash, &loan->link);
-	block_directory_remove(&loan->pool->block_directory, digest_key(&loan->digest),
+	block_directory_remove(&loan->pool->directory, digest_key(&loan->digest),
 			       HOLDER_LENT);
 	lent->dropped_blocks++;
 	return loan;
@@ -193,12 +193,12 @@ void on_lend_from_peer(struct session *session, const struct frame *frame)
 
 		lent->received_blocks++;
 		digest_compute(blocks[i].bytes, &digest);
-		if (block_directory_holders(&pool->block_directory, digest_key(&digest), holders) ||
+		if (block_directory_holders(&pool->directory, digest_key(&digest), holders) ||
 		    !pool_add(peerd, pool, digest_key(&digest), HOLDER_LENT))
 			continue;
-		loan = free_place(lent);
+		loan = allocate_loan(lent);
 		if (!loan) {
-			block_directory_remove(&pool->block_directory, digest_key(&digest),
+			block_directory_remove(&pool->directory, digest_key(&digest),
 					       HOLDER_LENT);
 			break;
 		}
@@ -219,7 +219,7 @@ static struct peer *choose_lender(struct peerd *peerd)
 		uint64_t weight = MIN(peer->lend_bytes, UINT32_MAX * KIB);
 
 		if (!weight || !peer_is_usable(peer) ||
-		    link_backlog(peer->session->wire) > EASY_BACKLOG)
+		    link_backlog(peer->session->wire) > LIGHT_BACKLOG)
 			continue;
 		total += weight;
 		if (random_seed() % total < weight)

@@ -236,10 +236,10 @@ void link_take_descriptors(struct link *link, int fds[MAX_DESCRIPTORS])
  * Only the first read accepts descriptors. Later ones use read(), which costs less than recvmsg()
  * and discards any further descriptors.
  */
-static ssize_t read_plain(struct link *link, void *place, size_t room)
+static ssize_t read_plain(struct link *link, void *destination, size_t room)
 {
-	struct msghdr message = { .msg_iov = &(struct iovec){ place, room }, .msg_iovlen = 1 };
-	ssize_t got = link->has_read ? read(link->socket, place, room)
+	struct msghdr message = { .msg_iov = &(struct iovec){ destination, room }, .msg_iovlen = 1 };
+	ssize_t got = link->has_read ? read(link->socket, destination, room)
 				     : descriptors_receive(link->socket, &message, link->fds,
 							   MAX_DESCRIPTORS);
 
@@ -260,12 +260,12 @@ static bool fill(struct link *link, size_t wanted)
 	}
 	while (!link->over && link->end - link->start < wanted) {
 		size_t room = link->start + wanted + READ_AHEAD - link->end;
-		uint8_t *place = link->input.bytes + link->end;
+		uint8_t *destination = link->input.bytes + link->end;
 		ssize_t got;
 
 		errno = 0;
-		got = link->tls ? (ssize_t)tls_result(link, SSL_read(link->tls, place, (int)room))
-				: read_plain(link, place, room);
+		got = link->tls ? (ssize_t)tls_result(link, SSL_read(link->tls, destination, (int)room))
+				: read_plain(link, destination, room);
 		if (got <= 0)
 			return false;
 		link->end += got;
@@ -308,7 +308,7 @@ static void receive(struct link *link, bool rung)
 	if (!link->input.bytes)
 		link_fail(link, "out of memory");
 	else if (rung && link->end)
-		link_fail(link, "it rang in the middle of a frame");
+		link_fail(link, "it rang the doorbell in the middle of a frame");
 	else if (rung)
 		link->end = shm_channel_collect(link->shm_channel, link->input.bytes);
 	for (int frames = 1; !link->over && receive_frame(link) && holds_input(link); frames++) {

@@ -170,11 +170,11 @@ static int run(struct peerd *peerd, struct error_text *error_text)
 	return error;
 }
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
 	static struct peerd peerd;
 	struct error_text error_text;
-	int error = invocation_parse(count, words, &invocation, &error_text)
+	int error = invocation_parse(argc, argv, &invocation, &error_text)
 			    ?: run(&peerd, &error_text);
 
 	if (error < 0)

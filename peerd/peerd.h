@@ -25,7 +25,7 @@
 /*
  * Frames that can be dropped, such as lent blocks, are sent only while the backlog is below this.
  */
-#define EASY_BACKLOG MIB
+#define LIGHT_BACKLOG MIB
 
 /*
  * The mounts that share blocks with each other. An entry is unused while its directory's `slots` is
@@ -34,9 +34,9 @@
 struct pool {
 	uint64_t id;		    /* pool_id() of its name */
 	char name[POOL_NAME_BYTES]; /* empty until a mount attaches */
-	struct block_directory block_directory;
+	struct block_directory directory;
 	size_t mounts;
-	uint32_t shape; /* changes whenever the summary has been rebuilt */
+	uint32_t generation; /* changes whenever the summary has been rebuilt */
 };
 
 struct address {
@@ -65,11 +65,11 @@ struct peer {
 
 	struct session *session; /* NULL between attempts to connect */
 	nanoseconds retry_at, backoff;
-	char *error_text; /* why it is down */
+	char *down_reason;
 	bool is_self, is_duplicate;
 
 	struct circuit_breaker breaker;
-	nanoseconds distrusted_until; /* set when it has sent a wrong digest */
+	nanoseconds digests_refused_until; /* set when it has sent a wrong digest */
 	LIST_HEAD(, summary) summaries;
 	uint64_t lend_bytes;
 	uint64_t fetched_bytes, asked_blocks, false_hits, late, wrong, lent_blocks;
@@ -94,7 +94,7 @@ struct session {
 	struct address address; /* of a peer */
 	bool greeted;
 	uint64_t instance;
-	nanoseconds opened_at, heard_at, beat_at;
+	nanoseconds opened_at, received_at, heartbeat_at;
 
 	LIST_HEAD(, job) jobs; /* the open questions that it has asked us */
 	size_t job_count;
@@ -110,8 +110,8 @@ struct session {
 
 	/* For a mount whose cache we can read: the reader, and the reads not yet reported to it. */
 	struct direct_reader *direct_reader;
-	struct digest *peeked;
-	size_t peeked_count;
+	struct digest *direct_reads;
+	size_t direct_read_count;
 
 	/* For a peer that we have dialed. */
 	struct peer *peer;
@@ -119,7 +119,7 @@ struct session {
 
 	/* For a peer that we have accepted: how much of each pool's summary it has been sent. */
 	struct {
-		uint32_t shape;
+		uint32_t generation;
 		size_t words;
 	} sent[MAX_POOLS];
 };
@@ -141,7 +141,7 @@ struct peerd {
 	struct pool pools[MAX_POOLS];
 
 	uint64_t peer_summary_bytes;
-	uint64_t served_bytes, peeked_bytes, summary_sent_bytes, summary_received_bytes;
+	uint64_t served_bytes, direct_read_bytes, summary_sent_bytes, summary_received_bytes;
 };
 
 #define FOR_EACH_POOL(each, peerd) \
@@ -234,7 +234,7 @@ void mount_detach(struct session *session);
  * Like direct_read_block(), and also reports the read to the mount later. Finds nothing if the
  * mount's cache cannot be read directly.
  */
-void mount_direct_reader(struct session *mount, struct wanted_block *wanted);
+void mount_direct_read(struct session *mount, struct wanted_block *wanted);
 void on_holdings(struct session *session, const struct frame *frame);
 
 /*

@@ -3,9 +3,9 @@
 
 #define MAX_PEERS 1024
 #define FIRST_BACKOFF (100 * MILLISECOND)
-#define LONGEST_BACKOFF (5 * SECOND)
+#define MAX_BACKOFF (5 * SECOND)
 /* A peer that has sent a wrong digest is not asked for digests for this long. */
-#define DISTRUST_TIME (3600 * SECOND)
+#define DIGEST_REFUSAL_TIME (3600 * SECOND)
 
 bool peer_is_up(const struct peer *peer)
 {
@@ -39,7 +39,7 @@ bool peers_include(const struct peerd *peerd, X509 *certificate)
 
 void peer_closed(struct peer *peer, const char *cause)
 {
-	const char *error_text = cause ?: "it closed the connection";
+	const char *reason = cause ?: "it closed the connection";
 	nanoseconds now = monotonic_now();
 
 	/* Only a connection that has lasted resets the backoff. */
@@ -48,14 +48,14 @@ void peer_closed(struct peer *peer, const char *cause)
 	peer->session = NULL;
 	peer->lend_bytes = 0;
 	summaries_forget(peer);
-	peer->backoff = MIN(MAX(2 * peer->backoff, FIRST_BACKOFF), LONGEST_BACKOFF);
+	peer->backoff = MIN(MAX(2 * peer->backoff, FIRST_BACKOFF), MAX_BACKOFF);
 	peer->retry_at = now + peer->backoff / 2 + (nanoseconds)(random_seed() % peer->backoff) / 2;
 	if (!peer->listed || peer->is_self || peer->is_duplicate ||
-	    (peer->error_text && !strcmp(peer->error_text, error_text)))
+	    (peer->down_reason && !strcmp(peer->down_reason, reason)))
 		return;
-	free(peer->error_text);
-	peer->error_text = must_format("%s", error_text);
-	log_sparingly("peer %s is down: %s", peer->address.text, error_text);
+	free(peer->down_reason);
+	peer->down_reason = must_format("%s", reason);
+	log_sparingly("peer %s is down: %s", peer->address.text, reason);
 }
 
 static void dial(struct peer *peer)
@@ -91,8 +91,8 @@ void peer_greeted(struct peer *peer)
 		link_end(session->wire);
 		return;
 	}
-	free(peer->error_text);
-	peer->error_text = NULL;
+	free(peer->down_reason);
+	peer->down_reason = NULL;
 	log_info("peer %s is up", peer->address.text);
 	peer_ping(peer);
 }
@@ -152,7 +152,7 @@ void peers_reload(struct peerd *peerd)
 	LIST_FOREACH(peer, &peerd->peers, link) {
 		peer->listed &= is_listed(peerd, peer->name);
 		peer->is_self = false;
-		peer->retry_at = peer->backoff = peer->distrusted_until = 0;
+		peer->retry_at = peer->backoff = peer->digests_refused_until = 0;
 		peer->breaker.shunned_until = peer->breaker.shun = 0;
 	}
 	peers_tick(peerd);
@@ -173,7 +173,7 @@ void peer_ping(struct peer *peer)
 
 	if (session->pinged_at)
 		return;
-	session->pinged_at = session->beat_at = monotonic_now();
+	session->pinged_at = session->heartbeat_at = monotonic_now();
 	link_send(session->wire, (struct frame_header){ .type = FRAME_PING }, NULL, 0);
 }
 
@@ -181,7 +181,7 @@ static void free_peer(struct peer *peer)
 {
 	LIST_REMOVE(peer, link);
 	free(peer->name);
-	free(peer->error_text);
+	free(peer->down_reason);
 	free(peer);
 }
 
@@ -198,7 +198,7 @@ void peers_tick(struct peerd *peerd)
 		else if (!peer->session && !peer->is_self && now >= peer->retry_at)
 			dial(peer);
 		else if (peer_is_up(peer) &&
-			 (peer->breaker.slow || now - peer->session->beat_at >= HEARTBEAT))
+			 (peer->breaker.slow || now - peer->session->heartbeat_at >= HEARTBEAT))
 			peer_ping(peer);
 	}
 }
@@ -234,7 +234,7 @@ void on_blame(struct session *session, const struct frame *frame)
 			continue;
 		peer->wrong++;
 		if (digests)
-			peer->distrusted_until = monotonic_now() + DISTRUST_TIME;
+			peer->digests_refused_until = monotonic_now() + DIGEST_REFUSAL_TIME;
 		if (breaker_note_wrong(&peer->breaker, monotonic_now()))
 			log_sparingly("peer %s sent a wrong %s, and is not asked for %d s; check "
 				      "that host",

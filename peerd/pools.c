@@ -4,7 +4,7 @@
 struct pool *pool_after(struct peerd *peerd, struct pool *pool)
 {
 	for (pool = pool ? pool + 1 : peerd->pools; pool < peerd->pools + MAX_POOLS; pool++)
-		if (pool->block_directory.slots)
+		if (pool->directory.slots)
 			return pool;
 	return NULL;
 }
@@ -25,8 +25,8 @@ static bool is_in_use(const struct peerd *peerd, const struct pool *pool)
 	TAILQ_FOREACH(session, &peerd->sessions, link)
 		if (session->pool == pool)
 			return true;
-	return pool->block_directory.count || pool->block_directory.any_changed ||
-	       pool->block_directory.reshaped;
+	return pool->directory.count || pool->directory.any_changed ||
+	       pool->directory.reshaped;
 }
 
 struct pool *pool_get(struct peerd *peerd, uint64_t id)
@@ -36,11 +36,11 @@ struct pool *pool_get(struct peerd *peerd, uint64_t id)
 	if (pool)
 		return pool;
 	for (pool = peerd->pools; pool < peerd->pools + MAX_POOLS; pool++) {
-		if (pool->block_directory.slots && is_in_use(peerd, pool))
+		if (pool->directory.slots && is_in_use(peerd, pool))
 			continue;
-		block_directory_free(&pool->block_directory);
-		*pool = (struct pool){ .id = id, .shape = pool->shape };
-		block_directory_init(&pool->block_directory);
+		block_directory_free(&pool->directory);
+		*pool = (struct pool){ .id = id, .generation = pool->generation };
+		block_directory_init(&pool->directory);
 		return pool;
 	}
 	return NULL;
@@ -49,7 +49,7 @@ struct pool *pool_get(struct peerd *peerd, uint64_t id)
 void pools_free(struct peerd *peerd)
 {
 	FOR_EACH_POOL(pool, peerd)
-		block_directory_free(&pool->block_directory);
+		block_directory_free(&pool->directory);
 }
 
 uint64_t pools_bytes(struct peerd *peerd)
@@ -57,7 +57,7 @@ uint64_t pools_bytes(struct peerd *peerd)
 	uint64_t bytes = 0;
 
 	FOR_EACH_POOL(pool, peerd)
-		bytes += block_directory_bytes(&pool->block_directory);
+		bytes += block_directory_bytes(&pool->directory);
 	return bytes;
 }
 
@@ -71,8 +71,8 @@ uint64_t summary_room(struct peerd *peerd)
 bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id holder)
 {
 	/* summary_room() walks all pools, so it is only called if the directory has to grow. */
-	if (block_directory_add(&pool->block_directory, key, holder, 0) ||
-	    block_directory_add(&pool->block_directory, key, holder, summary_room(peerd)))
+	if (block_directory_add(&pool->directory, key, holder, 0) ||
+	    block_directory_add(&pool->directory, key, holder, summary_room(peerd)))
 		return true;
 	log_once("this host has more blocks than it can tell peers of; raise summary_memory");
 	return false;
@@ -86,7 +86,7 @@ static void open_cache(struct session *mount)
 	link_take_descriptors(mount->wire, fds);
 	mount->direct_reader = direct_read_open(fds);
 	if (mount->direct_reader)
-		mount->peeked = must_alloc(FRAME_MAX_DIRECT_BLOCKS * sizeof(*mount->peeked));
+		mount->direct_reads = must_alloc(FRAME_MAX_DIRECT_BLOCKS * sizeof(*mount->direct_reads));
 }
 
 void mount_attach(struct session *session)
@@ -115,8 +115,8 @@ void mount_detach(struct session *session)
 	session->peerd->holders[session->holder] = NULL;
 	session->pool->mounts--;
 	direct_read_close(session->direct_reader);
-	free(session->peeked);
-	block_directory_remove_holder(&session->pool->block_directory, session->holder);
+	free(session->direct_reads);
+	block_directory_remove_holder(&session->pool->directory, session->holder);
 }
 
 /*
@@ -124,32 +124,32 @@ void mount_detach(struct session *session)
  * promised. If the mount is not keeping up, the report is dropped; that only affects what it
  * evicts, and its statistics.
  */
-static void report_peeked(struct session *mount)
+static void report_direct_reads(struct session *mount)
 {
-	if (mount->peeked_count && link_backlog(mount->wire) < EASY_BACKLOG)
-		link_send(mount->wire, (struct frame_header){ .type = FRAME_PEEKED }, mount->peeked,
-			  mount->peeked_count * sizeof(*mount->peeked));
-	mount->peeked_count = 0;
+	if (mount->direct_read_count && link_backlog(mount->wire) < LIGHT_BACKLOG)
+		link_send(mount->wire, (struct frame_header){ .type = FRAME_PEEKED }, mount->direct_reads,
+			  mount->direct_read_count * sizeof(*mount->direct_reads));
+	mount->direct_read_count = 0;
 }
 
-void mount_direct_reader(struct session *mount, struct wanted_block *wanted)
+void mount_direct_read(struct session *mount, struct wanted_block *wanted)
 {
 	if (mount->direct_reader)
 		direct_read_block(mount->direct_reader, wanted);
 	if (!wanted->found)
 		return;
-	mount->peerd->peeked_bytes += BLOCK_BYTES;
-	mount->peeked[mount->peeked_count++] = *wanted->digest;
-	if (mount->peeked_count == FRAME_MAX_DIRECT_BLOCKS)
-		report_peeked(mount);
+	mount->peerd->direct_read_bytes += BLOCK_BYTES;
+	mount->direct_reads[mount->direct_read_count++] = *wanted->digest;
+	if (mount->direct_read_count == FRAME_MAX_DIRECT_BLOCKS)
+		report_direct_reads(mount);
 }
 
 void on_holdings(struct session *session, const struct frame *frame)
 {
-	struct block_directory *block_directory = &session->pool->block_directory;
+	struct block_directory *directory = &session->pool->directory;
 
 	if (frame->header.flags & FLAG_RESET)
-		block_directory_remove_holder(block_directory, session->holder);
+		block_directory_remove_holder(directory, session->holder);
 	for (size_t at = 0; at < frame->header.length; at += sizeof(block_key)) {
 		block_key key;
 
@@ -157,7 +157,7 @@ void on_holdings(struct session *session, const struct frame *frame)
 		if (key & HOLDING_ADDED)
 			pool_add(session->peerd, session->pool, key, session->holder);
 		else
-			block_directory_remove(block_directory, key, session->holder);
+			block_directory_remove(directory, key, session->holder);
 	}
 }
 
@@ -190,13 +190,13 @@ void mounts_inform(struct peerd *peerd)
 
 		if (!mount || link_backlog(mount->wire))
 			continue;
-		report_peeked(mount);
+		report_direct_reads(mount);
 		state = state_for(peerd, mount->pool);
-		if (now - mount->beat_at < HEARTBEAT &&
+		if (now - mount->heartbeat_at < HEARTBEAT &&
 		    !memcmp(&state, &mount->state, sizeof(state)))
 			continue;
 		mount->state = state;
-		mount->beat_at = now;
+		mount->heartbeat_at = now;
 		link_send(mount->wire, (struct frame_header){ .type = FRAME_STATE }, &state,
 			  sizeof(state));
 	}

@@ -25,7 +25,7 @@ static json_t *describe_peer(const struct peer *peer)
 	json_put(row, "address", json_text(peer->address.text));
 	json_put(row, "state", json_string(state_of(peer)));
 	json_put(row, "problem",
-		 json_text(peer->error_text && !strcmp(state_of(peer), "down") ? peer->error_text
+		 json_text(peer->down_reason && !strcmp(state_of(peer), "down") ? peer->down_reason
 									       : ""));
 	json_put_number(row, "latency_us", peer->breaker.short_term / MICROSECOND);
 	json_put_number(row, "long_latency_us", peer->breaker.long_term / MICROSECOND);
@@ -50,7 +50,7 @@ static json_t *describe(struct peerd *peerd)
 	json_put_number(report, "pid", getpid());
 	json_put(report, "listen", json_text(peerd->config.listen));
 	json_put_number(report, "served_bytes", peerd->served_bytes);
-	json_put_number(report, "peeked_bytes", peerd->peeked_bytes);
+	json_put_number(report, "peeked_bytes", peerd->direct_read_bytes);
 	json_put_number(report, "certificate_expires", peerd->credentials.expiry);
 	json_put_number(report, "summaries.own_bytes", pools_bytes(peerd));
 	json_put_number(report, "summaries.peer_bytes", peerd->peer_summary_bytes);
@@ -64,7 +64,7 @@ static json_t *describe(struct peerd *peerd)
 	FOR_EACH_POOL(pool, peerd)
 		json_array_append_new(pools, json_pack("{sosIsI}", "name", json_text(pool->name),
 						       "mounts", (json_int_t)pool->mounts, "blocks",
-						       (json_int_t)pool->block_directory.count));
+						       (json_int_t)pool->directory.count));
 	LIST_FOREACH(peer, &peerd->peers, link)
 		json_array_append_new(peers, describe_peer(peer));
 	json_put(report, "pools", pools);

@@ -6,7 +6,7 @@
 #include "peerd/peerd.h"
 
 #define MAX_SESSIONS 4096
-#define MAX_STRANGERS 64
+#define MAX_HANDSHAKES 64
 #define TIMEOUT (5 * SECOND)
 #define LOG_BURST 10
 
@@ -138,7 +138,7 @@ static void on_frame(void *owner, const struct frame *frame)
 			    : frame->header.type == FRAME_HELLO ? on_hello
 								: NULL;
 
-	session->heard_at = monotonic_now();
+	session->received_at = monotonic_now();
 	if (handler)
 		handler(session, frame);
 	else
@@ -169,7 +169,7 @@ static void on_closed(void *owner, const char *cause)
  * Closes the oldest unfinished handshake if there are too many. Refusing the newest would let
  * clients that never finish theirs keep real peers out.
  */
-static void limit_strangers(struct peerd *peerd)
+static void limit_handshakes(struct peerd *peerd)
 {
 	struct session *session, *oldest = NULL;
 	size_t count = 0;
@@ -181,7 +181,7 @@ static void limit_strangers(struct peerd *peerd)
 			count++;
 		}
 	}
-	if (count >= MAX_STRANGERS)
+	if (count >= MAX_HANDSHAKES)
 		link_fail(oldest->wire, "there are too many handshakes at once");
 }
 
@@ -199,7 +199,7 @@ struct session *session_open(struct peerd *peerd, enum session_kind kind, int so
 		return NULL;
 	}
 	if (kind == SESSION_ACCEPTED) {
-		limit_strangers(peerd);
+		limit_handshakes(peerd);
 		SSL_set_accept_state(tls);
 	} else if (kind == SESSION_DIALED) {
 		SSL_set_connect_state(tls);
@@ -209,7 +209,7 @@ struct session *session_open(struct peerd *peerd, enum session_kind kind, int so
 	session->kind = kind;
 	session->serial = ++peerd->last_serial;
 	session->address = address ? *address : session->address;
-	session->opened_at = session->heard_at = monotonic_now();
+	session->opened_at = session->received_at = monotonic_now();
 	session->wire = link_open(peerd->base, socket, tls, &handler, session);
 	TAILQ_INIT(&session->parts);
 	TAILQ_INSERT_TAIL(&peerd->sessions, session, link);
@@ -227,7 +227,7 @@ void sessions_tick(struct peerd *peerd)
 
 		if (!session->greeted && now - session->opened_at > TIMEOUT)
 			link_fail(session->wire, "the handshake did not end in time");
-		else if (certificate && now - session->heard_at > TIMEOUT)
+		else if (certificate && now - session->received_at > TIMEOUT)
 			link_fail(session->wire, "it has fallen silent");
 		else if (certificate && certificate_has_expired(certificate))
 			link_fail(session->wire, "its certificate has expired");

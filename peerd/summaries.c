@@ -31,15 +31,15 @@ static void send_part(struct session *session, const struct pool *pool, enum fra
 /* Sends as much as the backlog allows of the words that this peer has not been sent yet. */
 static void send_whole(struct session *session, const struct pool *pool)
 {
-	const struct bloom *bloom = &pool->block_directory.summary;
+	const struct bloom *bloom = &pool->directory.summary;
 	typeof(session->sent[0]) *sent = &session->sent[pool - session->peerd->pools];
 
-	if (sent->shape != pool->shape) {
+	if (sent->generation != pool->generation) {
 		struct summary_start start = { bloom->salt, bloom->word_count };
 
 		send_part(session, pool, FRAME_SUMMARY_START,
 			  (struct iovec){ &start, sizeof(start) }, (struct iovec){ 0 });
-		sent->shape = pool->shape;
+		sent->generation = pool->generation;
 		sent->words = 0;
 	}
 	while (sent->words < bloom->word_count && link_backlog(session->wire) < SUMMARY_BACKLOG) {
@@ -57,14 +57,14 @@ static void send_changes(struct peerd *peerd, struct pool *pool)
 {
 	static struct summary_change changes[DELTA_CHANGES];
 
-	for (size_t count; (count = block_directory_take_changes(&pool->block_directory, changes,
+	for (size_t count; (count = block_directory_take_changes(&pool->directory, changes,
 								 DELTA_CHANGES));) {
 		struct session *session;
 
 		TAILQ_FOREACH(session, &peerd->sessions, link) {
 			typeof(session->sent[0]) *sent = &session->sent[pool - peerd->pools];
 
-			if (!wants_summaries(session) || sent->shape != pool->shape)
+			if (!wants_summaries(session) || sent->generation != pool->generation)
 				continue;
 			/*
 			 * If the peer cannot keep up, queue no more for it. send_whole() later
@@ -85,8 +85,8 @@ void summaries_send(struct peerd *peerd)
 	FOR_EACH_POOL(pool, peerd) {
 		struct session *session;
 
-		pool->shape += pool->block_directory.reshaped;
-		pool->block_directory.reshaped = false;
+		pool->generation += pool->directory.reshaped;
+		pool->directory.reshaped = false;
 		send_changes(peerd, pool);
 		TAILQ_FOREACH(session, &peerd->sessions, link)
 			if (wants_summaries(session))

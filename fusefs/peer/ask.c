@@ -54,18 +54,18 @@ static void take_answer(struct exchange *exchange, enum frame_type type, const s
 
 	digest_batch(answer->blocks, item_count(answer->found), digests);
 	for (uint64_t left = answer->found | answer->kept; left;) {
-		size_t item = item_take(&left), place = frame->header.id + item;
+		size_t item = item_take(&left), index = frame->header.id + item;
 		bool has_bytes = answer->found >> item & 1;
 
-		if (place >= count || (has_bytes && type != FRAME_FETCH)) {
+		if (index >= count || (has_bytes && type != FRAME_FETCH)) {
 			exchange->error = -EPROTO;
 			return;
 		}
 		if (has_bytes &&
-		    !wanted_accept_hashed(&blocks[place], answer->blocks[next], &digests[next]))
+		    !wanted_accept_hashed(&blocks[index], answer->blocks[next], &digests[next]))
 			wrong++;
 		else
-			blocks[place].kept = answer->kept >> item & 1;
+			blocks[index].kept = answer->kept >> item & 1;
 		next += has_bytes;
 	}
 	if (wrong) {

@@ -7,8 +7,8 @@
 #include "peer/internal.h"
 
 #define FIRST_RETRY (50 * MILLISECOND)
-#define LONGEST_RETRY SECOND
-#define LONGEST_RETRY_WITHOUT_PEERD (4 * SECOND) /* if it has never attached */
+#define MAX_RETRY SECOND
+#define MAX_RETRY_WITHOUT_PEERD (4 * SECOND) /* if it has never attached */
 #define SEND_TIMEOUT (5 * SECOND)
 
 struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
@@ -109,7 +109,7 @@ static int stay_attached(struct peers *peers)
 
 	if (socket < 0)
 		return socket;
-	error = set_socket(peers, socket) ? thread_group_start(&attachment.helpers, "peer-chores",
+	error = set_socket(peers, socket) ? thread_group_start(&attachment.helpers, "peer-publisher",
 							       run_publisher, &attachment)
 					  : -ECANCELED;
 	while (!error && !(error = channel_receive(&inbox, &frame, NO_DEADLINE))) {
@@ -133,7 +133,7 @@ static int stay_attached(struct peers *peers)
 	return was_attached ? 0 : error;
 }
 
-static void explain(const struct peers *peers, int error)
+static void log_attach_failure(const struct peers *peers, int error)
 {
 	bool absent = error == -ENOENT || error == -ECONNREFUSED;
 	bool refused = error == -ECONNRESET || error == -EPIPE || error == -EACCES;
@@ -146,7 +146,7 @@ static void explain(const struct peers *peers, int error)
 }
 
 /* Sleeps for `time`, or until peers_stop(). Returns false if the mount is stopping. */
-static bool rest(struct peers *peers, nanoseconds time)
+static bool sleep_unless_stopping(struct peers *peers, nanoseconds time)
 {
 	WITH_LOCK(&peers->lock);
 
@@ -158,18 +158,18 @@ static bool rest(struct peers *peers, nanoseconds time)
 static void run_attachments(void *argument)
 {
 	struct peers *peers = argument;
-	bool explained = false;
+	bool logged = false;
 
-	for (nanoseconds pause = 0, longest; rest(peers, pause);) {
+	for (nanoseconds pause = 0, longest; sleep_unless_stopping(peers, pause);) {
 		/* Most hosts have no peerd, and access() costs less than trying to connect. */
 		int error = checked(access(peers->path, F_OK)) == -ENOENT ? -ENOENT
 									  : stay_attached(peers);
 
-		if (error && !explained && rest(peers, 0))
-			explain(peers, error);
-		explained = true;
-		longest = error == -ENOENT && !peers->lost ? LONGEST_RETRY_WITHOUT_PEERD
-							   : LONGEST_RETRY;
+		if (error && !logged && sleep_unless_stopping(peers, 0))
+			log_attach_failure(peers, error);
+		logged = true;
+		longest = error == -ENOENT && !peers->lost ? MAX_RETRY_WITHOUT_PEERD
+							   : MAX_RETRY;
 		pause = error ? MIN(MAX(2 * pause, FIRST_RETRY), longest) : FIRST_RETRY;
 	}
 }

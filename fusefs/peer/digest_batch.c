@@ -9,7 +9,7 @@
 #define LANES 16
 
 /* Empty lanes take as long as full ones, so fewer blocks than this are quicker one by one. */
-#define MIN_AUDIT_THREADS 6
+#define MIN_FILLED_LANES 6
 
 /* A manager takes 200 KiB. A thread that finds none free hashes its blocks one by one. */
 #define MAX_MANAGERS 4
@@ -19,7 +19,7 @@ static IMB_MGR *idle[MAX_MANAGERS];
 static size_t idle_count, attempts;
 
 /* This needs the lock because the library keeps the processor's features in static variables. */
-static IMB_MGR *new_manager(void)
+static IMB_MGR *new_manager_locked(void)
 {
 	IMB_MGR *manager = __builtin_cpu_supports("avx512bw") ? alloc_mb_mgr(0) : NULL;
 	IMB_ARCH arch = IMB_ARCH_NONE;
@@ -42,7 +42,7 @@ static IMB_MGR *take_manager(void)
 	if (attempts == MAX_MANAGERS)
 		return NULL;
 	attempts++;
-	return new_manager();
+	return new_manager_locked();
 }
 
 static void return_manager(IMB_MGR *manager)
@@ -80,7 +80,7 @@ static bool run_jobs(IMB_MGR *manager, const uint8_t *blocks, size_t count, stru
 /* Hashes as many of the first blocks as is worthwhile, and returns their number. */
 static size_t hash_in_lanes(const void *blocks, size_t count, struct digest *digests)
 {
-	size_t taken = count % LANES < MIN_AUDIT_THREADS ? count - count % LANES : count;
+	size_t taken = count % LANES < MIN_FILLED_LANES ? count - count % LANES : count;
 	IMB_MGR *manager = taken ? take_manager() : NULL;
 	bool succeeded;
 

@@ -9,7 +9,7 @@
 #define GRACE (100 * MILLISECOND)
 
 /* After a shared-memory channel could not be set up, only sockets are used for this long. */
-#define EXPRESS_REST (10 * SECOND)
+#define EXPRESS_RETRY (10 * SECOND)
 
 void close_idle_askers(struct peers *peers)
 {
@@ -88,7 +88,7 @@ void hang_up(struct exchange *exchange)
 		return;
 	if (exchange->express && exchange->dialed && exchange->error &&
 	    exchange->error != -ETIMEDOUT)
-		peers->express_resumes_at = monotonic_now() + EXPRESS_REST;
+		peers->express_resumes_at = monotonic_now() + EXPRESS_RETRY;
 	if (exchange->error)
 		return;
 	if (exchange->express)

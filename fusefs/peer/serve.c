@@ -21,20 +21,20 @@ static void take_from_guests(struct peers *peers, const struct question *questio
 			     const void **blocks, struct buffer *buffer)
 {
 	struct wanted_block wanted[FRAME_MAX_BLOCKS];
-	size_t places[FRAME_MAX_BLOCKS], count = 0;
+	size_t indexes[FRAME_MAX_BLOCKS], count = 0;
 
 	for (size_t i = 0; i < item_count(question->items); i++)
 		if (!blocks[i])
-			places[count++] = i;
+			indexes[count++] = i;
 	if (!count || !(*buffer = buffer_get(count * BLOCK_BYTES)).bytes)
 		return;
 	for (size_t i = 0; i < count; i++)
-		wanted[i] = (struct wanted_block){ .digest = &question->digests[places[i]],
+		wanted[i] = (struct wanted_block){ .digest = &question->digests[indexes[i]],
 						   .destination = buffer->bytes + i * BLOCK_BYTES };
 	guests_fetch(peers->guests, NULL, wanted, count);
 	for (size_t i = 0; i < count; i++)
 		if (wanted[i].found)
-			blocks[places[i]] = wanted[i].destination;
+			blocks[indexes[i]] = wanted[i].destination;
 }
 
 /* Prefetches the cache's entries a group at a time. Call it before looking up digest `i`. */
@@ -87,7 +87,7 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 /*
  * Counts the blocks of peerd's direct reads as read and as promised, as if it had asked for them.
  */
-static void note_peeked(struct peers *peers, const struct frame *frame)
+static void note_direct_reads(struct peers *peers, const struct frame *frame)
 {
 	const struct digest *digests = frame->body;
 	size_t count = frame->header.length / sizeof(*digests);
@@ -150,5 +150,5 @@ void serve_question(struct attachment *attachment, const struct frame *frame)
 	else if (frame->header.type == FRAME_ASK_DIGESTS)
 		serve_digests(attachment, frame);
 	else if (frame->header.type == FRAME_PEEKED)
-		note_peeked(attachment->peers, frame);
+		note_direct_reads(attachment->peers, frame);
 }
