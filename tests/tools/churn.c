@@ -195,7 +195,7 @@ static void aim(struct request *request, uint32_t sector, uint32_t sectors)
 	request->sectors = sectors;
 }
 
-/* Has all of the disk's requests in flight together, and waits for them. */
+/* Submits all of the disk's requests together, and waits for them. */
 static void transfer(struct disk *disk, uint32_t type)
 {
 	struct ring *ring = &disk->ring;
@@ -284,7 +284,7 @@ static __attribute__((used)) void churn(void)
 	for (int i = 0; i < DISKS; i++)
 		attach(&disks[i], FIRST_SLOT + i);
 	for (;;) {
-		/* The disks are in step, so one speaks for both. */
+		/* The disks advance together, so one disk's pass is reported for both. */
 		step(&disks[0]);
 		if (step(&disks[1]))
 			print("pass\n");

@@ -50,7 +50,7 @@ static void store(const char *bytes, size_t length, off_t offset)
 		err(1, "writing the disk");
 }
 
-/* Empties the cache, and returns how many pieces were lost. Hold `lock`. */
+/* Empties the write cache, and returns how many pieces were lost. The caller holds `lock`. */
 static size_t drain(long percent_kept)
 {
 	struct piece *oldest = NULL;
@@ -129,7 +129,7 @@ static int on_fsync(const char *path, int data_only, struct fuse_file_info *info
 	return failing ? -EIO : 0;
 }
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
 	static const struct fuse_operations operations = {
 		.getattr = on_getattr,
@@ -140,15 +140,15 @@ int main(int count, char **words)
 	};
 	long seed;
 
-	if (count != 5)
+	if (argc != 5)
 		errx(2, "usage: faulty_disk FILE MOUNTPOINT FAULTS SEED");
-	disk = open(words[1], O_RDWR);
-	faults = open(words[3], O_RDONLY | O_DIRECTORY);
+	disk = open(argv[1], O_RDWR);
+	faults = open(argv[3], O_RDONLY | O_DIRECTORY);
 	if (disk < 0 || faults < 0)
-		err(1, "%s", words[disk < 0 ? 1 : 3]);
-	seed = strtol(words[4], NULL, 10);
+		err(1, "%s", argv[disk < 0 ? 1 : 3]);
+	seed = strtol(argv[4], NULL, 10);
 	srand48(seed);
-	if (fuse_main(4, ((char *[]){ words[0], "-f", "-s", words[2], NULL }), &operations, NULL))
+	if (fuse_main(4, ((char *[]){ argv[0], "-f", "-s", argv[2], NULL }), &operations, NULL))
 		return 1;
 	printf("%zu\n", drain((long[]){ 0, 50, 50, 100 }[seed & 3]));
 	return 0;

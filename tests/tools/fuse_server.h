@@ -44,8 +44,8 @@ static inline void on_open(fuse_req_t request, fuse_ino_t node, struct fuse_file
 static inline struct fuse_session *mount_server(const char *point,
 						struct fuse_lowlevel_ops operations)
 {
-	char *words[] = { program_invocation_short_name, NULL };
-	CLEANUP(fuse_opt_free_args) struct fuse_args arguments = FUSE_ARGS_INIT(1, words);
+	char *argv[] = { program_invocation_short_name, NULL };
+	CLEANUP(fuse_opt_free_args) struct fuse_args arguments = FUSE_ARGS_INIT(1, argv);
 	struct fuse_session *session;
 
 	operations.init = on_init;

@@ -247,7 +247,9 @@ static void obey_scribble(struct order order __attribute__((unused)))
 {
 	pthread_t thread;
 
-	/* Neighbours get out of step, so half are wrong wherever a busy machine stops the thread.
+	/*
+	 * Invert every second page first. Half of the pages are then wrong at all times, wherever a
+	 * busy machine stops the thread.
 	 */
 	ram_scribble(&ram, 2);
 	if (pthread_create(&thread, NULL, scribble, &ram))

@@ -24,7 +24,7 @@ struct page {
 	TAILQ_ENTRY(page) link;
 	struct page_list *list;
 	uint64_t *words;
-	struct page **owner; /* where the block that is here points back, or NULL */
+	struct page **owner; /* the pointer to this page from the block in it, or NULL */
 	atomic_bool busy;    /* held to touch `words`, and throughout a stay in the balloon */
 };
 
@@ -41,7 +41,7 @@ struct ram {
 	struct page *pages;
 	size_t capacity;
 	atomic_size_t count;
-	size_t ballooned; /* the last so many pages */
+	size_t ballooned; /* this many pages at the end */
 	struct page_list unused, inactive, active;
 };
 
@@ -51,7 +51,7 @@ static inline void lock_page(struct page *page)
 		usleep(1);
 }
 
-/* With no list, the page is left on none. */
+/* If `list` is NULL, the page is only taken off the list that it is on. */
 static inline void move_page(struct page *page, struct page_list *list)
 {
 	if (page->list) {

@@ -63,7 +63,7 @@ struct pending {
 	TAILQ_ENTRY(pending) link;
 };
 
-/* It is sorted by the time at which the replies are due. */
+/* The queue is sorted by the time at which the replies are due. */
 static TAILQ_HEAD(pending_queue, pending) queue = TAILQ_HEAD_INITIALIZER(queue);
 static struct pending_queue held = TAILQ_HEAD_INITIALIZER(held);
 static uint64_t held_calls[CALL_KINDS];

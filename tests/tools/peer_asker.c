@@ -42,19 +42,19 @@ static size_t ask(struct inbox *inbox, enum frame_type type, size_t count)
 	return good;
 }
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
-	FILE *file = count == 5 ? fopen(words[4], "re") : NULL;
+	FILE *file = argc == 5 ? fopen(argv[4], "re") : NULL;
 	struct inbox inbox = { 0 };
 	size_t good = 0;
 
 	if (!file)
 		errx(2, "usage: peer_asker SOCKET POOL fetch|keep FILE");
-	inbox.socket = channel_open(words[1], frame_hello(ROLE_ASKER, random_seed(), words[2]));
+	inbox.socket = channel_open(argv[1], frame_hello(ROLE_ASKER, random_seed(), argv[2]));
 	if (inbox.socket < 0)
-		errx(1, "%s: %s", words[1], strerror(-inbox.socket));
+		errx(1, "%s: %s", argv[1], strerror(-inbox.socket));
 	for (size_t got; (got = fread(blocks, BLOCK_BYTES, FRAME_MAX_BLOCKS, file));)
-		good += ask(&inbox, strcmp(words[3], "keep") ? FRAME_FETCH : FRAME_KEEP, got);
+		good += ask(&inbox, strcmp(argv[3], "keep") ? FRAME_FETCH : FRAME_KEEP, got);
 	fclose(file);
 	printf("%zu\n", good);
 	return 0;

@@ -3,7 +3,7 @@
  *
  *   peer_holder SOCKET file PATH          holds the file's blocks. After SIGUSR1, and until
  *                                         SIGUSR2, every block that it sends has a wrong bit.
- *   peer_holder SOCKET keys COUNT RATE    claims COUNT blocks that do not exist. After SIGUSR1,
+ *   peer_holder SOCKET keys COUNT RATE    lists COUNT blocks that do not exist. After SIGUSR1,
  *                                         and until SIGUSR2, it replaces RATE of them a second.
  */
 #include <err.h>
@@ -100,7 +100,7 @@ static void answer_question(const struct frame *frame)
 	send_frame(header, bytes, sizeof(*answer) + count * BLOCK_BYTES);
 }
 
-/* Until nothing has come for 10 ms. */
+/* Answers peerd's questions until none has come for 10 ms. */
 static void serve(void)
 {
 	struct frame frame;
@@ -114,23 +114,23 @@ static void serve(void)
 		errx(1, "peerd has gone");
 }
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
 	uint64_t seed = random_seed(), held = 0, oldest = 0;
 	double rate = 0, due = 0;
 
-	if (count != 4 && count != 5)
+	if (argc != 4 && argc != 5)
 		errx(2, "usage: peer_holder SOCKET file PATH | keys COUNT RATE");
 	signal(SIGUSR1, on_signal);
 	signal(SIGUSR2, on_signal);
-	inbox.socket = channel_open(words[1], frame_hello(ROLE_MOUNT, seed, "default"));
+	inbox.socket = channel_open(argv[1], frame_hello(ROLE_MOUNT, seed, "default"));
 	if (inbox.socket < 0)
-		errx(1, "%s: %s", words[1], strerror(-inbox.socket));
-	if (count == 4) {
-		hold_file(words[3]);
+		errx(1, "%s: %s", argv[1], strerror(-inbox.socket));
+	if (argc == 4) {
+		hold_file(argv[3]);
 	} else {
-		held = strtoull(words[3], NULL, 10);
-		rate = strtod(words[4], NULL);
+		held = strtoull(argv[3], NULL, 10);
+		rate = strtod(argv[4], NULL);
 	}
 	for (uint64_t i = 0; i < held; i++)
 		announce(key_hash(i, seed), true);

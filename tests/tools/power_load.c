@@ -42,7 +42,10 @@ static void fill(struct block *block, block_no number, uint64_t version)
 		block->filling[i] = mix(mix(version) + (number << 16) + i);
 }
 
-/* The second region joins in late, so that a mark is also added to others. */
+/*
+ * The second region is written only later in a round, so that a write intent is also added while
+ * others exist.
+ */
 static struct block_range target_of(uint64_t version)
 {
 	uint64_t choice = mix(mix(seed) + version), round = version >> 32;
@@ -89,8 +92,8 @@ static void create(int fd)
 }
 
 /*
- * A close makes the mount commit its digests and clear its marks. Odd rounds do that often and
- * flush only once, so that any other flush is the mount's own. Even rounds do the opposite.
+ * A close makes the mount commit its digests and clear its write intents. Odd rounds close often
+ * and flush only once, so that any other flush is the mount's own. Even rounds do the opposite.
  */
 static void write_forever(const char *path, uint64_t round)
 {
@@ -142,15 +145,15 @@ static void check(int fd, char **flushed)
 	}
 }
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
-	seed = count > 3 ? strtoul(words[3], NULL, 10) : 0;
-	if (count == 3 && !strcmp(words[1], "create"))
-		create(open_image(words[2]));
-	else if (count == 5 && !strcmp(words[1], "write"))
-		write_forever(words[2], strtoul(words[4], NULL, 10));
-	else if (count > 3 && !strcmp(words[1], "check"))
-		check(open_image(words[2]), words + 4);
+	seed = argc > 3 ? strtoul(argv[3], NULL, 10) : 0;
+	if (argc == 3 && !strcmp(argv[1], "create"))
+		create(open_image(argv[2]));
+	else if (argc == 5 && !strcmp(argv[1], "write"))
+		write_forever(argv[2], strtoul(argv[4], NULL, 10));
+	else if (argc > 3 && !strcmp(argv[1], "check"))
+		check(open_image(argv[2]), argv + 4);
 	else
 		errx(2, "usage: power_load create|write|check FILE [SEED [NUMBER]...]");
 	return 0;

@@ -12,7 +12,7 @@
 
 #include "common/base/util.h"
 
-/* The filter guards nothing, so it does not look out for another architecture's numbers. */
+/* The filter is not for security, so it does not check for another architecture's call numbers. */
 static void refuse(unsigned int system_call)
 {
 	struct sock_filter steps[] = {

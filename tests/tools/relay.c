@@ -22,7 +22,7 @@ static bool is_slow;
 
 struct pair {
 	struct bufferevent *client, *server;
-	size_t parcels; /* on their way. The pair outlives them. */
+	size_t parcels; /* delayed and not yet delivered; the pair is not freed before them */
 	struct evbuffer *delayed;
 };
 
@@ -116,16 +116,16 @@ static void set_speed(evutil_socket_t number, short events, void *unused)
 	is_slow = number == SIGUSR1;
 }
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
 	struct sockaddr_in own;
 
-	if (count != 5 || inet_pton(AF_INET, words[1], &target.sin_addr) != 1)
+	if (argc != 5 || inet_pton(AF_INET, argv[1], &target.sin_addr) != 1)
 		errx(2, "usage: relay ADDRESS PORT TARGET_PORT MILLISECONDS");
 	own = target;
-	own.sin_port = htons(atoi(words[2]));
-	target.sin_port = htons(atoi(words[3]));
-	delay = (struct timeval){ atoi(words[4]) / 1000, atoi(words[4]) % 1000 * 1000 };
+	own.sin_port = htons(atoi(argv[2]));
+	target.sin_port = htons(atoi(argv[3]));
+	delay = (struct timeval){ atoi(argv[4]) / 1000, atoi(argv[4]) % 1000 * 1000 };
 	signal(SIGPIPE, SIG_IGN);
 	base = event_base_new();
 	event_add(evsignal_new(base, SIGUSR1, set_speed, NULL), NULL);

@@ -21,7 +21,7 @@ static void set(const char *path, const char *value)
 	assert_int_equal(write(file, value, strlen(value)), strlen(value));
 }
 
-/* The number after `name` in a file of lines. */
+/* Returns the number that follows `name` in a text file. */
 static long figure(const char *name, int directory, const char *path)
 {
 	AUTO_CLOSE int file = openat(directory, path, O_RDONLY);
@@ -63,18 +63,20 @@ static void merges_are_reported_and_survive(void **state)
 	set("/sys/kernel/mm/ksm/run", "1");
 	while (pages_with(EXCLUSIVE_BIT) > PAGES / 2 && monotonic_now() < deadline)
 		sleep_for(20 * MILLISECOND);
-	/* Or it would mend a broken merge. */
+	/* Stop KSM, which would otherwise merge again any page that a scan has unshared. */
 	set("/sys/kernel/mm/ksm/run", "0");
 	assert_pages(all_data);
 	for (size_t i = 0; i < PAGES; i++)
 		assert_int_equal(reports[i].merged, i % 2 == 0);
 
-	/* What the scanners avoid, and proof that it would have been seen. */
+	/* process_vm_readv() does unshare the pages, which shows that this test would notice. */
 	assert_int_equal(process_vm_readv(child, &local, 1, &remote, 1, 0), AREA_BYTES);
 	assert_int_equal(pages_with(EXCLUSIVE_BIT), PAGES);
 }
 
-/* As on Linux 6.12. Asks about the area's first page, which must be filled and not merged. */
+/*
+ * Linux 6.12 does so. This asks about the area's first page, which must be filled and not merged.
+ */
 static bool kernel_flags_every_page_as_merged(void)
 {
 	AUTO_CLOSE int pagemap = open("/proc/self/pagemap", O_RDONLY);

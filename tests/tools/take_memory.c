@@ -5,9 +5,9 @@
 
 #include "common/base/util.h"
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
-	size_t size = count == 2 ? strtoul(words[1], NULL, 10) * MIB : 0;
+	size_t size = argc == 2 ? strtoul(argv[1], NULL, 10) * MIB : 0;
 	char *memory = mmap(NULL, size, PROT_READ | PROT_WRITE,
 			    MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
 

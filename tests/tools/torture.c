@@ -72,14 +72,14 @@ struct worker {
 	int descriptors[FILES];
 	enum kind kind;
 	struct range target, source;
-	struct range writing, reading; /* under claims_lock */
+	struct range writing, reading; /* under reservations_lock */
 	uint8_t actual[LONGEST], expected[LONGEST];
 };
 
 static const char *const names[FILES] = { "a", "b", "c" };
 static struct worker workers[MAX_THREADS];
-static pthread_mutex_t claims_lock = PTHREAD_MUTEX_INITIALIZER;
-static pthread_cond_t claim_released = PTHREAD_COND_INITIALIZER;
+static pthread_mutex_t reservations_lock = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t reservation_released = PTHREAD_COND_INITIALIZER;
 static int references[FILES], directory;
 static long seed = 1, operations = 1000, threads = 4;
 static bool without_fallocate, expect_kill;
@@ -131,7 +131,10 @@ static struct range pick_range(struct worker *worker)
 	return (struct range){ file, start, start + length };
 }
 
-/* Most blocks are zero or one of a few, which the cache then holds when a stale digest asks. */
+/*
+ * Most blocks are zeros or one of a few patterns. The cache then has the old contents of a block,
+ * so a stale digest shows up as wrong bytes.
+ */
 static void make_content(struct worker *worker, struct range range)
 {
 	for (off_t at = range.start, next; at < range.end; at = next) {
@@ -152,8 +155,11 @@ static bool overlap(struct range left, struct range right)
 	return left.file == right.file && MAX(left.start, right.start) < MIN(left.end, right.end);
 }
 
-/* Claims are exact to the byte: they keep the outcome defined and leave every other race in. */
-static bool try_claim(struct worker *worker)
+/*
+ * A thread reserves exactly the bytes that it reads or writes. That keeps the outcome defined, and
+ * leaves in every other race. The caller holds `reservations_lock`.
+ */
+static bool try_reserve(struct worker *worker)
 {
 	struct range writing = worker->target, reading = worker->source;
 	off_t size = size_of(references[writing.file]);
@@ -174,23 +180,23 @@ static bool try_claim(struct worker *worker)
 	return true;
 }
 
-static void claim(struct worker *worker)
+static void reserve(struct worker *worker)
 {
-	pthread_mutex_lock(&claims_lock);
-	while (!try_claim(worker))
-		pthread_cond_wait(&claim_released, &claims_lock);
-	pthread_mutex_unlock(&claims_lock);
+	pthread_mutex_lock(&reservations_lock);
+	while (!try_reserve(worker))
+		pthread_cond_wait(&reservation_released, &reservations_lock);
+	pthread_mutex_unlock(&reservations_lock);
 }
 
 static void release(struct worker *worker)
 {
-	pthread_mutex_lock(&claims_lock);
+	pthread_mutex_lock(&reservations_lock);
 	worker->writing = worker->reading = (struct range){ 0 };
-	pthread_cond_broadcast(&claim_released);
-	pthread_mutex_unlock(&claims_lock);
+	pthread_cond_broadcast(&reservation_released);
+	pthread_mutex_unlock(&reservations_lock);
 }
 
-/* A dying daemon causes short transfers and EIO too, so no errno can tell. */
+/* A dying daemon also causes short transfers and EIO, so errno cannot show that it was killed. */
 static bool was_killed(void)
 {
 	return expect_kill && fstatfs(directory, &(struct statfs){ 0 });
@@ -333,7 +339,7 @@ static void *work(void *argument)
 
 	for (worker->step = 1; worker->step <= operations; worker->step++) {
 		choose(worker);
-		claim(worker);
+		reserve(worker);
 		if (perform(worker)) {
 			release(worker);
 			continue;

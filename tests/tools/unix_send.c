@@ -5,17 +5,17 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
 	struct sockaddr_un address = { .sun_family = AF_UNIX };
 	int fd = socket(AF_UNIX, SOCK_STREAM, 0);
 	char bytes[4096];
 
-	if (count != 2)
+	if (argc != 2)
 		errx(2, "usage: unix_send SOCKET <BYTES");
-	snprintf(address.sun_path, sizeof(address.sun_path), "%s", words[1]);
+	snprintf(address.sun_path, sizeof(address.sun_path), "%s", argv[1]);
 	if (fd < 0 || connect(fd, (struct sockaddr *)&address, sizeof(address)))
-		err(1, "%s", words[1]);
+		err(1, "%s", argv[1]);
 	for (ssize_t got; (got = read(STDIN_FILENO, bytes, sizeof(bytes))) > 0;)
 		if (send(fd, bytes, got, MSG_NOSIGNAL) < 0)
 			break;

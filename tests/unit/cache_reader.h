@@ -12,7 +12,7 @@ static inline struct cache *new_cache(uint64_t size)
 	return cache;
 }
 
-/* Returns whether it was a hit. Wrong bytes end the program, from whichever thread. */
+/* Returns whether the read was a hit. Wrong bytes end the program, so any thread may call this. */
 static inline bool read_as(struct cache *cache, const struct test_block *block,
 			   struct cache_user user)
 {

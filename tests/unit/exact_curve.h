@@ -1,4 +1,6 @@
-/* The miss-ratio curve of an LRU cache from exact stack distances, to hold the model against. */
+/*
+ * The exact miss-ratio curve of an LRU cache, from stack distances, to compare the estimate with.
+ */
 #pragma once
 
 #include <math.h>
@@ -38,7 +40,7 @@ static inline void replay(struct curve *curve, const uint32_t *blocks, size_t co
 		curve_note(curve, &(block_key){ key_hash(blocks[i], 0) }, 1, 0);
 }
 
-/* Over evenly spaced sizes up to `largest` blocks. */
+/* The mean is taken over evenly spaced cache sizes, up to `largest` blocks. */
 static inline double mean_absolute_error(struct curve *curve, const uint32_t *distances,
 					 size_t count, size_t largest)
 {

@@ -152,7 +152,10 @@ static inline void scan_across_edges(void)
 	memcpy(reports, wide + before, sizeof(reports));
 }
 
-/* Scans, and copies in several orders. CONTENT_UNKNOWN stands for an absent page. */
+/*
+ * Scans the area and copies its pages in several orders, and checks that each is as `expected`
+ * says. CONTENT_UNKNOWN stands for an absent page.
+ */
 static inline void assert_pages(enum content_kind (*expected)(size_t number))
 {
 	static const size_t strides[] = { 1, 7, 101, PAGES - 1 };

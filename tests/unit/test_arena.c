@@ -1,3 +1,4 @@
+/* The arena: slots of every size, and giving memory back when its limit is lowered. */
 #include "cache/arena.h"
 #include "tests/unit/unit.h"
 

@@ -1,3 +1,4 @@
+/* peerd's block directory, and the summary that peers get from it. */
 #include "peerd/block_directory.h"
 #include "tests/unit/unit.h"
 
@@ -9,14 +10,14 @@ static block_key key_of(uint64_t number)
 	return key_hash(number, 1);
 }
 
-/* With a fixed salt, so that a failure can be repeated. */
+/* The salt is fixed, so that a failure can be repeated. */
 static struct block_directory new_block_directory(void)
 {
-	struct block_directory block_directory;
+	struct block_directory directory;
 
-	block_directory_init(&block_directory);
-	block_directory.summary.salt = 7;
-	return block_directory;
+	block_directory_init(&directory);
+	directory.summary.salt = 7;
+	return directory;
 }
 
 static size_t hits(const struct bloom *bloom, uint64_t first, size_t count)
@@ -28,25 +29,25 @@ static size_t hits(const struct bloom *bloom, uint64_t first, size_t count)
 	return found;
 }
 
-/* As a peer would: everything after a change of size, and else only the deltas. */
-static void update_copy(struct block_directory *block_directory, struct bloom *copy)
+/* Updates a copy as a peer would: all of it after a rebuild, and otherwise the changed words. */
+static void update_copy(struct block_directory *directory, struct bloom *copy)
 {
-	size_t bytes = block_directory->summary.word_count * sizeof(uint64_t);
+	size_t bytes = directory->summary.word_count * sizeof(uint64_t);
 	struct summary_change changes[7];
 
-	if (block_directory->reshaped) {
+	if (directory->reshaped) {
 		free(copy->words);
-		*copy = block_directory->summary;
-		copy->words = memcpy(must_alloc(bytes), block_directory->summary.words, bytes);
-		block_directory->reshaped = false;
+		*copy = directory->summary;
+		copy->words = memcpy(must_alloc(bytes), directory->summary.words, bytes);
+		directory->reshaped = false;
 	}
 	for (size_t count;
-	     (count = block_directory_take_changes(block_directory, changes, ARRAY_SIZE(changes)));)
+	     (count = block_directory_take_changes(directory, changes, ARRAY_SIZE(changes)));)
 		while (count--)
 			copy->words[changes[count].index] = changes[count].word;
 }
 
-static void assert_matches(const struct block_directory *block_directory, const struct bloom *copy,
+static void assert_matches(const struct block_directory *directory, const struct bloom *copy,
 			   unsigned (*copies)[HOLDERS])
 {
 	AUTO_FREE uint64_t *words = must_alloc(copy->word_count * sizeof(uint64_t));
@@ -55,7 +56,7 @@ static void assert_matches(const struct block_directory *block_directory, const 
 	for (size_t number = 0; number < KEYS; number++) {
 		uint64_t hash = bloom_hash(copy, key_of(number));
 		holder_id holders[MAX_HOLDERS];
-		size_t count = block_directory_holders(block_directory, key_of(number), holders),
+		size_t count = block_directory_holders(directory, key_of(number), holders),
 		       expected = 0;
 
 		for (size_t holder = 0; holder < HOLDERS; holder++)
@@ -67,14 +68,14 @@ static void assert_matches(const struct block_directory *block_directory, const 
 			words[bloom_word(copy, hash)] |= bloom_bits(hash);
 		total += count;
 	}
-	assert_int_equal(block_directory->count, total);
+	assert_int_equal(directory->count, total);
 	assert_memory_equal(copy->words, words, copy->word_count * sizeof(uint64_t));
 }
 
 static void random_changes_match_a_model(void **state)
 {
 	static unsigned copies[KEYS][HOLDERS];
-	struct block_directory block_directory = new_block_directory();
+	struct block_directory directory = new_block_directory();
 	struct bloom copy = { 0 };
 
 	(void)state;
@@ -85,68 +86,68 @@ static void random_changes_match_a_model(void **state)
 		bool shrinking = step % 80000 >= 20000;
 
 		if ((random >> 48) % 16 < (shrinking ? 1 : 14)) {
-			assert_true(block_directory_add(&block_directory, key_of(number), holder,
+			assert_true(block_directory_add(&directory, key_of(number), holder,
 							UINT64_MAX));
 			copies[number][holder]++;
 		} else {
-			block_directory_remove(&block_directory, key_of(number), holder);
+			block_directory_remove(&directory, key_of(number), holder);
 			copies[number][holder] -= copies[number][holder] > 0;
 		}
 		if (step % 50000 == 0) {
-			block_directory_remove_holder(&block_directory, holder);
+			block_directory_remove_holder(&directory, holder);
 			for (size_t i = 0; i < KEYS; i++)
 				copies[i][holder] = 0;
 		}
 		if (step % 2000 == 0) {
-			update_copy(&block_directory, &copy);
-			assert_matches(&block_directory, &copy, copies);
+			update_copy(&directory, &copy);
+			assert_matches(&directory, &copy, copies);
 		}
 	}
 	free(copy.words);
-	block_directory_free(&block_directory);
+	block_directory_free(&directory);
 }
 
 static void size_and_false_hits_follow_the_content(void **state)
 {
 	const size_t max = 100000, probes = 50000;
-	struct block_directory block_directory = new_block_directory();
+	struct block_directory directory = new_block_directory();
 
 	(void)state;
 	for (size_t count = 1; count <= max; count++) {
-		block_directory_add(&block_directory, key_of(count), 1, UINT64_MAX);
-		/* It is at its fullest just before it grows. */
-		if (block_directory.count ==
-		    block_directory.summary.word_count * BLOOM_MAX_PER_WORD) {
-			assert_int_equal(hits(&block_directory.summary, 1, count), count);
-			assert_in_range(hits(&block_directory.summary, max + 1, probes), 1,
+		block_directory_add(&directory, key_of(count), 1, UINT64_MAX);
+		/* The summary is at its fullest just before it grows. */
+		if (directory.count ==
+		    directory.summary.word_count * BLOOM_MAX_PER_WORD) {
+			assert_int_equal(hits(&directory.summary, 1, count), count);
+			assert_in_range(hits(&directory.summary, max + 1, probes), 1,
 					probes / 100);
 		}
 	}
 	for (size_t count = max; count > 1000; count--) {
-		assert_in_range(block_directory_bytes(&block_directory), 14 * count, 38 * count);
-		block_directory_remove(&block_directory, key_of(count), 1);
+		assert_in_range(block_directory_bytes(&directory), 14 * count, 38 * count);
+		block_directory_remove(&directory, key_of(count), 1);
 	}
-	assert_in_range(hits(&block_directory.summary, 1001, probes), 0, probes / 100);
-	block_directory_free(&block_directory);
+	assert_in_range(hits(&directory.summary, 1001, probes), 0, probes / 100);
+	block_directory_free(&directory);
 }
 
 static void it_grows_only_into_the_room_given(void **state)
 {
 	const uint64_t limit = 64 * KIB;
-	struct block_directory block_directory = new_block_directory();
+	struct block_directory directory = new_block_directory();
 	size_t count = 0;
 
 	(void)state;
 	while (count < limit &&
-	       block_directory_add(&block_directory, key_of(count), 1,
-				   limit - block_directory_bytes(&block_directory)))
+	       block_directory_add(&directory, key_of(count), 1,
+				   limit - block_directory_bytes(&directory)))
 		count++;
-	assert_in_range(block_directory_bytes(&block_directory), limit / 2, limit);
-	assert_int_equal(hits(&block_directory.summary, 0, count), count);
-	assert_true(block_directory_add(&block_directory, key_of(0), 1, 0));
-	block_directory_remove(&block_directory, key_of(1), 1);
-	assert_true(block_directory_add(&block_directory, key_of(count), 1, 0));
-	block_directory_free(&block_directory);
+	assert_in_range(block_directory_bytes(&directory), limit / 2, limit);
+	assert_int_equal(hits(&directory.summary, 0, count), count);
+	assert_true(block_directory_add(&directory, key_of(0), 1, 0));
+	block_directory_remove(&directory, key_of(1), 1);
+	assert_true(block_directory_add(&directory, key_of(count), 1, 0));
+	block_directory_free(&directory);
 }
 
 int main(void)

@@ -1,3 +1,4 @@
+/* The circuit breaker that keeps peerd from asking slow or faulty peers, on a simulated clock. */
 #include "peerd/breaker.h"
 #include "tests/unit/unit.h"
 
@@ -5,7 +6,7 @@
 #define FAST (LIMIT / 10)
 #define PROBE_INTERVAL (250 * MILLISECOND)
 
-/* Returns after how many answers it is no longer asked, or `max`. */
+/* Returns the number of answers after which the peer is no longer asked, or `max`. */
 static int answer(struct circuit_breaker *breaker, nanoseconds latency, int max, nanoseconds now)
 {
 	int count = 0;
@@ -15,7 +16,7 @@ static int answer(struct circuit_breaker *breaker, nanoseconds latency, int max,
 	return count;
 }
 
-/* Returns how long it takes until it is asked again, or a minute. */
+/* Returns how long it takes until the peer is asked again, or a minute if it is not by then. */
 static nanoseconds probe(struct circuit_breaker *breaker, nanoseconds latency, nanoseconds *now)
 {
 	nanoseconds began = *now;
@@ -36,7 +37,7 @@ static void the_limit_is_the_slower_of_storage_and_setting(void **state)
 			 4 * LIMIT);
 }
 
-static void a_hiccup_is_no_trend(void **state)
+static void a_brief_spike_does_not_trip_it(void **state)
 {
 	struct circuit_breaker breaker = { 0 };
 
@@ -48,7 +49,7 @@ static void a_hiccup_is_no_trend(void **state)
 	assert_in_range(answer(&breaker, 2 * LIMIT, 1000, SECOND), 10, 64);
 }
 
-static void a_slow_first_answer_is_no_trend(void **state)
+static void a_slow_first_answer_does_not_trip_it(void **state)
 {
 	struct circuit_breaker breaker = { 0 };
 
@@ -71,7 +72,7 @@ static void between_the_thresholds_nothing_changes(void **state)
 	assert_int_equal(answer(&breaker, between, 1000, now), 1000);
 }
 
-/* As a peer does whose pings are quick and whose blocks are not. */
+/* This happens with a peer that answers pings quickly and blocks slowly. */
 static void relapses_keep_it_out_for_longer(void **state)
 {
 	struct circuit_breaker breaker = { 0 };
@@ -113,8 +114,8 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(the_limit_is_the_slower_of_storage_and_setting),
-		cmocka_unit_test(a_hiccup_is_no_trend),
-		cmocka_unit_test(a_slow_first_answer_is_no_trend),
+		cmocka_unit_test(a_brief_spike_does_not_trip_it),
+		cmocka_unit_test(a_slow_first_answer_does_not_trip_it),
 		cmocka_unit_test(between_the_thresholds_nothing_changes),
 		cmocka_unit_test(relapses_keep_it_out_for_longer),
 		cmocka_unit_test(shunning_doubles_and_is_forgiven),

@@ -1,3 +1,4 @@
+/* The block cache: deduplication, its size limit, admission, pins, and races with resizing. */
 #include "tests/unit/cache_reader.h"
 
 static void a_shared_block_is_held_once(void **state)
@@ -31,7 +32,7 @@ static void the_size_bounds_everything(void **state)
 	}
 }
 
-static void overhead_is_at_max_96_bytes_a_block_full_or_not(void **state)
+static void overhead_is_at_most_96_bytes_a_block_full_or_not(void **state)
 {
 	static const uint64_t sizes[] = { 32 * MIB, GIB };
 
@@ -40,7 +41,7 @@ static void overhead_is_at_max_96_bytes_a_block_full_or_not(void **state)
 		struct cache *cache = new_cache(sizes[i]);
 		struct cache_usage usage;
 
-		/* Whole extents. */
+		/* An extent holds 63 blocks, so this fills whole extents. */
 		read_blocks(cache, 0, (uint64_t)63 * 200);
 		usage = cache_usage(cache);
 		assert_in_range(usage.bytes, usage.blocks * BLOCK_BYTES,
@@ -49,7 +50,7 @@ static void overhead_is_at_max_96_bytes_a_block_full_or_not(void **state)
 	}
 }
 
-/* Recency alone would get no hit here. */
+/* The loop is larger than the cache, so plain LRU would get no hit. */
 static void a_loop_keeps_a_stable_part(void **state)
 {
 	struct cache *cache = new_cache(4 * MIB);
@@ -149,7 +150,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(a_shared_block_is_held_once),
 		cmocka_unit_test(the_size_bounds_everything),
-		cmocka_unit_test(overhead_is_at_max_96_bytes_a_block_full_or_not),
+		cmocka_unit_test(overhead_is_at_most_96_bytes_a_block_full_or_not),
 		cmocka_unit_test(a_loop_keeps_a_stable_part),
 		cmocka_unit_test(one_pass_flushes_nothing_but_a_new_hot_set_gets_in),
 		cmocka_unit_test(written_blocks_give_way_to_read_ones),

@@ -1,4 +1,7 @@
-/* Linked with --wrap, so that every XXH3 value in the tables is the same. */
+/*
+ * Different blocks must stay apart when their hashes collide. This is linked with --wrap, so that
+ * every XXH3 value in the tables is the same.
+ */
 #include "image/pending_fetch.h"
 #include "tests/unit/cache_reader.h"
 
@@ -29,16 +32,16 @@ static void blocks_with_one_hash_stay_apart(void **state)
 static void fetches_with_one_hash_stay_apart(void **state)
 {
 	struct test_block one = test_block(1), other = test_block(2);
-	struct pending_fetch claims[3];
+	struct pending_fetch fetches[3];
 	uint8_t received[BLOCK_BYTES];
 
 	(void)state;
-	assert_true(pending_fetch_begin(&claims[0], &one.content.digest, NULL));
-	assert_true(pending_fetch_begin(&claims[1], &other.content.digest, NULL));
-	assert_false(pending_fetch_begin(&claims[2], &one.content.digest, received));
-	pending_fetch_end(&claims[0], one.words);
-	pending_fetch_end(&claims[1], other.words);
-	assert_true(pending_fetch_wait(&claims[2], 0));
+	assert_true(pending_fetch_begin(&fetches[0], &one.content.digest, NULL));
+	assert_true(pending_fetch_begin(&fetches[1], &other.content.digest, NULL));
+	assert_false(pending_fetch_begin(&fetches[2], &one.content.digest, received));
+	pending_fetch_end(&fetches[0], one.words);
+	pending_fetch_end(&fetches[1], other.words);
+	assert_true(pending_fetch_wait(&fetches[2], 0));
 	assert_memory_equal(received, one.words, BLOCK_BYTES);
 }
 

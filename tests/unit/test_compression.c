@@ -1,3 +1,4 @@
+/* Compression in the cache: which blocks are compressed and when, and fragmentation. */
 #include "tests/unit/cache_reader.h"
 
 #define SIZE (8 * MIB)
@@ -11,7 +12,7 @@ static struct cache *new_compressing_cache(void)
 	return cache;
 }
 
-/* Does the keeper's work too, so that the result does not depend on timing. */
+/* Also does the maintenance thread's work, so that the result does not depend on timing. */
 static uint64_t read_noisy(struct cache *cache, uint64_t first, uint64_t count, size_t noise)
 {
 	uint64_t hits = 0;
@@ -74,7 +75,7 @@ static void hot_blocks_stay_as_they_are(void **state)
 	cache_destroy(cache);
 }
 
-/* Each phase leaves every fifth block of the last one hot, to hold on to its extents. */
+/* Each phase keeps every fifth block of the previous one hot, so that its extents stay in use. */
 static void shifting_sizes_do_not_fragment_it(void **state)
 {
 	static const size_t noises[] = { 700, 3000, 0, BLOCK_BYTES, 1700, 700 };
@@ -112,7 +113,7 @@ static void *read_at_random(void *cache)
 	return NULL;
 }
 
-static void readers_race_with_the_maintenance_and_with_shrinking(void **state)
+static void readers_race_with_maintenance_and_shrinking(void **state)
 {
 	struct cache *cache = new_compressing_cache();
 	pthread_t readers[3];
@@ -145,7 +146,7 @@ int main(void)
 		cmocka_unit_test(incompressible_blocks_stay_and_cost_no_room),
 		cmocka_unit_test(hot_blocks_stay_as_they_are),
 		cmocka_unit_test(shifting_sizes_do_not_fragment_it),
-		cmocka_unit_test(readers_race_with_the_maintenance_and_with_shrinking),
+		cmocka_unit_test(readers_race_with_maintenance_and_shrinking),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

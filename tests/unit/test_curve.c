@@ -1,7 +1,8 @@
+/* The sampled miss-ratio curve, compared with the exact one while the workload changes. */
 #include "tests/unit/exact_curve.h"
 #include "tests/unit/unit.h"
 
-/* A guest's curve has this many, so that only a part of these sets is sampled. */
+/* A guest's curve has this many slots, so only a part of these working sets is sampled. */
 #define SLOTS 8192
 #define SET ((size_t)12000)
 #define PASSES 50

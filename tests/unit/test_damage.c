@@ -1,6 +1,7 @@
 /*
- * Seeded damage to an index whose file also holds earlier versions of its values. Each worker is a
- * child process, since a writer may die of it. ROUNDS=N and SEED=N vary the run.
+ * Damages an index, whose file also holds earlier versions of its values, and checks that it never
+ * returns a wrong digest. Each worker is a child process, since the damage may crash one that
+ * writes. The environment variables ROUNDS and SEED vary the run.
  */
 #include <fcntl.h>
 #include <lmdb.h>
@@ -11,7 +12,7 @@
 #include "index/map.h"
 #include "tests/unit/unit.h"
 
-/* Enough for a branch page. The first few are full, and so take a page each. */
+/* This many need a branch page in LMDB. The first few chunks are full, and so take a page each. */
 #define CHUNKS 300
 #define FULL_CHUNKS 12
 #define VERSIONS 5
@@ -40,7 +41,7 @@ static const struct image_key key = { 0, 12 };
 static struct file versions[VERSIONS];
 static char index_path[PATH_MAX], log_path[PATH_MAX];
 
-/* Of the image, which outlives the workers. */
+/* The version of the image's contents. It is in shared memory, so that it outlives the workers. */
 static uint64_t *version;
 
 static struct file_version file_version_now(void)
@@ -96,7 +97,7 @@ static int rewrite(struct map *map)
 	return map_commit(map);
 }
 
-/* Returns whether all are known. */
+/* Exits at a wrong digest. Returns whether every block's digest is known. */
 static bool check_digests(struct map *map)
 {
 	struct content found[CHUNK_BLOCKS];
@@ -159,7 +160,7 @@ static void damage(unsigned int seed)
 		} else if (kind == 3) { /* a write that was lost */
 			if (page < earlier->size)
 				overwrite(earlier->bytes + page, PAGE, page);
-		} else if (kind == 4) { /* a write that went astray */
+		} else if (kind == 4) { /* a write that went to the wrong page */
 			overwrite(earlier->bytes + lrand48() % (earlier->size / PAGE) * PAGE, PAGE,
 				  page);
 		} else if (count == 1 && truncate(index_path, (off_t)at)) {
@@ -273,7 +274,7 @@ static bool is_acceptable(int outcome, bool may_crash)
 	       (may_crash && (outcome == -SIGSEGV || outcome == -SIGBUS || outcome == -SIGABRT));
 }
 
-static void damage_costs_at_max_the_index_and_one_worker(void **state)
+static void damage_costs_at_most_the_index_and_one_worker(void **state)
 {
 	unsigned int rounds = strtoul(getenv("ROUNDS")
 					      ?: WRITES_TO_DAMAGE ? "200"
@@ -296,7 +297,7 @@ static void damage_costs_at_max_the_index_and_one_worker(void **state)
 		    !is_acceptable(next, plan.writes && outcome == INTACT) || messages > 1)
 			fail_msg("seed %u: outcomes %d and %d, %d messages", seed, outcome, next,
 				 messages);
-		/* Damage may lie unnoticed for a while. */
+		/* Damage that the first worker did not notice may have crashed the second. */
 		if (next < INTACT)
 			assert_int_equal(run_worker(*state, (struct plan){ .writes = true }),
 					 RENEWED);
@@ -309,8 +310,8 @@ static void damage_costs_at_max_the_index_and_one_worker(void **state)
 	assert_true(renewals > rounds / 4);
 }
 
-/* Such a page has sound checksums. */
-static void no_earlier_version_of_a_page_is_believed(void **state)
+/* An earlier version of a page has valid checksums, so those alone cannot detect it. */
+static void an_earlier_version_of_a_page_is_rejected(void **state)
 {
 	const struct file *earlier = &versions[VERSIONS - 2], *last = &versions[VERSIONS - 1];
 	/* A worker takes long to start under the sanitizers, and one case is enough for them. */
@@ -318,7 +319,7 @@ static void no_earlier_version_of_a_page_is_believed(void **state)
 
 	for (size_t page = 0; page < last->size && renewals < max; page += PAGE) {
 		for (size_t from = 0; from < earlier->size; from += PAGE) {
-			/* The same kind and layout, under any page number. */
+			/* Only use a page of the same kind and layout, whatever its number. */
 			if (memcmp(earlier->bytes + from + 8, last->bytes + page + 8, 8) != 0 ||
 			    memcmp(earlier->bytes + from + 56, last->bytes + page + 56, 8) != 0)
 				continue;
@@ -364,7 +365,7 @@ static void exchange_first(const char *name, struct file *saved)
 	mdb_env_close(env);
 }
 
-static void an_earlier_chunk_is_not_believed_with_its_seal(void **state)
+static void an_earlier_chunk_is_rejected_even_with_its_manifest(void **state)
 {
 	struct file chunk = { 0 }, manifest = { 0 };
 
@@ -379,7 +380,7 @@ static void an_earlier_chunk_is_not_believed_with_its_seal(void **state)
 	assert_int_equal(run_worker(*state, (struct plan){ 0 }), RENEWED);
 }
 
-static void assert_takes_the_index_along(void **state, struct plan plan)
+static void assert_index_is_replaced(void **state, struct plan plan)
 {
 	restore();
 	unlink(log_path);
@@ -389,21 +390,21 @@ static void assert_takes_the_index_along(void **state, struct plan plan)
 	assert_int_equal(take_messages(), 1);
 }
 
-static void a_writer_that_crashes_takes_the_index_along(void **state)
+static void the_index_is_replaced_after_a_writer_crashes(void **state)
 {
-	assert_takes_the_index_along(state, (struct plan){ .crashes = true });
-	/* This takes seconds, so once is enough. */
+	assert_index_is_replaced(state, (struct plan){ .crashes = true });
+	/* This takes seconds, so the sanitizer builds leave it out. */
 	if (WRITES_TO_DAMAGE)
-		assert_takes_the_index_along(state, (struct plan){ .spins = true });
+		assert_index_is_replaced(state, (struct plan){ .spins = true });
 }
 
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(damage_costs_at_max_the_index_and_one_worker),
-		cmocka_unit_test(no_earlier_version_of_a_page_is_believed),
-		cmocka_unit_test(an_earlier_chunk_is_not_believed_with_its_seal),
-		cmocka_unit_test(a_writer_that_crashes_takes_the_index_along),
+		cmocka_unit_test(damage_costs_at_most_the_index_and_one_worker),
+		cmocka_unit_test(an_earlier_version_of_a_page_is_rejected),
+		cmocka_unit_test(an_earlier_chunk_is_rejected_even_with_its_manifest),
+		cmocka_unit_test(the_index_is_replaced_after_a_writer_crashes),
 	};
 
 	return cmocka_run_group_tests(tests, make_index, remove_scratch);

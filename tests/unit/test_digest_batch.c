@@ -1,9 +1,10 @@
+/* digest_batch() must give each block its SHA-256 digest, with or without SIMD lanes. */
 #include "peer/digest_batch.h"
 #include "tests/unit/unit.h"
 
 #define MAX_COUNT 70
 
-/* Frames put blocks at any address. */
+/* The blocks are misaligned on purpose, since a frame can have them at any address. */
 static uint8_t memory[1 + MAX_COUNT * BLOCK_BYTES], *const blocks = memory + 1;
 static struct digest expected[MAX_COUNT];
 
@@ -19,8 +20,8 @@ static int make_blocks(void **state)
 	return 0;
 }
 
-/* The last `count` blocks, so that the sanitizers see a read beyond them. */
-static bool hashes_rightly(size_t count)
+/* Hashes the last `count` blocks of the array, so that the sanitizers see a read beyond them. */
+static bool hashes_correctly(size_t count)
 {
 	const struct digest untouched = { { 0 } };
 	struct digest digests[MAX_COUNT + 1] = { 0 };
@@ -34,7 +35,7 @@ static void any_number_of_blocks_gets_their_digests(void **state)
 {
 	(void)state;
 	for (size_t count = 0; count <= MAX_COUNT; count++)
-		assert_true(hashes_rightly(count));
+		assert_true(hashes_correctly(count));
 }
 
 static void lanes_are_used_where_there_are_any(void **state)
@@ -54,7 +55,7 @@ static void lanes_are_used_where_there_are_any(void **state)
 static void *hash_repeatedly(void *wrong)
 {
 	for (size_t round = 0; round < 500; round++)
-		*(atomic_uint *)wrong += !hashes_rightly(round % MAX_COUNT);
+		*(atomic_uint *)wrong += !hashes_correctly(round % MAX_COUNT);
 	return NULL;
 }
 

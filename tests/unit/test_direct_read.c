@@ -1,4 +1,4 @@
-/* peerd's reading of a real cache, through the descriptors that a mount would give it. */
+/* peerd's direct reads of a real cache, through the descriptors that a mount would give it. */
 #include <fcntl.h>
 #include <netinet/in.h>
 #include <sys/mman.h>
@@ -153,7 +153,7 @@ static void blocks_are_right_while_the_cache_changes_under_it(void **state)
 	assert_int_not_equal(found, 0);
 }
 
-/* Small numbers make chains that loop, and slots that nearly make sense. */
+/* Filling the arena with small numbers makes chains that loop, and slots that look nearly valid. */
 static void nonsense_in_the_arena_is_survived(void **state)
 {
 	static uint16_t words[EXTENT_BYTES / 2];
@@ -236,7 +236,7 @@ static void a_cache_that_has_ended_takes_no_memory(void **state)
 	descriptors_close(fds, CACHE_FILES);
 }
 
-/* Its last close waits for `seconds`, or until `*other_end` is closed. */
+/* Returns a socket whose last close blocks for `seconds`, or until `*other_end` is closed. */
 static int lingering_socket(int seconds, int *other_end)
 {
 	struct sockaddr_in address = { .sin_family = AF_INET,
@@ -257,7 +257,7 @@ static int lingering_socket(int seconds, int *other_end)
 	return fd;
 }
 
-/* As the last close of a large cache would be. */
+/* The lingering socket stands in for a large cache, whose last close is slow too. */
 static void a_slow_close_holds_nobody_up(void **state)
 {
 	const int seconds = 20;

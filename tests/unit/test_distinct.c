@@ -1,3 +1,4 @@
+/* The counter of distinct blocks that vmcachectl's analysis uses. */
 #include "tests/unit/unit.h"
 #include "vmcachectl/analysis/distinct.h"
 
@@ -20,7 +21,7 @@ static void it_is_exact_while_there_is_room(void **state)
 	assert_int_equal(distinct.halvings, 0);
 }
 
-/* In proportion, this is a terabyte and a half for the real table. */
+/* Scaled up to the size of the real table, this is a terabyte and a half of blocks. */
 static void it_estimates_far_more_than_it_holds(void **state)
 {
 	CLEANUP(distinct_free) struct distinct distinct = distinct_create(16384);

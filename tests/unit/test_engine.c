@@ -1,4 +1,4 @@
-/* The engine on a source whose requests are a count in an eventfd. */
+/* The engine, with an eventfd in place of /dev/fuse: each unit of its count is one request. */
 #include <poll.h>
 #include <sys/eventfd.h>
 #include <sys/socket.h>
@@ -143,7 +143,7 @@ static void a_full_backlog_refuses_at_once(void **state)
 	(void)state;
 	while (succeeded + refused < 100 && monotonic_now() < deadline)
 		sleep_for(MILLISECOND);
-	/* Each runner admits two, and there are at most six. */
+	/* Each runner's backlog admits two requests, and there are at most six runners. */
 	assert_in_range(succeeded, 2, 12);
 	assert_int_equal(succeeded + refused, 100);
 	open_gate();
@@ -158,7 +158,7 @@ static void work_briefly(void *unused)
 	(void)unused;
 }
 
-/* It keeps its runner busy, so that others join in, and waits while it holds the mutex. */
+/* Keeps its runner busy, so that other runners join in, and waits while it holds the mutex. */
 static void count_under_mutex(void)
 {
 	engine_share_load();

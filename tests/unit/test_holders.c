@@ -1,3 +1,4 @@
+/* The table of which guests hold which blocks. It may name too many guests, but never too few. */
 #include "guest/holders.h"
 #include "tests/unit/cache_reader.h"
 

@@ -1,3 +1,4 @@
+/* The quantiles of the latency histogram. */
 #include "common/stats/latency.h"
 #include "tests/unit/unit.h"
 

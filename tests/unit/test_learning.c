@@ -1,6 +1,7 @@
 /*
- * Learning comes after the reply, and a later write must cancel it. Linked with --wrap, so that a
- * request can be held after its reply, just before it hashes its first block.
+ * A request stores its blocks' digests in the index (it "learns" them) after its reply, and a later
+ * write to those blocks must cancel that. This is linked with --wrap, so that a request can be held
+ * after its reply, just before it hashes its first block.
  */
 #include <fcntl.h>
 #include <semaphore.h>
@@ -35,7 +36,7 @@ struct content held_content_of(const void *block)
 	return real_content_of(block);
 }
 
-/* An image of two blocks of the letter o, which the index does not know. */
+/* Opens an image of two blocks that are filled with the letter o, and are not in the index. */
 static struct mount open_mount(const char *directory)
 {
 	struct mount mount = { .root = open(directory, O_RDONLY | O_DIRECTORY),
@@ -53,7 +54,7 @@ static struct mount open_mount(const char *directory)
 		0);
 	mount.backing = backing_open(openat(mount.root, "disk", O_RDWR));
 	assert_int_equal(image_open(mount.images, mount.backing.fd, &mount.image), 0);
-	/* This waits until the new file's stamp has settled, so that requests may learn. */
+	/* This waits until the new file's version has settled, so that requests may learn. */
 	assert_int_equal(image_audit_begin(mount.image, &(struct audit){ .kind = AUDIT_INDEX }), 0);
 	sem_init(&held, 0, 0);
 	sem_init(&released, 0, 0);
@@ -118,7 +119,7 @@ static void *read_both_blocks(void *mount)
 	return read_letter(mount, 0, 2 * BLOCK_BYTES) == 'o' ? mount : NULL;
 }
 
-/* The first block is written and learned while the earlier request has yet to learn both. */
+/* Writes and learns the first block, while an earlier request for both has yet to learn them. */
 static void overtake(const char *directory, void *(*earlier)(void *), char its_letter)
 {
 	struct mount mount = open_mount(directory);
@@ -133,7 +134,7 @@ static void overtake(const char *directory, void *(*earlier)(void *), char its_l
 	pthread_join(thread, &result);
 	assert_non_null(result);
 
-	/* Both come from the cache, so it is the index that says what they are. */
+	/* Both blocks come from the cache, so these reads show which digests the index has. */
 	from_storage = counter_value(COUNTER_READ_STORAGE);
 	assert_int_equal(read_letter(&mount, 0, BLOCK_BYTES), 'B');
 	assert_int_equal(read_letter(&mount, BLOCK_BYTES, BLOCK_BYTES), its_letter);

@@ -1,4 +1,4 @@
-/* The index on real LMDB. Closing a map without a commit is what a crash does to it. */
+/* An image's map in the index, on real LMDB. Closing a map without a commit simulates a crash. */
 #include <lmdb.h>
 #include <signal.h>
 #include <sys/resource.h>
@@ -70,7 +70,7 @@ static void change(struct map *map, block_no first, block_no end)
 	map_end_change(map, &range);
 }
 
-/* Knows block 0 of each region as 1, 2 and 3. */
+/* Returns a committed map in which the first blocks of three regions have contents 1, 2 and 3. */
 static struct map *indexed_map(struct store *store)
 {
 	struct map *map = adopt(store, file_version);
@@ -100,7 +100,7 @@ static void random_changes_match_a_model(void **state)
 		block_no end = first + 1 + rand_r(&seed) % (step % 16 ? 300 : 8000);
 
 		end = MIN(end, IMAGE_BLOCKS);
-		/* The changes between these two race with a commit. */
+		/* The changes between the freeze and the commit race with that commit. */
 		if (step % 40 == 10)
 			map_freeze(map, &file_version, false);
 		if (step % 40 == 20)
@@ -139,13 +139,13 @@ static void any_other_file_version_invalidates(void **state)
 	finish(store, map);
 }
 
-static void a_crash_costs_only_the_marked_region(void **state)
+static void a_crash_costs_only_the_region_with_a_write_intent(void **state)
 {
 	struct store *store = store_open(*state);
 	struct map *map = indexed_map(store);
 
 	change(map, REGION_BLOCKS, REGION_BLOCKS + 1);
-	/* A power cut may also lose the new stamp and keep the new bytes. */
+	/* A power cut may also lose the new file version and keep the new bytes. */
 	for (int lost = 0; lost < 2; lost++) {
 		map = reopen_map(store, map,
 				 lost ? file_version : changed_at(clock_now(CLOCK_REALTIME)));
@@ -158,7 +158,7 @@ static void a_crash_costs_only_the_marked_region(void **state)
 	finish(store, map);
 }
 
-static void a_change_during_a_commit_keeps_its_mark(void **state)
+static void a_change_during_a_commit_keeps_its_write_intent(void **state)
 {
 	struct store *store = store_open(*state);
 	struct map *map = adopt(store, file_version);
@@ -182,7 +182,7 @@ static uint64_t write_intents_synced_by_change(struct map *map, block_no block)
 	return counter_value(COUNTER_INDEX_WRITE_INTENTS) - before;
 }
 
-static void only_a_stored_digest_needs_a_mark(void **state)
+static void only_a_stored_digest_needs_a_write_intent(void **state)
 {
 	struct store *store = store_open(*state);
 	struct map *map = indexed_map(store);
@@ -191,7 +191,7 @@ static void only_a_stored_digest_needs_a_mark(void **state)
 	learn(map, 1, 7);
 	assert_int_equal(write_intents_synced_by_change(map, 1), 0);
 	assert_true(map_needs_renewal(map));
-	/* One that is on its way to the store counts as stored. */
+	/* A digest that is being committed counts as stored. */
 	learn(map, 2 * REGION_BLOCKS + 1, 8);
 	assert_true(map_freeze(map, &file_version, true));
 	assert_int_equal(write_intents_synced_by_change(map, 2 * REGION_BLOCKS + 1), 1);
@@ -203,7 +203,7 @@ static void only_a_stored_digest_needs_a_mark(void **state)
 	finish(store, map);
 }
 
-static void marks_outlive_commits_but_their_expiry_stays(void **state)
+static void write_intents_outlive_commits_and_keep_their_expiry(void **state)
 {
 	struct store *store = store_open(*state);
 	struct map *map = indexed_map(store);
@@ -253,7 +253,7 @@ static void changes_that_outrun_the_commits_cost_only_their_regions(void **state
 	struct store *store = store_open(*state);
 	struct map *map = indexed_map(store);
 
-	/* One block in each chunk, which would take 16 MiB to note one by one. */
+	/* This changes one block in each chunk, which would take 16 MiB to record one by one. */
 	for (block_no block = REGION_BLOCKS; block < 1000 * REGION_BLOCKS; block += CHUNK_BLOCKS)
 		change(map, block, block + 1);
 	assert_true(holds(map, 0, 1) && holds(map, REGION_BLOCKS, 0));
@@ -263,7 +263,7 @@ static void changes_that_outrun_the_commits_cost_only_their_regions(void **state
 	finish(store, map);
 }
 
-static void what_was_read_before_a_void_is_not_learned(void **state)
+static void what_was_read_before_an_invalidation_is_not_learned(void **state)
 {
 	struct store *store = store_open(*state);
 	struct map *map = indexed_map(store);
@@ -330,7 +330,10 @@ static void a_record_that_could_not_be_written_is_not_adopted_again(void **state
 	setrlimit(RLIMIT_FSIZE, &usual);
 	assert_int_equal(error, -EIO);
 
-	/* Another's write within the marks' expiry, which only a crash may excuse. */
+	/*
+	 * Another program writes to the file before the write intents expire. Only after a crash
+	 * may such a change be taken for our own.
+	 */
 	map = reopen_map(store, map, changed_at(clock_now(CLOCK_REALTIME)));
 	assert_true(holds(map, REGION_BLOCKS, 0));
 	learn(map, 0, 7);
@@ -345,13 +348,13 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		scratch_test(random_changes_match_a_model),
 		scratch_test(any_other_file_version_invalidates),
-		scratch_test(a_crash_costs_only_the_marked_region),
-		scratch_test(a_change_during_a_commit_keeps_its_mark),
-		scratch_test(only_a_stored_digest_needs_a_mark),
-		scratch_test(marks_outlive_commits_but_their_expiry_stays),
+		scratch_test(a_crash_costs_only_the_region_with_a_write_intent),
+		scratch_test(a_change_during_a_commit_keeps_its_write_intent),
+		scratch_test(only_a_stored_digest_needs_a_write_intent),
+		scratch_test(write_intents_outlive_commits_and_keep_their_expiry),
 		scratch_test(scattered_changes_share_their_write_intents),
 		scratch_test(changes_that_outrun_the_commits_cost_only_their_regions),
-		scratch_test(what_was_read_before_a_void_is_not_learned),
+		scratch_test(what_was_read_before_an_invalidation_is_not_learned),
 		scratch_test(a_record_that_could_not_be_written_is_not_adopted_again),
 		scratch_test(another_format_is_set_aside),
 	};

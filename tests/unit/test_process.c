@@ -1,10 +1,11 @@
+/* Finding a guest's RAM among the mappings of its process, while that RAM grows. */
 #include <fcntl.h>
 #include <sys/mman.h>
 
 #include "guest/process.h"
 #include "tests/unit/unit.h"
 
-/* The pages on either side keep the kernel from joining it to a neighbour. */
+/* Adds a mapping of RAM. The guard pages keep the kernel from merging it with a neighbour. */
 static void plug_in(size_t bytes)
 {
 	char *place =
@@ -16,7 +17,7 @@ static void plug_in(size_t bytes)
 		skip();
 }
 
-static void much_new_ram_is_found_however_costly_looking_is(void **state)
+static void doubled_ram_is_found_even_if_searching_is_costly(void **state)
 {
 	AUTO_CLOSE int process = open("/proc/self", O_PATH | O_DIRECTORY);
 	struct ram ram = { 0 };
@@ -36,7 +37,7 @@ static void much_new_ram_is_found_however_costly_looking_is(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(much_new_ram_is_found_however_costly_looking_is),
+		cmocka_unit_test(doubled_ram_is_found_even_if_searching_is_costly),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,3 +1,4 @@
+/* How quotas divide the cache between processes: floors, targets, charges and limits of images. */
 #include "common/stats/counters.h"
 #include "tests/unit/cache_reader.h"
 
@@ -26,7 +27,7 @@ static struct quota_usage quota(const struct process *process)
 	return quotas_usage(cache_quotas(process->cache), process->user.owner);
 }
 
-/* Returns the hits of the last pass. */
+/* Reads `count` blocks in order, `passes` times. Returns the hits of the last pass. */
 static uint64_t loop(struct process *process, uint64_t first, uint64_t count, int passes)
 {
 	uint64_t hits = 0;
@@ -96,7 +97,7 @@ static void an_unfilled_floor_is_lent_and_taken_back(void **state)
 	cache_destroy(cache);
 }
 
-/* It is long enough to halve the sketch's counts twice. */
+/* The backup is long enough to halve the sketch's counts twice. */
 static void a_backup_flushes_nothing(void **state)
 {
 	struct cache *cache = new_cache(SIZE);
@@ -112,7 +113,7 @@ static void a_backup_flushes_nothing(void **state)
 	cache_destroy(cache);
 }
 
-static void a_sequential_loop_is_no_backup(void **state)
+static void a_sequential_loop_is_not_taken_for_a_backup(void **state)
 {
 	struct cache *cache = new_cache(SIZE);
 	struct process gone, looper;
@@ -160,8 +161,8 @@ static void shared_blocks_are_charged_by_weight(void **state)
 	cache_destroy(cache);
 }
 
-/* Both read as much, but each block that the wide one keeps saves fewer reads. */
-static void the_second_half_goes_where_it_saves_max(void **state)
+/* Both processes read equally often, but a cached block saves the wide one fewer reads. */
+static void memory_above_the_floors_goes_where_it_saves_most(void **state)
 {
 	struct cache *cache = new_cache(SIZE);
 	const uint64_t narrow_blocks = BLOCKS * 6 / 10;
@@ -183,7 +184,7 @@ static void the_second_half_goes_where_it_saves_max(void **state)
 	cache_destroy(cache);
 }
 
-static void a_limited_image_trades_its_own_blocks(void **state)
+static void a_limited_image_replaces_its_own_blocks(void **state)
 {
 	struct cache *cache = new_cache(SIZE);
 	struct process limited;
@@ -193,7 +194,10 @@ static void a_limited_image_trades_its_own_blocks(void **state)
 	limited.user.image = 7;
 	limited.user.limit = 100 * BLOCK_BYTES;
 	assert_int_equal(loop(&limited, 0, 300, 2), 100);
-	/* It trades within a shard, so these are few enough to be outnumbered in each. */
+	/*
+	 * An image at its limit replaces its own blocks only within a shard. So there are few
+	 * enough new blocks that each shard has more old ones.
+	 */
 	assert_in_range(loop(&limited, 1000, 16, 14), 14, 16);
 	assert_int_equal(cache_usage(cache).blocks, 100);
 	cache_limit_image(cache, 7, 10 * BLOCK_BYTES);
@@ -225,11 +229,11 @@ int main(void)
 		cmocka_unit_test(an_idle_process_keeps_its_floor_until_it_exits),
 		cmocka_unit_test(an_unfilled_floor_is_lent_and_taken_back),
 		cmocka_unit_test(a_backup_flushes_nothing),
-		cmocka_unit_test(a_sequential_loop_is_no_backup),
+		cmocka_unit_test(a_sequential_loop_is_not_taken_for_a_backup),
 		cmocka_unit_test(a_loop_by_ever_new_processes_keeps_a_stable_part),
 		cmocka_unit_test(shared_blocks_are_charged_by_weight),
-		cmocka_unit_test(the_second_half_goes_where_it_saves_max),
-		cmocka_unit_test(a_limited_image_trades_its_own_blocks),
+		cmocka_unit_test(memory_above_the_floors_goes_where_it_saves_most),
+		cmocka_unit_test(a_limited_image_replaces_its_own_blocks),
 		cmocka_unit_test(accounts_are_used_again_without_their_old_blocks),
 	};
 

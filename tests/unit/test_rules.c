@@ -1,3 +1,4 @@
+/* The rules that set options for particular images: their precedence, and their error messages. */
 #include "config/config.h"
 #include "image/rules.h"
 #include "tests/unit/unit.h"

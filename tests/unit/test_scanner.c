@@ -1,4 +1,7 @@
-/* With the argument "module", these go through kmod-scrubber, as they do under `make test-vm`. */
+/*
+ * Scanning and copying another process's memory, without changing how it is mapped or shared. With
+ * the argument "module" the tests go through kmod-scrubber, as they do under `make test-vm`.
+ */
 #include "tests/unit/scanned_child.h"
 
 static enum content_kind mixture(size_t number)
@@ -27,7 +30,7 @@ static void absent_pages_stay_absent_and_zero_pages_are_not_merged(void **state)
 		assert_false(reports[i].merged);
 }
 
-/* Pinning unshares what fork shares just as it does what KSM has merged. */
+/* Pinning a page would unshare it, whether fork or KSM shared it, so fork can stand in for KSM. */
 static void shared_pages_stay_shared(void **state)
 {
 	(void)state;
@@ -124,7 +127,7 @@ static void a_zombie_and_a_reaped_process_are_gone(void **state)
 	assert_int_equal(waitpid(child, NULL, 0), child);
 	child = 0;
 	assert_gone(end.si_pid);
-	/* As if its number had passed to this process. */
+	/* This is what it would look like if the child's PID had been reused for this process. */
 	assert_int_equal(scanner_open(kind, getpid(), process, &second), -ESRCH);
 }
 

@@ -1,3 +1,4 @@
+/* Parsing of sizes and of settings files, and finding the memory limit of a cgroup. */
 #include "common/base/text.h"
 #include "common/sys/memory.h"
 #include "config/config.h"

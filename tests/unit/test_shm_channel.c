@@ -1,3 +1,4 @@
+/* Both ends of the shared-memory channel between a mount and peerd, in one process. */
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/eventfd.h>
@@ -124,12 +125,12 @@ static void memory_that_could_kill_peerd_is_refused(void **state)
 	assert_null(shm_channel_adopt((int[]){ open("/proc/self/exe", O_RDONLY), eventfd(0, 0) }));
 }
 
-/* Stands for the socket. */
+/* Stands in for the socket: it has the answer that the channel did not take. */
 static _Atomic uint64_t by_socket;
 
 #define ROUNDS 3000
 
-/* Its delays lie on both sides of the asker's patience. */
+/* Plays peerd. Some of its delays are shorter than the asker's polling time, and some longer. */
 static void *answer_questions(void *unused)
 {
 	uint8_t question[SHM_CHANNEL_BYTES];

@@ -1,3 +1,4 @@
+/* The tracker of a guest's pages, its memory's charge to the cache, and the eviction age. */
 #include "guest/survival.h"
 #include "tests/unit/cache_reader.h"
 
@@ -87,7 +88,7 @@ static void the_eviction_age_is_the_first_large_run_of_losses(void **state)
 		bool deleted = age >= 500 && age < 700, stray = age % 50 == 0;
 		bool evicted = (age >= 10000 && age < 12500) || (age >= 30000 && age < 33000);
 
-		/* Every loss is seen, and only a sample of what is kept. */
+		/* Every lost page is noted, but only a sample of those that are kept. */
 		if (deleted || stray || evicted)
 			survival_note_lost(&survival, age);
 		else if (age % 7 == 0)

@@ -1,6 +1,7 @@
+/* MIN() and MAX() must evaluate each argument once, and keep the wider type. */
 #include "tests/unit/unit.h"
 
-static void a_bound_holds_while_the_value_moves(void **state)
+static void each_argument_is_evaluated_once(void **state)
 {
 	int rising = 9, falling = 1;
 
@@ -25,7 +26,7 @@ static void the_wider_type_is_kept(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(a_bound_holds_while_the_value_moves),
+		cmocka_unit_test(each_argument_is_evaluated_once),
 		cmocka_unit_test(the_wider_type_is_kept),
 	};
 

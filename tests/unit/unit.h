@@ -26,7 +26,7 @@ static inline struct test_block test_block(uint64_t number)
 	return block;
 }
 
-/* It compresses to a little over `noise` bytes. */
+/* Returns a block that compresses to a little over `noise` bytes. */
 static inline struct test_block noisy_block(uint64_t number, size_t noise)
 {
 	struct test_block block = { .words = { number, noise } };
