@@ -74,6 +74,8 @@ static void insert(struct block_directory *directory, uint64_t slot)
 {
 	size_t index = bloom_word(&directory->summary, hash_in(slot));
 
+	/* Every probe relies on reaching an empty slot. */
+	DEBUG_ASSERT(directory->count + 1 < slot_count(directory));
 	directory->slots[position_for(directory, slot)] = slot;
 	directory->count++;
 	set_word(directory, index,

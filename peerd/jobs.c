@@ -201,6 +201,7 @@ static void ask_for_items(struct job *job, struct session *source, uint64_t item
 	for (uint64_t left = items; left;) {
 		struct item *item = &job->items[item_take(&left)];
 
+		ASSERT(item->tries < MAX_TRIES);
 		item->tried[item->tries++] = source->serial;
 		question->digests[count++] = item->digest;
 	}

@@ -203,6 +203,7 @@ void link_send_pieces(struct link *link, struct frame_header header, const struc
 {
 	struct iovec all[FRAME_MAX_BLOCKS + 2] = { { &header, sizeof(header) } };
 
+	ASSERT(pieces < ARRAY_SIZE(all));
 	if (link->over)
 		return;
 	header.length = 0;

@@ -139,6 +139,7 @@ void mount_direct_read(struct session *mount, struct wanted_block *wanted)
 	if (!wanted->found)
 		return;
 	mount->peerd->direct_read_bytes += BLOCK_BYTES;
+	ASSERT(mount->direct_read_count < FRAME_MAX_DIRECT_BLOCKS);
 	mount->direct_reads[mount->direct_read_count++] = *wanted->digest;
 	if (mount->direct_read_count == FRAME_MAX_DIRECT_BLOCKS)
 		report_direct_reads(mount);

@@ -24,6 +24,7 @@ static IMB_MGR *new_manager_locked(void)
 	IMB_MGR *manager = __builtin_cpu_supports("avx512bw") ? alloc_mb_mgr(0) : NULL;
 	IMB_ARCH arch = IMB_ARCH_NONE;
 
+	ASSERT_LOCKED(&lock);
 	if (!manager)
 		return NULL;
 	init_mb_mgr_auto(manager, &arch);
@@ -49,6 +50,7 @@ static void return_manager(IMB_MGR *manager)
 {
 	WITH_LOCK(&lock);
 
+	ASSERT(idle_count < MAX_MANAGERS);
 	idle[idle_count++] = manager;
 }
 
