@@ -1,3 +1,6 @@
+/*
+ * The arena's slab allocator: extents, size classes and their free lists. arena.h has the design.
+ */
 #include "cache/arena.h"
 
 #include <fcntl.h>
@@ -10,7 +13,7 @@
 enum {
 	HEADER_BYTES = sizeof(struct slot),
 	CLASSES = BLOCK_BYTES / SLOT_GRAIN,
-	SMALL_EXTENTS = 16384, /* numbers for those that a small limit made short */
+	SMALL_EXTENTS = 16384, /* extra extent numbers, since a small limit makes short extents */
 	DOOM_SEARCH = 16,
 	PREPARED_EXTENTS = 8,
 };
@@ -18,8 +21,9 @@ enum {
 _Static_assert(EXTENT_BYTES / (SMALLEST_SLOT + HEADER_BYTES) < 1 << POSITION_BITS, "positions fit");
 
 struct size_class {
+	/* Heads the list of this size's extents that have a free slot and are not doomed. */
 	uint32_t with_room;
-	uint64_t free_bytes; /* in those extents */
+	uint64_t free_bytes; /* of the free slots in those extents */
 };
 
 struct arena {
@@ -27,18 +31,22 @@ struct arena {
 	uint8_t *base;
 	uint32_t extent_count;
 
-	pthread_mutex_t lock; /* changes of the next four, the rest, and the extents' headers */
+	/*
+	 * Guards the fields below and the extents' headers. The atomic fields may be read without
+	 * it.
+	 */
+	pthread_mutex_t lock;
 	_Atomic uint64_t limit, used, filled;
-	atomic_bool mixed; /* there are slots below BLOCK_BYTES, or one was asked for */
+	atomic_bool mixed; /* a slot smaller than BLOCK_BYTES exists or has been asked for */
 	struct size_class classes[CLASSES];
 	uint64_t doomed_bytes;
-	uint32_t small_extents; /* with such slots */
+	uint32_t small_extents; /* how many extents have such slots */
 	uint32_t remainder;	/* the one extent that was cut short to fit the limit */
 	uint32_t first_vacant;	/* no extent before this one is vacant */
 	uint32_t last_live;	/* all after this one are vacant or doomed */
 	uint32_t prepared_end;	/* vacant extents before this one may have their pages already */
 	atomic_bool wants_preparing;
-	bool *in_use; /* kept here, as reading a vacant extent would allocate its page */
+	bool *in_use; /* for each extent; reading a vacant one's header would allocate a page */
 };
 
 static struct extent *extent_at(const struct arena *arena, uint32_t number)
@@ -148,7 +156,10 @@ static void list_remove(struct arena *arena, const struct extent *extent)
 		extent_at(arena, extent->next)->previous = extent->previous;
 }
 
-/* Each size may have an extent that is nearly empty, so in a small arena they are short. */
+/*
+ * Returns the normal length of an extent for this slot size. Every size may have one extent that is
+ * nearly empty, so a small arena uses short extents for compressed blocks.
+ */
 static uint64_t usual_extent(const struct arena *arena, size_t slot_bytes)
 {
 	uint64_t share = arena->limit / 2048 / PAGE_BYTES * PAGE_BYTES;
@@ -156,6 +167,7 @@ static uint64_t usual_extent(const struct arena *arena, size_t slot_bytes)
 	return slot_bytes == BLOCK_BYTES ? EXTENT_BYTES : MIN(MAX(share, 16 * KIB), EXTENT_BYTES);
 }
 
+/* Adds a new or adopted extent to the totals, and to its class's list if it has room. */
 static void enter_extent(struct arena *arena, uint32_t number)
 {
 	const struct extent *extent = extent_at(arena, number);
@@ -171,7 +183,10 @@ static void enter_extent(struct arena *arena, uint32_t number)
 		list_add(arena, number);
 }
 
-/* The size up to `max` that its slots fill best. */
+/*
+ * Returns the extent length, at or a few pages below `max`, that wastes the least on this slot
+ * size.
+ */
 static uint32_t best_fit(uint32_t max, size_t slot_bytes)
 {
 	size_t cost = slot_bytes + HEADER_BYTES, best = max;
@@ -183,7 +198,10 @@ static uint32_t best_fit(uint32_t max, size_t slot_bytes)
 	return best;
 }
 
-/* While the arena grows freely, each new extent is a whole one and follows the last. */
+/*
+ * Whether the arena is far from its limit and has only uncompressed blocks. New extents are then
+ * full-sized and normally follow the last one, so their pages can be faulted in ahead of time.
+ */
 static bool grows_freely(const struct arena *arena)
 {
 	return !arena->mixed && arena->used + 4 * PREPARED_EXTENTS * EXTENT_BYTES <= arena->limit &&
@@ -212,7 +230,7 @@ void arena_prepare(struct arena *arena)
 	arena->prepared_end = MAX(arena->prepared_end, end);
 	arena->wants_preparing = false;
 	pthread_mutex_unlock(&arena->lock);
-	/* This changes no byte, so it does not matter if the extent has been opened meanwhile. */
+	/* Populating changes no byte, so it is harmless if the extent has been opened meanwhile. */
 	for (uint32_t number = first; number < end; number++)
 		madvise(extent_at(arena, number), EXTENT_BYTES, MADV_POPULATE_WRITE);
 }
@@ -224,6 +242,7 @@ void arena_unprepare(struct arena *arena)
 	unprepare_locked(arena);
 }
 
+/* Makes an extent of free slots of this size. Returns its number, or 0 if there is no room. */
 static uint32_t open_extent(struct arena *arena, size_t slot_bytes)
 {
 	uint64_t limit = arena->limit, used = arena->used, usual = usual_extent(arena, slot_bytes);
@@ -241,13 +260,15 @@ static uint32_t open_extent(struct arena *arena, size_t slot_bytes)
 	while (number < arena->extent_count && arena->in_use[number])
 		number++;
 	arena->first_vacant = number;
-	/* Allocating here turns a lack of memory into a refusal, where a fault would be SIGBUS. */
+	/*
+	 * If memory is short, fallocate() fails cleanly, whereas a page fault would raise SIGBUS.
+	 */
 	if (number == arena->extent_count ||
 	    fallocate(arena->fd, 0, (off_t)(number * EXTENT_BYTES), bytes) < 0)
 		return 0;
 	capacity = (bytes - HEADER_BYTES) / (slot_bytes + HEADER_BYTES);
 	extent = extent_at(arena, number);
-	/* One call in place of a fault for each page. */
+	/* One system call is cheaper than a fault for each page. */
 	madvise(extent, bytes, MADV_POPULATE_WRITE);
 	extent->bytes = bytes;
 	extent->data_start = bytes - capacity * slot_bytes;
@@ -281,6 +302,7 @@ static void doom(struct arena *arena, uint32_t number)
 	extent->doomed = true;
 }
 
+/* Returns an empty extent's pages to the kernel. */
 static void give_back(struct arena *arena, uint32_t number)
 {
 	struct extent *extent = extent_at(arena, number);
@@ -294,7 +316,7 @@ static void give_back(struct arena *arena, uint32_t number)
 	arena->filled -= extent->bytes - cost_of(extent, extent->capacity);
 	arena->in_use[number] = false;
 	arena->first_vacant = MIN(arena->first_vacant, number);
-	/* open_extent() counts on zeros. */
+	/* open_extent() relies on a vacant extent being all zeros. */
 	if (madvise(extent, EXTENT_BYTES, MADV_REMOVE) < 0)
 		memset(extent, 0, extent->bytes);
 }
@@ -349,13 +371,13 @@ void arena_set_limit(struct arena *arena, uint64_t limit)
 	arena->limit = limit;
 }
 
-/* What should be left under the limit, so that any size can open an extent. */
+/* How much should stay unused below the limit, so that any size class can open an extent. */
 static uint64_t margin(const struct arena *arena)
 {
 	return EXTENT_BYTES + arena->limit / 256;
 }
 
-/* A size has up to an extent of free slots, and half of that on average. */
+/* Each size class has up to an extent of free slots, and half of that on average. */
 uint64_t arena_mixed_capacity(const struct arena *arena)
 {
 	uint64_t limit = arena->limit;
@@ -376,6 +398,9 @@ bool arena_is_tight(const struct arena *arena)
 	return arena->mixed && arena->used + margin(arena) > arena->limit;
 }
 
+/*
+ * Returns the emptiest of the first few extents that have room; a full search would take too long.
+ */
 static uint32_t emptiest(struct arena *arena, const struct size_class *class)
 {
 	uint32_t number = class->with_room, best = number;
@@ -388,7 +413,10 @@ static uint32_t emptiest(struct arena *arena, const struct size_class *class)
 	return best;
 }
 
-/* One of a size that has a whole extent's worth of free slots. */
+/*
+ * Finds an extent whose blocks would fit in the other extents of its size, because that size has a
+ * whole extent's worth of free slots. Returns 0 if there is none.
+ */
 static uint32_t find_dispensable(struct arena *arena)
 {
 	const struct size_class *best = NULL;
@@ -466,8 +494,10 @@ struct arena *arena_adopt(int fd)
 	    !(arena = map_arena(&own, found.extent_count)))
 		return NULL;
 	*(struct arena_header *)arena->base = expected;
-	/* No extent is doomed once no slot is pinned. Reading a vacant one in place would allocate
-	 * it. */
+	/*
+	 * A sealed arena has no pinned slots, and so no doomed extents. The headers are read with
+	 * pread(), since reading a vacant extent through the mapping would allocate a page.
+	 */
 	for (uint32_t number = 1, bytes; number < found.sealed_extents; number++)
 		if (pread(fd, &bytes, sizeof(bytes), (off_t)(number * EXTENT_BYTES)) ==
 			    sizeof(bytes) &&

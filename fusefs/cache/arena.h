@@ -1,10 +1,19 @@
 /*
- * The memory that cached bytes live in: a versioned memfd, cut into extents.
+ * The arena is the memory that cached blocks live in: one sparse, versioned memfd, cut into extents
+ * of up to 256 KiB. It is a slab allocator. An extent holds slots of one size class:
  *
- * An extent holds slots of one size: first a 64-byte header for each, then their bytes. Nothing in
- * the arena is a pointer, and the headers say what every slot holds, so another process can map it
- * and rebuild the tables. An extent whose last slot is freed goes back to the kernel, and one that
- * is sparse is emptied by moving its blocks, so free slots never add up to more than the slack.
+ *     | extent header | slot header 1 | ... | slot header n | bytes 1 | ... | bytes n |
+ *
+ * Each header takes 64 bytes. Nothing in the arena is a pointer, and the headers say what every
+ * slot holds, so peerd can read blocks from it and a new worker can map it and rebuild the tables.
+ * common/block/cache_layout.h has the format.
+ *
+ * Unlike malloc(), the arena knows how much memory it takes and can give it back, which keeps the
+ * cache within cache_size. An extent returns to the kernel when its last slot is freed. The price
+ * is fragmentation, since compressed blocks come in many sizes and a free slot of one size is of no
+ * use to another. So a sparse extent can be "doomed": it gives out no more slots, and the caller
+ * moves or evicts the blocks that remain (see eviction.c). That keeps the free slots of each size
+ * to about one extent, and arena_mixed_capacity() sets room aside for them.
  *
  * The arena locks its own allocation. A slot's header belongs to whoever allocated the slot.
  */
@@ -26,28 +35,39 @@ static inline size_t slot_bytes_for(size_t length)
 /* Reserves address space for `largest_limit` bytes. The limit starts at 0. */
 int arena_create(uint64_t largest_limit, struct arena **result);
 
-/* Unless it is sealed, its memory is freed even if another process has the descriptor. */
+/* Frees the memory even if another process has the descriptor, unless the arena is sealed. */
 void arena_destroy(struct arena *arena);
 
 int arena_fd(const struct arena *arena);
 
-/* Says that all allocated slots are whole, and that this process will touch them no more. */
+/*
+ * Freezes the arena for a handover. The caller promises that every allocated slot holds a complete
+ * block, and that this process will not touch the slots again.
+ */
 void arena_seal(struct arena *arena);
 
-/* Returns NULL unless `fd` is a sealed arena of this format. It is then sealed no longer. */
+/*
+ * Maps and unseals the arena in `fd`, which stays the caller's to close. Returns NULL unless it is
+ * a sealed arena of this format.
+ */
 struct arena *arena_adopt(int fd);
 
-/* The allocated slots of an arena that no other thread uses. */
+/* These count and visit the allocated slots. No other thread may be using the arena. */
 size_t arena_count(const struct arena *arena);
 void arena_each(struct arena *arena, void (*visit)(void *context, slot_id id), void *context);
 
-/* Returns 0 if the limit leaves no room. `home`, not 0, says whose lock guards the slot. */
+/*
+ * Allocates a slot for `length` bytes, or returns 0 if the limit or the kernel leaves no room.
+ * `home` must not be 0. It is stored in the slot, and tells arena_next_doomed()'s caller whose lock
+ * guards the slot.
+ */
 slot_id arena_alloc(struct arena *arena, size_t length, uint8_t home);
 void arena_free(struct arena *arena, slot_id id);
 
 /*
- * Getting pages from the kernel is most of what a new block costs while the cache fills. So a
- * background thread can get those of the next 2 MiB in advance, and give them back if none is used.
+ * While the cache fills, most of the cost of a new block is getting pages from the kernel. So a
+ * background thread calls arena_prepare() to fault in the next 2 MiB in advance, and
+ * arena_unprepare() to give back what has not been used.
  */
 bool arena_wants_preparing(const struct arena *arena);
 void arena_prepare(struct arena *arena);
@@ -56,30 +76,37 @@ void arena_unprepare(struct arena *arena);
 struct slot *arena_slot(const struct arena *arena, slot_id id);
 void *arena_bytes(const struct arena *arena, slot_id id);
 
-/* Starts loading what arena_bytes() reads. */
+/* Prefetches the extent header that arena_bytes() reads. */
 void arena_prefetch_extent(const struct arena *arena, slot_id id);
 
+/* Frees nothing by itself. After lowering the limit, call arena_doom() until it returns 0. */
 void arena_set_limit(struct arena *arena, uint64_t limit);
 
-/* What the limit leaves for slots once they are of several sizes, and each size has free ones. */
+/* Returns the limit less the slack for free slots, which applies once there are several sizes. */
 uint64_t arena_mixed_capacity(const struct arena *arena);
 
-/* How many more bytes of slots and headers should be allocated; negative if there are too many. */
+/* Returns how many more bytes of slots and headers fit, which is negative if there are too many. */
 int64_t arena_room(const struct arena *arena);
 
-/* Whether free slots of the wrong sizes may be about to keep one from being allocated. */
+/*
+ * Whether the extents are so close to the limit that an allocation may soon fail, even though slots
+ * of other sizes are free. Compaction is then due.
+ */
 bool arena_is_tight(const struct arena *arena);
 
 /*
- * Dooms an extent if the limit is exceeded, or if the arena is tight and can do without one. It
- * gives out no more slots, and goes back to the kernel once the caller has freed those that it has.
- * Returns the ID before its first, or 0.
+ * Picks an extent to empty, if the limit is exceeded or if the arena is tight and can spare one.
+ * The extent gives out no more slots, and goes back to the kernel once the caller has freed the
+ * allocated ones. Returns the ID to start arena_next_doomed() from, or 0 if there is nothing to do.
  */
 slot_id arena_doom(struct arena *arena);
 
-/* The next allocated slot of the same extent, if that is doomed; or 0. */
+/*
+ * Returns the next allocated slot in the same extent, or 0 if there is none or the extent is not
+ * doomed.
+ */
 slot_id arena_next_doomed(struct arena *arena, slot_id after, uint8_t *home);
 
-/* The memory of all extents in use, and what of it is not free slots. */
+/* arena_used() is the memory of all extents in use. arena_filled() leaves out their free slots. */
 uint64_t arena_used(const struct arena *arena);
 uint64_t arena_filled(const struct arena *arena);

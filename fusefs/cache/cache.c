@@ -1,4 +1,4 @@
-/* Finding blocks, and offering them. */
+/* The cache's request path: looking blocks up, pinning them, and offering new ones. */
 #include "cache/codec.h"
 #include "cache/internal.h"
 #include "common/stats/counters.h"
@@ -18,7 +18,10 @@ const void *cache_open_pin(const struct cache_pin *pin, void *room)
 	return block_decompress(pin->bytes, pin->length, room);
 }
 
-/* Returns whether another image brought the block, and this one is new to it. */
+/*
+ * Notes that the user's image has this block. Returns true if so far only other images had it,
+ * which is a saving by deduplication. Images share 64 bits, so the savings are a lower bound.
+ */
 static bool add_sharer(struct shard *shard, struct slot *slot, struct cache_user user)
 {
 	uint64_t bit = (uint64_t)1 << user.image % 64;
@@ -29,6 +32,7 @@ static bool add_sharer(struct shard *shard, struct slot *slot, struct cache_user
 	return joins;
 }
 
+/* A backup's reads are not counted, since they would age everyone else's counts away. */
 static void count_read(struct shard *shard, uint64_t hash, struct cache_user user)
 {
 	if (user.pace != PACE_BACKUP)
@@ -69,6 +73,10 @@ bool cache_read(struct cache *cache, const struct digest *digest, struct cache_u
 	return find_and_pin(cache, digest, user, pin, true);
 }
 
+/*
+ * Each pass follows the pointers that the previous pass prefetched. A hash of 0 is skipped, and so
+ * is a busy shard, since a prefetch is not worth waiting for.
+ */
 static void prefetch_hashes(struct cache *cache, const uint64_t *hashes, size_t count)
 {
 	for (int depth = 0; depth < SHARD_PREFETCH_DEPTH; depth++) {

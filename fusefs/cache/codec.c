@@ -1,3 +1,4 @@
+/* Compresses and decompresses single blocks with LZ4. */
 #include "cache/codec.h"
 
 #include <lz4.h>
@@ -9,7 +10,7 @@ size_t block_compress(const void *block, void *compressed)
 	int length = LZ4_compress_default(block, compressed, BLOCK_BYTES, MAX_COMPRESSED_BYTES);
 	uint8_t room[BLOCK_BYTES];
 
-	/* From here on nothing checks these bytes against their digest. */
+	/* A cache hit is never checked against its digest, so verify the round trip now. */
 	if (length <= 0 || !block_decompress(compressed, length, room) ||
 	    memcmp(room, block, BLOCK_BYTES) != 0)
 		return 0;

@@ -3,11 +3,17 @@
 
 #include "common/block/digest.h"
 
-/* Anything longer saves too little to pay for expanding it. */
+/* A longer result would save too little memory to pay for decompressing it. */
 #define MAX_COMPRESSED_BYTES (BLOCK_BYTES - 512)
 
-/* Returns the length in `compressed`, or 0 if the block is better left as it is. */
+/*
+ * Compresses a block into `compressed`, which must hold MAX_COMPRESSED_BYTES. Returns the length,
+ * or 0 if the block is better left uncompressed.
+ */
 size_t block_compress(const void *block, void *compressed);
 
-/* Returns `bytes` if they are a whole block, else `room` with the block in it; NULL if damaged. */
+/*
+ * Returns `bytes` itself if `length` is a whole block. Otherwise decompresses into `room` and
+ * returns that, or NULL if the data is damaged.
+ */
 const void *block_decompress(const void *bytes, size_t length, void *room);

@@ -1,6 +1,18 @@
 /*
- * Which blocks are compressed: the least recently used, and only as many as it takes to keep some
- * room free. Spare blocks are not worth it, as they make way for any newcomer.
+ * Background compression of cached blocks.
+ *
+ * Blocks always enter the cache uncompressed, so no request waits for the compressor. Once a shard
+ * is within a sixteenth of full, the maintenance thread compresses its least recently used blocks,
+ * and only as many as it takes to keep that much room free. A cache that has room spends no CPU on
+ * this. The price is that blocks which arrive faster than one thread compresses them find the cache
+ * full.
+ *
+ * A compressed block stays compressed, and each hit on it pays for decompression. So the most
+ * recently used blocks and a limited number of often read ones are exempt. Blocks on the spare list
+ * are not worth compressing, since they make way for any newcomer.
+ *
+ * A block is pinned while it is compressed, so that the shard's lock can be dropped meanwhile. It
+ * then moves to a smaller slot. SLOT_TRIED keeps it from being looked at again.
  */
 #include "cache/codec.h"
 #include "cache/internal.h"
@@ -9,12 +21,12 @@
 #define SMALLEST_LIMIT (8 * MIB)
 
 enum {
-	ROOM_SHARE = 16,   /* of the capacity is kept free, for as long as that is possible */
-	RECENT_SHARE = 64, /* of it holds the blocks that were used last, as they are */
-	HOT_SHARE = 32,	   /* and this those that have been read HOT_READS times */
+	ROOM_SHARE = 16,   /* 1/16 of the capacity is kept free, while that is possible */
+	RECENT_SHARE = 64, /* 1/64 holds the most recently used blocks uncompressed */
+	HOT_SHARE = 32,	   /* 1/32 holds uncompressed blocks with HOT_READS reads or more */
 	HOT_READS = 4,
 	BATCH = 16,
-	MAX_PASSED = 256, /* under the lock at a time */
+	MAX_PASSED = 256, /* blocks to look at in one hold of the lock */
 };
 
 static uint64_t capacity_of(const struct cache *cache)
@@ -38,13 +50,15 @@ static bool stays_hot(const struct shard *shard, const struct slot *slot, uint64
 	       sketch_count(&shard->sketch, digest_hash(&slot->digest, shard->seed)) >= HOT_READS;
 }
 
-/* Pins the oldest untried blocks. Hold the lock. */
+/* Pins up to BATCH of the oldest untried blocks, and returns how many it put in `ids`. */
 static size_t pick(struct shard *shard, uint64_t capacity, slot_id *ids)
 {
 	uint64_t recent = capacity / RECENT_SHARE / BLOCK_BYTES;
 	size_t count = 0;
 
-	/* Blocks that were picked and then found no slot are behind the mark. */
+	/*
+	 * Start over at the end of the list: blocks that found no smaller slot are still untried.
+	 */
 	shard->first_untried = shard->first_untried ?: shard->lists[LIST_MAIN].oldest;
 	for (int passed = 0; shard->first_untried && count < BATCH &&
 			     shard->untried > recent + count && passed < MAX_PASSED;
@@ -63,7 +77,7 @@ static size_t pick(struct shard *shard, uint64_t capacity, slot_id *ids)
 	return count;
 }
 
-/* Returns false if there was no slot for it. */
+/* Compresses a pinned block and unpins it. Returns false if no smaller slot could be had. */
 static bool compress(struct shard *shard, slot_id id)
 {
 	uint8_t compressed[MAX_COMPRESSED_BYTES];

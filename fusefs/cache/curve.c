@@ -1,28 +1,41 @@
+/*
+ * Samples reuse times and turns them into a miss-ratio curve; curve.h describes the model.
+ *
+ * Each block has a 32-bit tag, a hash of its key, and is sampled if the tag is below a threshold.
+ * The threshold falls when the table fills or sampling costs too much, and rises again when there
+ * is room. Time is counted in reads and divided into periods, so that old reads can count for less.
+ */
 #include "cache/curve.h"
 
 #include <math.h>
 
 #include "cache/log_scale.h"
 
+/* The threshold that samples every block. */
 #define ALL ((uint64_t)1 << 32)
 
-/* A period has so many reads for each block in use, or ends after so long. */
+/*
+ * A period lasts PERIOD_ROUNDS reads for each block in use, within the next two bounds. It ends
+ * early after PERIOD_TIME, if it has had MIN_READS.
+ */
 #define PERIOD_ROUNDS 3
 #define MIN_READS 4096
 #define LONGEST_PERIOD ((uint32_t)1 << 28)
 #define PERIOD_TIME (300 * SECOND)
 
-/* What a period leaves of the ones before it. */
+/* At the end of each period, the weight of all earlier periods is multiplied by this. */
 #define DECAY (63.0F / 64)
 
-/* If the share of reuses within any time differs by this much, the load has changed. */
+/*
+ * If the distribution of reuse times differs from the past's by this much at any point, the load
+ * has changed, and the past is discarded.
+ */
 #define CHANGE 0.33
 
-/* A sample that is not read again in so many periods is dropped. */
+/* A sample that is not read again within this many periods is dropped. */
 #define KEPT_PERIODS 8
 
-/* One that misses the processor's caches takes about 200 ns, so this is half a percent of a core.
- */
+/* A sample that misses the processor's caches takes about 200 ns, so this is 0.5% of a core. */
 #define MAX_SAMPLES_PER_SECOND 25000
 
 struct sample {
@@ -35,7 +48,7 @@ struct tally {
 	double reads, misses; /* exact */
 	double first_reads;   /* this and the next are scaled up from the sample */
 	float reuses[CURVE_BUCKETS];
-	float heat[CURVE_BUCKETS]; /* the same, each counted as often as its block was read */
+	float heat[CURVE_BUCKETS]; /* reuses, each weighted by its block's read count */
 };
 
 struct curve {
@@ -44,12 +57,12 @@ struct curve {
 	_Atomic uint64_t clock, misses;
 	_Atomic uint64_t followed; /* blocks with a tag below this are in the table */
 
-	pthread_mutex_t lock; /* the rest, and changes of `followed` */
-	uint64_t counted;     /* those below this have been followed long enough to count */
+	pthread_mutex_t lock; /* guards the rest, and changes of `followed` */
+	uint64_t counted;     /* tags below this have been followed long enough to count */
 	size_t count;
-	uint64_t aged_at[KEPT_PERIODS]; /* the latest first */
+	uint64_t aged_at[KEPT_PERIODS]; /* the clock at each period's end, latest first */
 	uint64_t misses_when_aged;
-	uint64_t samples; /* since it was last tended */
+	uint64_t samples; /* taken since the last curve_tend() */
 	nanoseconds tended_at, timed_at;
 	bool costly;
 	struct tally past, present;
@@ -78,6 +91,7 @@ void curve_destroy(struct curve *curve)
 	free(curve);
 }
 
+/* Returns the tag's entry in the open-addressed table, or the free entry where it belongs. */
 static struct sample *slot_for(struct curve *curve, uint32_t tag)
 {
 	size_t place = tag * 0x9e3779b97f4a7c15 >> 40;
@@ -94,7 +108,9 @@ static void weed(struct curve *curve, uint64_t oldest)
 	size_t start = 0;
 	uint64_t now = curve->clock;
 
-	/* From a gap onwards, each sample can only move back to a place that has been dealt with.
+	/*
+	 * Start at a free entry, so that reinserting a sample only moves it to an entry that has
+	 * been visited already.
 	 */
 	while (curve->slots[start].tag)
 		start++;
@@ -131,7 +147,10 @@ static bool has_changed(const struct tally *past, const struct tally *present)
 	double before = past->first_reads, now = present->first_reads;
 
 	for (size_t i = CURVE_BUCKETS; i-- && past->reads > 0;) {
-		/* In whole doublings, so that a loop that grows a little is still the same. */
+		/*
+		 * Compare only at whole doublings, so that a loop that grows a little is not a
+		 * change.
+		 */
 		if (i % CURVE_STEPS == CURVE_STEPS - 1 &&
 		    fabs(before / past->reads - now / present->reads) > CHANGE)
 			return true;
@@ -141,6 +160,7 @@ static bool has_changed(const struct tally *past, const struct tally *present)
 	return false;
 }
 
+/* Ends a period: folds it into the past, and samples more blocks if there is room for them. */
 static void age(struct curve *curve)
 {
 	uint64_t now = curve->clock, misses = curve->misses;
@@ -164,7 +184,10 @@ static void age(struct curve *curve)
 	memmove(curve->aged_at + 1, curve->aged_at, sizeof(curve->aged_at) - sizeof(now));
 	curve->aged_at[0] = now;
 	curve->timed_at = curve->tended_at;
-	/* Blocks that are newly followed would all seem to be read for the first time. */
+	/*
+	 * Newly followed blocks would all look like first reads, so they count only from the next
+	 * period.
+	 */
 	curve->counted = curve->followed;
 	if (!curve->costly && curve->count < curve->slot_count / 4)
 		curve->followed = MIN(
@@ -178,7 +201,7 @@ static void note_sample(struct curve *curve, uint32_t tag, uint64_t now, struct 
 	uint64_t in_use = curve->count * ALL / curve->followed;
 
 	if (sample->tag) {
-		/* Two threads may come in another order than they took their times. */
+		/* Two threads may get the lock in another order than they read the clock. */
 		int32_t overtaken = (int32_t)(sample->read_at - (uint32_t)now);
 		uint32_t time =
 			overtaken >= 0 && overtaken < 1 << 20 ? 1 : (uint32_t)now - sample->read_at;
@@ -244,9 +267,10 @@ uint64_t curve_tend(struct curve *curve, nanoseconds now)
 }
 
 /*
- * The sample stands for more or fewer reads than there were, mostly by the luck of which hot blocks
- * it has. So the difference is spread over the reuse times by the heat of their blocks. Returns the
- * reads that the result stands for, first ones included.
+ * Scaled up, the sample stands for more or fewer reads than there really were, mostly by the luck
+ * of which hot blocks it includes. So the difference is spread over the reuse times in proportion
+ * to the heat of their blocks. Returns how many reads the corrected histogram stands for, first
+ * reads included.
  */
 static double correct_reuses(const struct curve *curve, double *reuses)
 {

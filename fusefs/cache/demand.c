@@ -1,20 +1,25 @@
-/* What each process would make of more cache: its curve, and the half that is allotted by those. */
+/*
+ * Estimates how much each process would gain from more cache, by its miss-ratio curve and its rate
+ * of reads. The half of the cache that is not floors is allotted accordingly; see quotas.h.
+ */
 #include "cache/accounts.h"
 
 #define MOUNT_SLOTS 32768
 #define PROCESS_SLOTS 8192
 #define MIN_SLOTS 1024
 
-/* So much for curves is not billed, which lets the smallest cache have some. */
+/*
+ * This much curve memory is not counted in cache_size, so that the smallest cache has curves too.
+ */
 #define FREE_CURVE_BYTES MIB
 
-/* A process is rereading while most of its last few dozen samples were. */
+/* A process's reread fraction is a moving average over about this many samples. */
 #define REREAD_MEMORY 32
 
-/* The second half is given out in so many portions. */
+/* The allotted half of the cache is handed out in this many equal portions. */
 #define PORTIONS 64
 
-/* What a second leaves of a process's rate of reads. */
+/* The weight of the past in a process's rate of reads, which is updated once a second. */
 #define RATE_DECAY 0.9
 
 void demand_start(struct quotas *quotas)
@@ -56,7 +61,10 @@ void demand_forget(struct quotas *quotas, struct account *account)
 	account->rate = 0;
 }
 
-/* The first processes get fine curves, further ones coarse ones, and in the end none. */
+/*
+ * Sizes a new curve. The first processes get fine curves and later ones coarse curves. Returns 0
+ * once the curves' memory budget is spent.
+ */
 static size_t affordable_slots(const struct quotas *quotas)
 {
 	uint64_t spent = quotas->curve_bytes;
@@ -83,7 +91,7 @@ static struct curve *curve_of(struct quotas *quotas, struct account *account)
 	return account->curve;
 }
 
-/* Threads may lose each other's updates, which only makes it a little slower to follow. */
+/* Threads may lose each other's updates, which only makes the average a little slower to adapt. */
 static void follow_rereads(struct account *account, struct reuse reuse, size_t count)
 {
 	unsigned int samples = reuse.first + reuse.again;
@@ -136,10 +144,10 @@ bool quotas_shape(struct quotas *quotas, owner_id owner, struct curve_shape *sha
 struct bid {
 	struct account *account;
 	size_t portions;
-	float saved[PORTIONS + 1]; /* storage reads a second, by each further portion */
+	float saved[PORTIONS + 1]; /* storage reads per second that each further portion saves */
 };
 
-/* Hold the lock, also for the next. */
+/* Works out from a process's curve what each portion above its floor would save. */
 static void make_bid(const struct quotas *quotas, struct bid *bid, struct curve_shape *shape,
 		     uint64_t bytes_per_block)
 {
@@ -155,6 +163,10 @@ static void make_bid(const struct quotas *quotas, struct bid *bid, struct curve_
 					 shape_miss(shape, blocks + portion * (double)(i + 1))));
 }
 
+/*
+ * Gives each portion in turn to the process that would save the most with it. The greedy choice
+ * works because the curves are convex: no portion saves more than the one before it.
+ */
 static void auction(const struct quotas *quotas, struct bid *bids, size_t count)
 {
 	for (size_t left = PORTIONS; left && count; left--) {
@@ -180,7 +192,7 @@ bool quotas_tend(struct quotas *quotas, uint64_t bytes_per_block, bool scarce)
 	size_t count = 0;
 	WITH_LOCK(&quotas->lock);
 
-	/* While nobody reads, time stands still. */
+	/* While nobody reads, rates do not decay and the allotments stay as they are. */
 	if (reads == quotas->reads_seen)
 		return false;
 	quotas->reads_seen = reads;

@@ -1,8 +1,11 @@
-/* Taking many blocks out at once, and moving the rest together so that whole extents go back. */
+/*
+ * Bulk eviction and compaction. To shrink the arena, the least valuable blocks are evicted, and
+ * then the survivors are moved out of some extents so that those can go back to the kernel.
+ */
 #include "cache/internal.h"
 #include "common/stats/counters.h"
 
-/* Under one shard's lock at a time. */
+/* The most blocks to evict in one hold of a shard's lock. */
 #define BATCH 32
 
 static bool trim_shard(struct shard *shard)
@@ -17,6 +20,7 @@ static bool trim_shard(struct shard *shard)
 	return count;
 }
 
+/* Evicts from the shards in turn until the blocks fit. Returns whether it evicted any. */
 static bool trim(struct cache *cache)
 {
 	size_t shard = random_seed(), in_vain = 0;
@@ -30,7 +34,10 @@ static bool trim(struct cache *cache)
 	return trimmed;
 }
 
-/* Moves a block out of a doomed extent, if need be at the cost of one that is worth less. */
+/*
+ * Moves a block out of a doomed extent. If no slot is free, it evicts the shard's least valuable
+ * block when that frees a slot of the right size, and otherwise the block itself.
+ */
 static void evacuate(struct shard *shard, slot_id id)
 {
 	const struct slot *slot = arena_slot(shard->arena, id);
@@ -55,7 +62,7 @@ static void empty_extent(struct cache *cache, slot_id id, bool urgent)
 		struct shard *shard = &cache->shards[home - 1];
 		WITH_LOCK(&shard->lock);
 
-		/* It may have been freed meanwhile, and its extent even used again. */
+		/* Before the lock was taken, the slot may have been freed and its extent reused. */
 		if (arena_next_doomed(cache->arena, id - 1, &same) != id || same != home ||
 		    arena_slot(cache->arena, id)->list == LIST_NONE)
 			continue;
@@ -77,7 +84,10 @@ bool fit_arena(struct cache *cache, bool urgent)
 	return worked;
 }
 
-/* Each shard gives its part, oldest first, and a second round takes what one of them lacked. */
+/*
+ * Each shard evicts an equal part, oldest first. A second round makes up for shards that had too
+ * few of the image's blocks.
+ */
 void cache_limit_image(struct cache *cache, unsigned int image, uint64_t limit)
 {
 	for (size_t turn = 0; turn < (size_t)2 * cache->shard_count; turn++) {

@@ -1,3 +1,4 @@
+/* The feed's two bounded queues: a ring of changes in holdings, and a stack of blocks to lend. */
 #include "cache/feed.h"
 
 #define MAX_HOLDINGS 65536
@@ -5,10 +6,10 @@
 #define LAST_EPOCH 15
 
 struct feed {
-	_Atomic feed_epoch epoch; /* of the copies that were noted since the restart; 0 while off */
+	_Atomic feed_epoch epoch; /* the current epoch; 0 while the feed is off */
 	atomic_bool lending;
 
-	pthread_mutex_t lock; /* the rest, and changes of `epoch` */
+	pthread_mutex_t lock; /* guards the rest, and changes of `epoch` */
 	pthread_cond_t wake;
 	bool woken, overflowed;
 	feed_epoch last_epoch;

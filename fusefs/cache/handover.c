@@ -6,7 +6,10 @@ int cache_memory(const struct cache *cache)
 	return arena_fd(cache->arena);
 }
 
-/* The successor has another seed, so each block's count of reads goes along as its mark. */
+/*
+ * The successor hashes with another seed, so it cannot use these sketches. Each block's read count
+ * is passed on in its slot's `epoch` field instead, which the feed no longer needs.
+ */
 void cache_seal(struct cache *cache)
 {
 	maintenance_stop(cache);
@@ -25,7 +28,10 @@ void cache_seal(struct cache *cache)
 	arena_seal(cache->arena);
 }
 
-/* Processes have new numbers, and peers have forgotten what was agreed. */
+/*
+ * Enters an inherited slot in the tables. Owners and image numbers are assigned afresh and peers
+ * forget their agreements, so only the flags that describe the block itself are kept.
+ */
 static void adopt_slot(void *context, slot_id id)
 {
 	struct cache *cache = context;

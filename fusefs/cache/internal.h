@@ -1,4 +1,4 @@
-/* What the files of cache/ share. */
+/* The cache's own structure, and the functions that only the files of cache/ call. */
 #pragma once
 
 #include "cache/placement.h"
@@ -15,11 +15,12 @@ struct cache {
 	atomic_bool compressing, shrinking;
 
 	_Atomic uint64_t charged;
-	pthread_mutex_t resizing; /* held to change the next six */
+	/* Held to change the next six fields. It is taken before a shard's lock. */
+	pthread_mutex_t resizing;
 	_Atomic uint64_t size, limit;
 	uint64_t ceiling, overhead;
-	_Atomic uint64_t reserved;     /* kept from the arena, for charges */
-	_Atomic uint64_t table_blocks; /* that each shard's tables may grow to */
+	_Atomic uint64_t reserved;     /* withheld from the arena to cover `charged` */
+	_Atomic uint64_t table_blocks; /* how many blocks each shard's tables may grow to */
 
 	struct {
 		atomic_bool awake;
@@ -35,17 +36,29 @@ static inline struct shard *shard_of(struct cache *cache, uint64_t hash)
 	return &cache->shards[shard_number(hash, cache->shard_count)];
 }
 
-/* Hold the shard's lock for these two. */
+/*
+ * The caller of these two holds the shard's lock. pin_slot() fails if the pin count is at its
+ * maximum.
+ */
 bool pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin);
 bool shard_wants_compression(const struct cache *cache, const struct shard *shard);
 
-/* compression.c: compresses a few of a shard's blocks. Returns whether it wanted that. */
+/*
+ * compression.c: compresses a few of a shard's blocks. Returns false if the shard needs no
+ * compression, or if a compressed block found no slot.
+ */
 bool compress_some(struct cache *cache, struct shard *shard);
 
-/* eviction.c: brings the arena within its limit. Returns whether there was anything to do. */
+/*
+ * eviction.c: brings the arena within its limit, and compacts it if it is tight. Returns whether
+ * there was anything to do. cache_set_ceiling() explains `urgent`.
+ */
 bool fit_arena(struct cache *cache, bool urgent);
 
-/* size.c: follows the number of blocks with the tables, and the curves' memory with the arena. */
+/*
+ * size.c: resizes the tables if compression or a new limit has changed how many blocks fit, and the
+ * arena if the memory of the miss-ratio curves has changed.
+ */
 void rebalance(struct cache *cache);
 
 /* maintenance.c */

@@ -1,4 +1,6 @@
-/* Histogram buckets that are exact up to 2 * steps, and then `steps` to each doubling. */
+/*
+ * Log-linear histogram buckets: one for each value below 2 * steps, then `steps` for each doubling.
+ */
 #pragma once
 
 #include <stddef.h>

@@ -1,7 +1,13 @@
-/* The thread that does the cache's work off the request path. */
+/*
+ * The maintenance thread, which does the cache's work off the request path: it compresses blocks,
+ * compacts the arena, faults in new pages, resizes the tables and updates the quotas.
+ */
 #include "cache/internal.h"
 
-/* While there is work, it looks again after this long and requests need not wake it. */
+/*
+ * After being woken, the thread stays marked awake for this long and then looks for work again.
+ * That spares a stream of requests the cost of waking it each time.
+ */
 #define BUSY_PAUSE MILLISECOND
 #define REBALANCE_INTERVAL (100 * MILLISECOND)
 #define TICK SECOND
@@ -13,14 +19,17 @@ bool cache_tend(struct cache *cache)
 
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		worked |= compress_some(cache, &cache->shards[i]);
-		/* Whoever lowers the limit fits the arena to it, and may be in a hurry. */
+		/*
+		 * A thread that lowers the limit fits the arena itself, and may be doing so
+		 * urgently.
+		 */
 		if (arena_is_tight(cache->arena) && !cache->shrinking)
 			worked |= fit_arena(cache, false);
 	}
 	return worked;
 }
 
-/* Returns whether anything has been read since the last time. */
+/* Updates the quotas' targets. Returns whether anything has been read since the last call. */
 static bool divide(struct cache *cache)
 {
 	struct cache_usage usage = cache_usage(cache);
@@ -30,7 +39,7 @@ static bool divide(struct cache *cache)
 			   cache_is_full(cache));
 }
 
-/* Returns false when the cache is being destroyed. */
+/* Sleeps until woken or until the deadline. Returns false if the thread should stop. */
 static bool rest(struct cache *cache, nanoseconds until)
 {
 	WITH_LOCK(&cache->maintenance.lock);

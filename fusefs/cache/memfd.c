@@ -1,3 +1,4 @@
+/* Creates, maps, shares and frees the memfds of the arena and the hash tables. */
 #include "cache/memfd.h"
 
 #include <fcntl.h>
@@ -23,7 +24,10 @@ void *memfd_map(int fd, uint64_t bytes)
 	return base;
 }
 
-/* With the mode that a memfd starts with, its holder could open it anew through /proc, to write. */
+/*
+ * A memfd starts out writable by all, so the holder of a read-only descriptor could reopen it for
+ * writing through /proc. Changing its mode prevents that.
+ */
 int memfd_for_reading(int fd)
 {
 	return checked(fchmod(fd, S_IRUSR)) ?: reopen(fd, O_RDONLY | O_NOATIME);

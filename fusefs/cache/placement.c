@@ -1,9 +1,25 @@
 /*
- * The frequency rule. While there is room, everything is kept. Once the cache is full, a block gets
- * in only if it has been read clearly more often than the one it would displace. Plain recency
- * would keep what was just read, which is what the guests hold already.
+ * TinyLFU-style admission (policy=frequency).
  *
- * Shares decide whose block that is, and let a process below its share in more easily.
+ * Guests cache what they have just read, so a host cache that went by recency alone would mostly
+ * duplicate their page caches. This one goes by frequency. Reads are counted in a sketch
+ * (sketch.h), whether the block is cached or not, and each shard has two LRU lists. The spare list
+ * has blocks that are kept only because there is room: those written and never read, and those that
+ * a guest or a peer holds. The main list has the rest.
+ *
+ * While there is room, every block is admitted. Once the cache is full:
+ *
+ * - A candidate replaces the oldest spare block, if there is one.
+ * - Otherwise the victim is the oldest block of the main list that the quotas allow to be taken.
+ *   The candidate replaces it only if its read count is at least two higher.
+ * - A process that is below its target skips that comparison, for a block that it has read twice,
+ *   if the victim's owner is above its own target or has no floor. See quotas.h.
+ *
+ * So a scan cannot flush the cache, and a loop that is larger than the cache keeps a stable part
+ * cached, where LRU would get no hits. The price is slower adaptation: after the load changes, new
+ * blocks miss a few times before they get in.
+ *
+ * Blocks that the operator warms skip the comparison too, and so does everything under plain LRU.
  */
 #include "cache/placement.h"
 
@@ -18,7 +34,7 @@ enum {
 	IMAGE_CHOICES = 4,
 };
 
-/* A block that several read is charged to whichever uses the least of its floor. */
+/* A block that several processes read is charged to the one that uses the least of its floor. */
 static void share_out(struct shard *shard, slot_id id, struct cache_user reader)
 {
 	struct slot *slot = arena_slot(shard->arena, id);
@@ -67,13 +83,18 @@ static slot_id oldest_unpinned(const struct shard *shard, enum slot_list list)
 	return 0;
 }
 
-/* On whose behalf a victim is sought. */
+/* The process that needs a victim, or NO_OWNER if the cache itself is shrinking. */
 struct seeker {
 	owner_id owner;
 	bool below_quota;
 };
 
-/* Returns whether the block may be taken, and in `owed` whether its owner has too much. */
+/*
+ * Returns whether the quotas allow the seeker to evict this block. A process may always evict its
+ * own blocks. Anyone may evict those of an owner that has no floor or would still have its target,
+ * and `*over_target` is then set. Between floor and target, an owner loses blocks only to a process
+ * that is below its own target, or to shrinking.
+ */
 static bool may_take(const struct shard *shard, const struct slot *slot, struct seeker seeker,
 		     bool *owed)
 {
@@ -92,7 +113,11 @@ static bool may_take(const struct shard *shard, const struct slot *slot, struct 
 	return *owed || (quota.bytes >= quota.floor && (seeker.below_quota || !seeker.owner));
 }
 
-/* Blocks that are passed over go to the back, or they would soon be all that a search meets. */
+/*
+ * Returns the oldest block of the main list that the seeker may evict, or 0. A seeker below its
+ * target prefers one whose owner is over target. Blocks that are passed over become the newest,
+ * since protected blocks would otherwise collect at the old end and exhaust every search.
+ */
 static slot_id oldest_takeable(struct shard *shard, struct seeker seeker, bool *owed)
 {
 	slot_id fallback = 0;
@@ -137,7 +162,7 @@ static unsigned int reads_of(const struct shard *shard, slot_id id)
 			    digest_hash(&arena_slot(shard->arena, id)->digest, shard->seed));
 }
 
-/* A lead of one is no lead: in a loop, whichever block was read last has it. */
+/* A lead of one is not enough, since in a loop the block that was read last always has it. */
 static bool beats(const struct shard *shard, unsigned int count, slot_id victim)
 {
 	return count > reads_of(shard, victim) + 1;
@@ -149,6 +174,7 @@ static unsigned int count_of(const struct shard *shard, const struct candidate *
 						   : sketch_count(&shard->sketch, candidate->hash);
 }
 
+/* Makes the admission decision. Returns the block to replace, or 0 to refuse the candidate. */
 static slot_id choose_victim(struct shard *shard, const struct candidate *candidate)
 {
 	struct seeker seeker = { .owner = candidate->user.owner };
@@ -168,12 +194,17 @@ static slot_id choose_victim(struct shard *shard, const struct candidate *candid
 	victim = oldest_takeable(shard, seeker, &owed);
 	if (!victim || (seeker.below_quota && owed) || beats(shard, count, victim))
 		return victim;
-	/* The next newcomer meets another block, so one popular block does not shield the rest. */
+	/*
+	 * Give the next candidate another victim, so that one popular block cannot shield the rest.
+	 */
 	shard_touch(shard, victim, LIST_MAIN);
 	return 0;
 }
 
-/* A spare block is in a guest or on a peer, or has never been read. */
+/*
+ * Counts an eviction, and lends the block to a peer if it is likely to be read again. A spare block
+ * is not lent, since a guest or a peer has it or it has never been read.
+ */
 static void note_eviction(struct shard *shard, slot_id id)
 {
 	const struct slot *slot = arena_slot(shard->arena, id);
@@ -193,7 +224,10 @@ void placement_evict(struct shard *shard, slot_id id)
 	shard_remove(shard, id);
 }
 
-/* The least read of a few at random, since the oldest blocks may all be those of other images. */
+/*
+ * Picks the least read of a few random blocks of one image. The LRU lists are no help here, since
+ * their oldest blocks may all belong to other images.
+ */
 static slot_id find_of_image(const struct shard *shard, uint16_t image)
 {
 	uint64_t start = key_hash(shard->sketch.additions + shard->blocks, shard->seed) >> 8;
@@ -219,7 +253,10 @@ static slot_id find_of_image(const struct shard *shard, uint16_t image)
 	return best;
 }
 
-/* An image at its limit can only trade its own blocks. */
+/*
+ * An image at its limit can only replace its own blocks. Evicts those until the candidate fits
+ * under the limit, or returns false if the candidate is not worth that.
+ */
 static bool get_below_limit(struct shard *shard, const struct candidate *candidate)
 {
 	struct cache_user user = candidate->user;
@@ -239,7 +276,12 @@ static bool get_below_limit(struct shard *shard, const struct candidate *candida
 	return true;
 }
 
-/* Compressed victims leave no slot for a whole block, but they let the keeper make one. */
+/*
+ * Evicts the victim, and returns a slot for an uncompressed block, or 0. An uncompressed victim's
+ * slot is reused as it is. Compressed victims are evicted until a block's worth is free. Their
+ * slots are too small, so the allocation may still fail, but the maintenance thread can then
+ * compact them into room for later candidates.
+ */
 static slot_id displace(struct shard *shard, slot_id victim, const struct candidate *candidate)
 {
 	int64_t freed = 0;
@@ -284,7 +326,9 @@ static slot_id find_slot(struct placement *placement, struct shard *shard,
 	if (arena_room(shard->arena) >= BLOCK_COST) {
 		slot_id id = arena_alloc(shard->arena, BLOCK_BYTES, shard->home);
 
-		/* Evicting would not help while the room is there and in the wrong sizes. */
+		/*
+		 * If there is room but in slots of other sizes, compaction is needed, not eviction.
+		 */
 		if (id || arena_is_tight(shard->arena))
 			return id;
 	}

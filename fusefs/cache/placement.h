@@ -1,14 +1,18 @@
-/* Which blocks get a slot, and which lose theirs. Hold the shard's lock. */
+/*
+ * The admission and eviction policy, which placement.c explains. The caller of every function holds
+ * the shard's lock.
+ */
 #pragma once
 
 #include "cache/cache.h"
 #include "cache/shard.h"
 
 struct placement {
-	atomic_bool by_recency; /* for comparison only */
+	atomic_bool by_recency; /* plain LRU, which exists only for comparison */
 	atomic_bool has_filled;
 };
 
+/* A block that is being offered to the cache. */
 struct candidate {
 	const struct digest *digest;
 	uint64_t hash;
@@ -17,15 +21,19 @@ struct candidate {
 	enum cache_arrival arrival;
 };
 
+/* These update a cached block's list, recency and flags, after a read or a hint about guests. */
 void placement_hit(struct shard *shard, slot_id id, struct cache_user user);
 void placement_hint(struct shard *shard, slot_id id, enum cache_hint hint);
 
-/* The block to evict when one has to go, or 0. */
+/* Returns the block to evict when one has to go, or 0 if no unpinned one is found. */
 slot_id placement_least_valuable(struct shard *shard);
 
-/* Removes a block, and offers it to a peer if it is worth that. */
+/* Removes a block, and queues it for lending to a peer if it is worth that. */
 void placement_evict(struct shard *shard, slot_id id);
 
-/* Returns the slot that now has the block, or 0 if it is refused. */
+/*
+ * Copies a block that is not cached yet into a slot, evicting others if the policy allows. Returns
+ * the slot, or 0 if the block is refused.
+ */
 slot_id placement_admit(struct placement *placement, struct shard *shard,
 			const struct candidate *candidate);

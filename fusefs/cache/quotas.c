@@ -1,4 +1,4 @@
-/* The accounts: who is charged for what, and the floors. */
+/* The quotas' accounts: their memberships, weights, floors and charges. quotas.h has the design. */
 #include <sys/mman.h>
 
 #include "cache/accounts.h"
@@ -7,7 +7,10 @@
 
 struct quotas *quotas_create(void)
 {
-	/* Aligned and zeroed, and few of its pages are ever touched. */
+	/*
+	 * mmap() gives aligned, zeroed memory, and the many pages that are never touched cost
+	 * nothing.
+	 */
 	struct quotas *quotas = mmap(NULL, sizeof(*quotas), PROT_READ | PROT_WRITE,
 				     MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 
@@ -29,7 +32,7 @@ void quotas_destroy(struct quotas *quotas)
 
 void quotas_set_room(struct quotas *quotas, uint64_t bytes)
 {
-	/* What was allotted out of more would protect blocks that there is no room for. */
+	/* After a large cut, the old allotments would protect blocks that there is no room for. */
 	if (bytes < atomic_exchange(&quotas->room, bytes) / 8 * 7)
 		for (size_t i = 0; i < ACCOUNTS; i++)
 			quotas->accounts[i].allotted = 0;
@@ -39,7 +42,10 @@ owner_id quotas_open(struct quotas *quotas)
 {
 	WITH_LOCK(&quotas->lock);
 
-	/* In turn, so that it is long before an owner comes again and meets its old blocks. */
+	/*
+	 * Accounts are used round-robin, so that an owner_id recurs as late as possible. Blocks of
+	 * its earlier user may still be cached.
+	 */
 	for (size_t tries = 1; tries < ACCOUNTS; tries++) {
 		size_t number = quotas->last_opened = quotas->last_opened % (ACCOUNTS - 1) + 1;
 		struct account *account = &quotas->accounts[number];
@@ -54,7 +60,7 @@ owner_id quotas_open(struct quotas *quotas)
 	return NO_OWNER;
 }
 
-/* Hold the lock. */
+/* Sets an account's weight to the highest among its memberships, and updates the total. */
 static void weigh(struct quotas *quotas, struct account *account)
 {
 	const struct membership *membership;
@@ -66,7 +72,6 @@ static void weigh(struct quotas *quotas, struct account *account)
 	account->weight = weight;
 }
 
-/* Hold the lock. */
 static void end_membership(struct membership *membership)
 {
 	LIST_REMOVE(membership, link);

@@ -1,3 +1,4 @@
+/* A shard's hash table and LRU lists, and the totals and quota charges that follow its content. */
 #include "cache/shard.h"
 
 static struct slot *slot_of(const struct shard *shard, slot_id id)
@@ -18,7 +19,10 @@ static void chain(struct shard *shard, slot_id id, uint64_t hash)
 	*bucket = id;
 }
 
-/* The counts of cached blocks carry over; while the tables grow, that is every block. */
+/*
+ * Rebuilds the table and the sketch for `blocks`. Only the read counts of cached blocks carry over.
+ * That loses little while the cache fills, since every block is then admitted.
+ */
 static void rebuild(struct shard *shard, size_t blocks)
 {
 	struct sketch old = shard->sketch;
@@ -38,7 +42,10 @@ static void rebuild(struct shard *shard, size_t blocks)
 	sketch_reset(&old, 0);
 }
 
-/* While the cache is nearly empty, memory is cheaper than the pauses of frequent rebuilds. */
+/*
+ * Returns the size for the next rebuild: a quarter more than the content, or double while the cache
+ * is nearly empty, when memory is cheaper than the pauses of frequent rebuilds.
+ */
 static size_t room_to_grow(const struct shard *shard)
 {
 	size_t blocks = MAX(shard->blocks * 5 / 4, MIN(shard->blocks * 2, shard->max_blocks / 8));
@@ -201,6 +208,7 @@ void shard_set_tried(struct shard *shard, slot_id id, bool hot)
 	tally(shard, slot_of(shard, id), 1);
 }
 
+/* Returns the bucket or chain link that points to a slot, which must be in the table. */
 static slot_id *link_to(const struct shard *shard, slot_id id)
 {
 	slot_id *link = bucket_of(shard, digest_hash(&slot_of(shard, id)->digest, shard->seed));

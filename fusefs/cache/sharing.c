@@ -1,3 +1,4 @@
+/* Publishes, promises and yields cached blocks on behalf of peers; sharing.h has the protocol. */
 #include "cache/sharing.h"
 
 #include "cache/internal.h"
@@ -5,7 +6,7 @@
 #include "common/stats/counters.h"
 #include "common/sys/descriptors.h"
 
-/* They hold about as many blocks. */
+/* The buckets that one step of a walk covers. A bucket holds about one block. */
 #define STEP_BUCKETS 192
 
 struct feed *cache_feed(struct cache *cache)
@@ -25,7 +26,11 @@ int cache_open_files(struct cache *cache, int fds[CACHE_FILES])
 	return error;
 }
 
-/* The cursor is a shard and a hash in it, which still holds if the table is rebuilt meanwhile. */
+/*
+ * Visits the blocks of the next few buckets. The cursor has a shard's number in its high half and a
+ * hash value in its low half. Unlike a bucket number, that stays valid if the table is rebuilt
+ * between steps.
+ */
 static void walk(struct cache *cache, cache_cursor *cursor,
 		 void (*visit)(struct shard *, struct slot *, void *), void *context)
 {
@@ -105,7 +110,10 @@ void cache_conclude(struct cache *cache, const struct digest *digest, bool kept_
 	slot_id id = shard_find(shard, digest, hash);
 	struct slot *slot = id ? arena_slot(cache->arena, id) : NULL;
 
-	/* Without the flag it has left and come again, and may have been promised since. */
+	/*
+	 * If the flag is gone, the block was evicted and readmitted, and may have been promised
+	 * since.
+	 */
 	if (!slot || !(slot->flags & SLOT_PROPOSED))
 		return;
 	slot->flags &= ~SLOT_PROPOSED;

@@ -1,4 +1,7 @@
-/* The cache's memory: making it, and dividing cache_size among its uses. */
+/*
+ * Creates and destroys the cache, and divides cache_size among the arena, the tables, the
+ * miss-ratio curves, charges from other modules and the process's overhead.
+ */
 #include "cache/internal.h"
 
 enum {
@@ -59,8 +62,7 @@ void cache_destroy(struct cache *cache)
 	free(cache);
 }
 
-/* Gives the arena what tables, curves and charges leave. Hold `resizing`, also for the next three.
- */
+/* Gives the arena what the other uses leave of the limit, and evicts until it fits. */
 static void limit_arena(struct cache *cache, bool urgent)
 {
 	uint64_t limit = cache->limit;
@@ -75,7 +77,7 @@ static void limit_arena(struct cache *cache, bool urgent)
 	cache->shrinking = false;
 }
 
-/* What a shard holds when the cache is full, if blocks go on being the size that they are. */
+/* Estimates how many blocks a shard of the full cache holds, at the present average block size. */
 static uint64_t expected_blocks(struct cache *cache)
 {
 	struct cache_usage usage = cache_usage(cache);
@@ -86,7 +88,7 @@ static uint64_t expected_blocks(struct cache *cache)
 	return roundup(cache->limit / each / cache->shard_count, SKETCH_GRAIN);
 }
 
-/* A rebuilt sketch forgets the blocks that are not cached, so this is not done for little. */
+/* A rebuilt sketch forgets the blocks that are not cached, so callers avoid small changes. */
 static void resize_tables(struct cache *cache, uint64_t blocks, bool urgent)
 {
 	bool differs = blocks != cache->table_blocks;
@@ -110,7 +112,9 @@ static void apply_limit(struct cache *cache)
 	cache->reserved = MIN(cache->reserved, limit / 2);
 }
 
-/* Rebuilding the tables visits every block, which takes longer than giving back a quarter of them.
+/*
+ * A rebuild visits every block, which takes longer than evicting a quarter of them. So the tables
+ * shrink only by more than that.
  */
 static bool is_worth_shrinking(uint64_t table_blocks, uint64_t wanted)
 {
@@ -129,7 +133,10 @@ void cache_resize(struct cache *cache, uint64_t size)
 	resize_tables(cache, is_worth_shrinking(now, blocks) ? blocks : MAX(now, blocks), false);
 }
 
-/* Tables that are in use follow later, since rebuilding them would hold up the next step. */
+/*
+ * Tables that are at least half full are left for rebalance() to shrink later, since rebuilding
+ * them would delay the reclaimer's next step.
+ */
 void cache_set_ceiling(struct cache *cache, uint64_t ceiling, bool urgent)
 {
 	WITH_LOCK(&cache->resizing);
@@ -163,13 +170,15 @@ void rebalance(struct cache *cache)
 	resize_tables(cache, far_off ? expected_blocks(cache) : cache->table_blocks, false);
 }
 
-/* Moving the arena's limit moves blocks, so it is done in steps. */
+/* Lowering the arena's limit moves blocks, so room for charges is reserved this far ahead. */
 static uint64_t reserve_step(uint64_t charged)
 {
 	return MIN(charged / 8 + 4 * KIB, MIB);
 }
 
-/* Never waits for a resize, which may take a second. */
+/*
+ * Fits the reserve to the charges. Gives up if a resize is running, since that may take a second.
+ */
 static void adjust_reserve(struct cache *cache)
 {
 	uint64_t charged;

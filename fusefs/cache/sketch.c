@@ -1,3 +1,4 @@
+/* The count-min sketch behind admission. All four counters of a block lie in one cache line. */
 #include "cache/sketch.h"
 
 #include <string.h>
@@ -6,7 +7,7 @@ enum {
 	PROBES = 4,
 	LINE_WORDS = 8, /* a block's counters share one cache line */
 	MAX_COUNT = 15,
-	/* Counts are halved after this many reads for each word: 32 times the cache's size. */
+	/* Counts are halved after this many reads per word, which is 32 per block of capacity. */
 	AGEING_PERIOD = 16,
 };
 
@@ -25,7 +26,7 @@ void sketch_reset(struct sketch *sketch, size_t blocks)
 	memset(sketch->words, 0, sketch->word_count * sizeof(uint64_t));
 }
 
-/* Each probe has two words of the line to itself, so no two probes meet. */
+/* Finds one of a block's counters. Each probe has its own two words, so probes never collide. */
 static uint64_t *locate(const struct sketch *sketch, uint64_t hash, size_t probe, size_t *shift)
 {
 	size_t line = (hash >> 32) * (sketch->word_count / LINE_WORDS) >> 32;
@@ -57,7 +58,10 @@ unsigned int sketch_count(const struct sketch *sketch, uint64_t hash)
 	return least;
 }
 
-/* Raising only the counters that are too low keeps other blocks' counts from inflating. */
+/*
+ * This is a conservative update: raising only the counters that are too low inflates other blocks'
+ * counts less.
+ */
 void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count)
 {
 	for (size_t probe = 0, shift; sketch->word_count && probe < PROBES; probe++) {

@@ -1,6 +1,7 @@
 /*
- * How often each block has been read lately, cached or not: a count-min sketch of 4-bit counters.
- * It may overestimate, never underestimate, until ageing halves every count. The caller locks it.
+ * Estimates how often each block has been read lately, cached or not. It is a count-min sketch of
+ * 4-bit counters, which stop at 15. Collisions can only make a count too high. All counts are
+ * halved periodically, so that old popularity fades. The caller provides the locking.
  */
 #pragma once
 
@@ -9,7 +10,7 @@
 /* What the sketch costs for each block that the cache can hold. */
 #define SKETCH_BYTES_PER_BLOCK 16
 
-/* It comes in whole cache lines, each for this many blocks. */
+/* The sketch is made of whole processor cache lines, and each serves this many blocks. */
 #define SKETCH_GRAIN 4
 
 struct sketch {
@@ -21,7 +22,7 @@ struct sketch {
 /* Sizes the sketch for a cache of `blocks`, with all counts at zero; 0 frees it. */
 void sketch_reset(struct sketch *sketch, size_t blocks);
 
-/* Makes a count at least `count`. */
+/* Raises a block's count to at least `count`, which must not exceed 15. */
 void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count);
 
 /* Counts one read. */

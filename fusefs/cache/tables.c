@@ -1,3 +1,4 @@
+/* Lays out the shards' hash tables in one sparse memfd, with a fixed range for each shard. */
 #include "cache/tables.h"
 
 #include <sys/mman.h>

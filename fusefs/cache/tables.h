@@ -11,8 +11,8 @@ struct tables {
 int tables_create(struct tables *tables, uint32_t shard_count, uint64_t max_blocks, uint64_t seed);
 void tables_destroy(struct tables *tables);
 
-/* For one shard. */
+/* Returns the most buckets that one shard can have. */
 size_t tables_max_buckets(const struct tables *tables);
 
-/* Gives a shard `count` empty buckets in place of those that it had. Hold its lock. */
+/* Replaces a shard's buckets with `count` empty ones. Nothing else may be using that shard. */
 slot_id *tables_renew(struct tables *tables, size_t shard, size_t count);

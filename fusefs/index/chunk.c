@@ -1,5 +1,7 @@
+/* Reads and changes one block's entry in a chunk, whose digests are packed without gaps. */
 #include "index/chunk.h"
 
+/* Returns the index in `digests` at which this block's digest is, or would go. */
 static size_t rank(const struct chunk *chunk, size_t position)
 {
 	return chunk_count(chunk->data & (chunk_bit(position) - 1));

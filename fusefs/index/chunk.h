@@ -1,4 +1,6 @@
-/* What is known of 126 neighbouring blocks: as many as fit one LMDB page. */
+/*
+ * A chunk says what is known of 126 consecutive blocks, which is as many as fit in one LMDB page.
+ */
 #pragma once
 
 #include "common/block/digest.h"
@@ -9,7 +11,7 @@ typedef uint64_t chunk_no;
 typedef unsigned __int128 chunk_bits;
 
 struct chunk {
-	chunk_bits known; /* zero or data */
+	chunk_bits known; /* a bit for each block that is known, as zeros or as data */
 	chunk_bits data;
 	struct digest *digests; /* one for each data bit, in order: holes and zeros cost nothing */
 };
@@ -26,5 +28,5 @@ static inline size_t chunk_count(chunk_bits bits)
 
 struct content chunk_get(const struct chunk *chunk, size_t position);
 
-/* `digests` must have room for one more, unless the block has a digest or gets none. */
+/* If this gives a digest to a block that had none, `digests` must have room for one more. */
 void chunk_set(struct chunk *chunk, size_t position, const struct content *content);

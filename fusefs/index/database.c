@@ -1,20 +1,26 @@
-/* Opens one index file, or makes it. One that exists is only read, so it cannot crash a mount. */
+/*
+ * Opens or creates one LMDB index file. An existing file is only read here. A reader survives
+ * damage (see faults.h), so a damaged index cannot crash the mount as it starts.
+ */
 #include <fcntl.h>
 
 #include "index/store_internal.h"
 
 #define FORMAT_VERSION 2
 
-/* Only address space: it indexes 30 TiB of images. */
+/* This only reserves address space. It is enough to index 30 TiB of images. */
 #define MAP_BYTES (256 * GIB)
 #define SMALLEST_MAP (256 * MIB)
 
 #define LARGEST_PAGE 32768
 
-/* The file can lack pages that a transaction freed again, and have those of one that failed. */
+/*
+ * How far the file's length may differ from what its header says. The file can lack pages that a
+ * transaction allocated and freed again, and can have extra pages from one that failed.
+ */
 #define SLACK_PAGES 4096
 
-/* Above the number of request threads. */
+/* This must exceed the number of threads that serve requests. */
 #define MAX_READERS 5376
 
 struct opening {
@@ -77,7 +83,9 @@ static int open_tables(struct opening *opening, bool create)
 	return mdb_txn_commit(transaction);
 }
 
-/* LMDB writes its lock file through a mapping, where a full disk would be SIGBUS. */
+/*
+ * Allocates the lock file. LMDB writes it through a mapping, where a full disk would raise SIGBUS.
+ */
 static int reserve_lock_file(const char *index_path)
 {
 	AUTO_FREE char *path = must_format("%s-lock", index_path);

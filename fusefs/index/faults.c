@@ -1,3 +1,4 @@
+/* The signal handler and the CPU timer that catch LMDB's crashes and loops; see faults.h. */
 #include "index/faults.h"
 
 #include <setjmp.h>
@@ -14,7 +15,10 @@ static struct sigaction earlier[NSIG];
 
 static _Thread_local sigjmp_buf *volatile escape;
 
-/* Not for each thread: another may be the first to meet what a writer did to the heap. */
+/*
+ * These are process-wide, since another thread may be the first to crash on a heap that a writer
+ * has corrupted.
+ */
 static atomic_uint writers;
 static atomic_int written_directory;
 
@@ -34,7 +38,9 @@ static void on_signal(int number, siginfo_t *info, void *context)
 		if (renameat(directory, INDEX_NAME, directory, CRASHED_NAME) < 0)
 			unlinkat(directory, INDEX_NAME, 0);
 	}
-	/* A fault happens again on return. */
+	/*
+	 * Pass the signal on. A fault recurs by itself on return; any other must be raised again.
+	 */
 	sigaction(number, &earlier[number], NULL);
 	if (!fault)
 		raise(number);

@@ -1,25 +1,33 @@
 /*
- * LMDB trusts its pages, so a damaged one can crash it. A reader changes nothing, and is simply
- * stopped. A writer may have overrun the heap, so the process dies, after it has moved the file out
- * of its successor's way.
+ * Contains the crashes that a damaged index can cause, since LMDB trusts its pages.
+ *
+ * A reader changes nothing, so a signal handler jumps out of it and the read fails. A writer may
+ * have overrun the heap, so the process has to die. The handler first renames the file, so that the
+ * next worker starts a new index and does not crash on the same page.
  */
 #pragma once
 
 #include <lmdb.h>
 
-/* What a writer's crash renames the index to. */
+/* The index file's name, and the name that it gets when a writer crashes. */
 #define INDEX_NAME "index.mdb"
 #define CRASHED_NAME INDEX_NAME ".crashed"
 
-/* Signals that the index did not cause go to the handlers that were there before. */
+/* Installs the handlers. Signals that the index did not cause go on to the previous handlers. */
 void faults_install(void);
 
-/* Returns what `run` does, or MDB_CORRUPTED if it crashes. It must hold no lock at a mapped page.
+/*
+ * Returns the result of `run`, or MDB_CORRUPTED if it crashes. A crash skips all cleanup, so `run`
+ * must not hold a lock while it touches a mapped page.
  */
 int faults_catch(int (*run)(void *), void *context);
 
+/* For mdb_env_set_assert(): inside faults_catch(), a failed LMDB assertion counts as a crash. */
 MDB_assert_func faults_on_assertion;
 
-/* Bracket a write transaction on the index in this directory. One that spins is aborted. */
+/*
+ * Call these on one thread, around a write transaction on the index in `directory`. If the
+ * transaction loops, a CPU timer aborts the process.
+ */
 void faults_begin_write(int directory);
 void faults_end_write(void);

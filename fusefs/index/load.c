@@ -1,4 +1,4 @@
-/* Takes values out of LMDB, and checks them. */
+/* Reads values from LMDB and verifies them, and runs read transactions that survive damage. */
 #include <xxhash.h>
 
 #include "common/stats/counters.h"
@@ -156,7 +156,9 @@ int store_reader(struct store *store, int (*run)(struct view *), void *context)
 	error = faults_catch(begin_and_run, &viewing);
 	mdb_cursor_close(viewing.view.cursor);
 	mdb_txn_reset(viewing.view.transaction);
-	/* The next writer sets it aside, since a reader waits for no write. */
+	/*
+	 * Leave replacing the file to the next writer, since a reader must never wait for a write.
+	 */
 	if (is_damage(error)) {
 		counter_add(COUNTER_INDEX_ERRORS, 1);
 		database->damaged = true;

@@ -1,4 +1,4 @@
-/* The map in memory: lookups, learning and voiding. Nothing here writes to the store. */
+/* The map in memory: lookups, learning and invalidation. Nothing here writes to the store. */
 #include "common/stats/counters.h"
 #include "index/map_internal.h"
 
@@ -48,11 +48,12 @@ static void recover(struct map *map, const struct record *record, block_no end)
 	map_note_work(map);
 }
 
+/* Whether the file is unchanged since the record was written, but for our own marked changes. */
 static bool still_holds(const struct record *record, const struct file_version *file_version)
 {
 	if (file_version_equal(&record->file_version, file_version))
 		return true;
-	/* Our own changes moved the stamp, but never back, and not past the expiry. */
+	/* Our own changes may have moved the ctime, but never backwards and not past the expiry. */
 	return record->write_intents.changing &&
 	       file_version->birth == record->file_version.birth &&
 	       file_version->ctime >= record->file_version.ctime &&
@@ -69,7 +70,11 @@ void map_adopt(struct map *map, const struct file_version *file_version)
 		return;
 	map->state = RECORD_ORPHAN;
 	if (error) {
-		/* The file's ctime bounds nothing: a change may have been marked and never made. */
+		/*
+		 * There may be a record whose expiry is unknown. The file's ctime is no bound on
+		 * it, since a change may have been marked and never made. The time of the last
+		 * write to the index is.
+		 */
 		map->latest_expiry = store_last_written(map->store) + WRITE_INTENT_LIFETIME;
 		return;
 	}
@@ -110,7 +115,9 @@ map_id map_lookup(struct map *map, struct block_range range, struct content *con
 	if (map->frozen_id == id)
 		pending_lookup(&map->frozen, range, decided, contents);
 	pthread_mutex_unlock(&map->lock);
-	/* Memory first: a change leaves it only once the store has it. */
+	/*
+	 * Memory is read before the store, since a change leaves memory only once the store has it.
+	 */
 	if (stored && memchr(decided, false, count))
 		store_lookup(map->store, id, range, decided, contents);
 	return id;

@@ -1,26 +1,38 @@
 /*
- * What the map does before a change to the file, so that no crash can bring back a stale digest.
+ * Write-intent marks: what the map does before the file changes, so that no crash can bring back a
+ * stale digest.
  *
- * A stored digest must not outlive its bytes, so its region gets a mark, a write-intent bit, synced
- * before the change begins. That is the only wait for the store on a write's path, and three things
- * make it rare. Marks linger. A writer that keeps finding unmarked regions gets ever more of their
- * neighbours marked at once. And a range with no stored digest needs no mark. The price of the
- * first two is that a crash forgets more regions.
+ * A change forgets its blocks' digests in memory at once, but the store loses them only at the next
+ * commit. A crash in between would leave old digests for new bytes. Syncing the index for every
+ * write would be too slow, so the image's record has a write-intent bitmap, as a RAID array does. A
+ * region's mark is synced before the first change to it, and after a crash every marked region is
+ * forgotten. A mark is cleared no earlier than the commit that stores what was forgotten under it.
  *
- * Marks also carry an expiry: after a crash, a ctime up to it is taken as ours. No change waits for
- * its renewal, because a ctime past it only costs the image's digests.
+ * That sync is the only wait for the store on a write's path, and three things make it rare:
+ *
+ * - Marks linger for a minute or two after their region's last change.
+ * - A writer that keeps meeting unmarked regions gets more and more neighbours marked at once.
+ * - A range that has no stored digest needs no mark.
+ *
+ * The price of the first two is that a crash forgets more regions.
+ *
+ * Our own writes also change the file version, so after a crash it cannot be compared exactly. The
+ * marks therefore carry an expiry, and a ctime up to it is taken to be ours. No change waits for
+ * the expiry to be renewed: a later ctime costs the image's digests, but is safe.
  */
 #include "common/stats/counters.h"
 #include "index/map_internal.h"
 
-/* So many waits in quick succession mark only what they need. Each further one marks twice as much.
+/*
+ * This many waits in quick succession mark only the regions that they need. Each further wait marks
+ * twice as many regions as the one before.
  */
 #define FREE_WRITE_INTENT_WAITS 4
 #define MAX_WRITE_INTENT_DOUBLINGS 12
-/* Each time that this passes without a wait, one is forgiven. */
+/* The count of waits drops by one each time that this long passes without a wait. */
 #define WRITE_INTENT_WAIT_DECAY (2 * SECOND)
 
-/* Hold `writing`. */
+/* Syncs the record with the current marks and expiry. A failure invalidates the map. */
 static void write_write_intents(struct map *map)
 {
 	struct draft draft;
@@ -44,7 +56,7 @@ static void note_change_locked(struct map *map, const struct map_change *change)
 	map_note_work(map);
 }
 
-/* The aligned runs of `regions` regions that a range touches. */
+/* Widens a range to whole, aligned groups of `regions` regions. */
 static struct block_range surrounding_regions(struct block_range range, uint64_t regions)
 {
 	block_no blocks = regions * REGION_BLOCKS;
@@ -68,7 +80,10 @@ static void write_intent_neighbours_locked(struct map *map, struct block_range r
 								    FREE_WRITE_INTENT_WAITS)));
 }
 
-/* Where the commits are behind, whole regions are forgotten, which takes less memory. */
+/*
+ * Forgets a range in memory. If commits are falling behind, it forgets whole regions, which takes
+ * less memory to note.
+ */
 static void forget_locked(struct map *map, struct block_range range)
 {
 	size_t bytes = map->active.bytes;
@@ -76,7 +91,10 @@ static void forget_locked(struct map *map, struct block_range range)
 	bool coarse =
 		bytes > IMAGE_COARSE_BYTES || (bytes > 128 * KIB && total > TOTAL_COARSE_BYTES);
 
-	/* Forgetting cannot be refused, so where they are stuck it all goes. */
+	/*
+	 * Forgetting cannot be refused, so if commits are stuck, only invalidating bounds the
+	 * memory.
+	 */
 	if (bytes > IMAGE_COMMIT_BYTES && total > TOTAL_INVALID_BYTES)
 		map_invalidate_locked(map);
 	else if (coarse && range.first < range.end &&
@@ -85,6 +103,7 @@ static void forget_locked(struct map *map, struct block_range range)
 	pending_forget(&map->active, range);
 }
 
+/* Whether a durable mark covers the range, or none is needed because nothing is stored. */
 static bool is_marked_locked(const struct map *map, struct block_range range)
 {
 	if (map->state != RECORD_LIVE)
@@ -119,7 +138,9 @@ static bool may_store_digests(struct map *map, struct block_range range)
 	pthread_mutex_unlock(&map->lock);
 	if (!live || knows_any(contents, count))
 		return true;
-	/* What has been forgotten in memory alone would come back, so the store is asked for all.
+	/*
+	 * A digest that is forgotten only in memory would come back after a crash, so ask the store
+	 * about every block.
 	 */
 	memset(decided, false, count);
 	return store_lookup(map->store, id, range, decided, contents) || knows_any(contents, count);

@@ -21,7 +21,10 @@ void map_draft_record(struct map *map, struct draft *draft)
 		map->latest_expiry = MAX(map->latest_expiry, record->expiry);
 }
 
-/* A failed write leaves a record that may be stale, or that would hide a later change. */
+/*
+ * Commits a batch. After a failure the stored record may be stale, or may hide a later change, so
+ * it is put in doubt and the map is invalidated.
+ */
 static int commit_record(struct map *map, struct store_batch *batch)
 {
 	int error = store_commit(batch);
@@ -52,7 +55,7 @@ int map_finish_batch(struct map *map, struct store_batch *batch, struct draft *d
 	return error;
 }
 
-/* Holding `writing` keeps an orphan an orphan. */
+/* The record cannot become live while map->lock is dropped, since that takes `writing`. */
 int map_delete_orphan(struct map *map)
 {
 	struct store_batch *batch;
@@ -102,7 +105,10 @@ enum map_work map_work(struct map *map)
 	return WORK_NONE;
 }
 
-/* Returns whether any mark has gone. */
+/*
+ * Drops the older generation of lingering marks if that is due, or both generations with
+ * `clear_marks`. Returns whether any mark has gone.
+ */
 static bool age_write_intents(struct map *map, bool settle)
 {
 	bool dropped = map->older.changing || (settle && map->recent.changing);
@@ -130,7 +136,7 @@ bool map_freeze(struct map *map, const struct file_version *file_version, bool s
 	WITH_LOCK(&map->lock);
 
 	if (map->unstorable) {
-		/* Nothing will ever drain it, and other images need the memory. */
+		/* No commit will ever drain this map, and other images need the memory. */
 		if (is_oversized(map))
 			map_invalidate_locked(map);
 		return false;
@@ -161,7 +167,7 @@ struct progress {
 	size_t next_span, next_chunk;
 };
 
-/* Returns whether that was the last of the frozen changes. */
+/* Adds frozen changes to the batch until it is full. Returns true if none is left. */
 static bool fill_batch(struct map *map, struct store_batch *batch, struct progress *progress)
 {
 	for (; progress->next_span < map->frozen.dropped_count; progress->next_span++) {
@@ -181,7 +187,10 @@ static bool fill_batch(struct map *map, struct store_batch *batch, struct progre
 	return true;
 }
 
-/* Returns 1 while there is more to write. Marks may be written between two batches. */
+/*
+ * Writes one batch, and returns 1 if there is more to write. `writing` is released between batches,
+ * so that a change that needs a mark does not wait for the whole commit.
+ */
 static int commit_batch(struct map *map, struct progress *progress)
 {
 	struct store_batch *batch;
@@ -201,7 +210,9 @@ static int commit_batch(struct map *map, struct progress *progress)
 		return 0;
 	}
 	map->file_version = map->frozen_file_version;
-	/* The marks go in the same transaction as the last of the forgetting that they stood for.
+	/*
+	 * The marks are cleared in the same transaction that stores the last of the changes that
+	 * they cover.
 	 */
 	if (last)
 		map->frozen_changed = (struct write_intents){ 0 };

@@ -1,10 +1,17 @@
-/* Shared by the map's parts: lookups in memory, marks before changes, and commits. */
+/*
+ * The map's structure, shared by map.c (lookups), map_change.c (marks) and map_commit.c (commits).
+ */
 #pragma once
 
 #include "index/map.h"
 #include "index/pending.h"
 
-/* Pending changes are outside cache_size, so they are bounded: for one image, and for all. */
+/*
+ * Pending changes are outside cache_size, so their memory is bounded, for each image and in total.
+ * As it grows, a commit becomes due (COMMIT, URGENT), indexing waits and writes add no digests
+ * (THROTTLE), nothing more is learned (REFUSE), changes forget whole regions (COARSE), and at last
+ * a change invalidates its map.
+ */
 #define IMAGE_COMMIT_BYTES MIB
 #define IMAGE_THROTTLE_BYTES (2 * MIB)
 #define IMAGE_URGENT_BYTES (2 * MIB + 512 * KIB)
@@ -18,7 +25,7 @@
 
 #define COMMIT_INTERVAL (5 * SECOND)
 
-/* How far ahead of a change its marks expire. */
+/* The marks' expiry is this long after the latest change. */
 #define WRITE_INTENT_LIFETIME (5 * SECOND)
 
 /* A mark stays for between once and twice this long after its region's last change. */
@@ -27,7 +34,7 @@
 enum record_state {
 	RECORD_NONE,   /* the store has nothing, so changes need no marks */
 	RECORD_LIVE,   /* the store has, or is being given, a record with this map's ID */
-	RECORD_ORPHAN, /* the store may have a record of digests that were voided */
+	RECORD_ORPHAN, /* the store may have a record of invalidated digests */
 };
 
 struct map {
@@ -36,7 +43,7 @@ struct map {
 
 	pthread_mutex_t writing; /* held across each write to the store; taken before `lock` */
 
-	pthread_mutex_t lock; /* everything below; never held across I/O */
+	pthread_mutex_t lock; /* guards everything below; never held across I/O */
 	pthread_cond_t drained;
 	map_id id;
 	enum record_state state;
@@ -47,25 +54,29 @@ struct map {
 
 	struct pending active;
 	struct pending frozen; /* being committed; constant, so the committer reads it unlocked */
-	map_id frozen_id;      /* the frozen changes count only while this is `id` */
+	map_id frozen_id;      /* the frozen changes apply only while this equals `id` */
 	struct file_version frozen_file_version;
 	nanoseconds work_since;
 
 	LIST_HEAD(, map_change) changes;     /* in progress */
 	struct write_intents changed;	     /* since the last freeze, or in progress */
-	struct write_intents frozen_changed; /* before it, until that commit ends */
-	struct write_intents recent, older; /* lingering, so that steady writes need no new marks */
+	struct write_intents frozen_changed; /* before the last freeze, until its commit ends */
+	/* Two generations of lingering marks, so that steady writes need no new ones. */
+	struct write_intents recent, older;
 	nanoseconds aged_at;
 	unsigned int write_intent_waits; /* changes that have waited for a mark lately */
 	nanoseconds write_intent_waited_at;
 	nanoseconds expiry; /* for the latest change */
 
-	struct write_intents durable; /* certainly in the store */
+	struct write_intents durable; /* the marks that are certainly in the store */
 	nanoseconds durable_expiry;
-	nanoseconds latest_expiry; /* possibly in the store */
+	nanoseconds latest_expiry; /* the latest expiry that may be in the store */
 };
 
-/* Hold map->lock. */
+/*
+ * The caller of these two holds map->lock. The second starts the commit interval, if it is not
+ * running yet.
+ */
 void map_invalidate_locked(struct map *map);
 void map_note_work(struct map *map);
 
@@ -75,9 +86,17 @@ struct draft {
 	char path[PATH_MAX];
 };
 
-/* Hold `writing` and map->lock. */
+/*
+ * Fills in the record from the map, which becomes RECORD_LIVE. The caller holds both `writing` and
+ * map->lock.
+ */
 void map_draft_record(struct map *map, struct draft *draft);
 
-/* Hold `writing` for these two. The first ends a batch with its record. */
+/*
+ * Adds the record to the batch and commits it. A failure invalidates the map. The caller holds
+ * `writing`, but not map->lock.
+ */
 int map_finish_batch(struct map *map, struct store_batch *batch, struct draft *draft);
+
+/* Deletes the stored record if it is an orphan. The caller holds `writing`, but not map->lock. */
 int map_delete_orphan(struct map *map);

@@ -1,12 +1,16 @@
+/*
+ * Keeps uncommitted changes as a hash table of chunks, plus spans of chunks that were forgotten
+ * whole, and accounts for their memory.
+ */
 #include "index/pending.h"
 
-/* With the allocator's headers and its share of the table. */
+/* A pending chunk's memory, with the allocator's headers and its part of the hash table. */
 #define CHUNK_COST (sizeof(struct pending_chunk) + 48)
 
 /* Every lookup searches the spans, so each is charged enough to bring on a commit soon. */
 #define SPAN_COST 1024
 
-/* A range with this many whole chunks is forgotten as a span. */
+/* A range with at least this many whole chunks is forgotten as a span, not block by block. */
 #define SPAN_CHUNKS 16
 
 static _Atomic uint64_t total_bytes;

@@ -1,4 +1,4 @@
-/* Changes to one image's digests that are not in the store yet. The caller locks it. */
+/* Changes to one image's digests that are not in the store yet. The caller provides the locking. */
 #pragma once
 
 #include "common/base/table.h"
@@ -15,10 +15,10 @@ struct chunk_span {
 	chunk_no first, end;
 };
 
-/* All zeros is empty. */
+/* A zeroed structure is an empty set of changes. */
 struct pending {
 	struct table chunks;
-	struct chunk_span *dropped; /* forgotten whole; `chunks` is newer than these */
+	struct chunk_span *dropped; /* chunks forgotten whole; entries in `chunks` override these */
 	size_t dropped_count;
 	size_t bytes;
 };
@@ -29,11 +29,14 @@ void pending_forget(struct pending *pending, struct block_range range);
 /* Whether the block's whole chunk has been forgotten, and nothing learned of it since. */
 bool pending_has_dropped(const struct pending *pending, block_no block);
 
-/* Fills in, and marks as decided, each undecided block that this has something to say about. */
+/*
+ * For each block that is not yet `decided` and has a pending change, fills in `contents` and sets
+ * `decided`. A forgotten block is decided as unknown.
+ */
 void pending_lookup(const struct pending *pending, struct block_range range, bool *decided,
 		    struct content *contents);
 
-/* The chunks in order, for the caller to free. */
+/* Returns the chunks in ascending order. The caller frees the array, but not the chunks. */
 struct pending_chunk **pending_sorted(const struct pending *pending);
 
 void pending_clear(struct pending *pending);

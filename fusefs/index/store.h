@@ -1,6 +1,7 @@
 /*
- * The index on disk: a record for each image, and chunks of digests. An index that is found
- * damaged, at any time, is replaced by an empty one. Any thread may call in.
+ * The store is the index on disk: a record for each image, and chunks of digests. An index that is
+ * found to be damaged, at any time, is replaced by an empty one. Any thread may call these
+ * functions.
  */
 #pragma once
 
@@ -14,10 +15,12 @@ struct store;
  */
 struct store *store_open(const char *state_dir);
 
-/* Such a store from the start, which leaves the file alone. */
+/* Returns a store that finds nothing and refuses every write, without touching the file. */
 struct store *store_open_none(void);
 
-/* A time of day after which no write to the file has begun. */
+/*
+ * Returns the wall-clock time at which the latest commit began, or else when the store was opened.
+ */
 nanoseconds store_last_written(struct store *store);
 
 /* Every other thread that has read from the store must have ended. */
@@ -26,7 +29,10 @@ void store_close(struct store *store);
 /* -ENOENT says that there certainly is no record; any other error, that there may be one. */
 int store_get_record(struct store *store, struct image_key key, struct record *record);
 
-/* While a record is in doubt, getting it fails. Doubts last until the store is closed. */
+/*
+ * A record is in doubt after a write of it has failed, and store_get_record() then fails for it.
+ * That lasts until the doubt is cleared here or the store is closed.
+ */
 void store_set_doubt(struct store *store, struct image_key key, bool doubt);
 
 /* Fills in each block of `range` that is not `decided`; after an error, as unknown. */
@@ -44,21 +50,27 @@ int store_each_image(struct store *store, void (*visit)(const struct stored_imag
 		     void *context);
 
 /*
- * One write transaction. Steps after a failure do nothing, and store_commit() reports it. Only one
- * runs at a time and its dirty pages are in memory, so callers stop at store_batch_is_full().
+ * A batch is one write transaction. After a step fails, later steps do nothing, and store_commit()
+ * reports the failure. Only one batch runs at a time and its dirty pages are held in memory, so
+ * callers stop adding to it once store_batch_is_full().
  */
 struct store_batch;
 
 struct store_batch *store_begin(struct store *store);
 bool store_batch_is_full(const struct store_batch *batch);
 
-/* Must follow any change to its chunks, in the same batch. Fills in the fields that the store
- * keeps. */
+/*
+ * Writes an image's record, and fills in its `known_blocks` and `manifest_sum`. A batch that
+ * changes the image's chunks must call this afterwards.
+ */
 void store_put_record(struct store_batch *batch, struct image_key key, struct record *record,
 		      const char *path);
 void store_delete_record(struct store_batch *batch, struct image_key key);
 
-/* For a record that is still `seen`: notes its new path, or deletes it if that is NULL. */
+/*
+ * Stores a record's new path, or deletes the record if `path` is NULL. It does nothing if the
+ * record has changed since it was `seen`.
+ */
 void store_relocate(struct store_batch *batch, const struct stored_image *seen, const char *path);
 
 /* Overwrites the `touched` blocks of a chunk. */
@@ -68,12 +80,17 @@ void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, ch
 /* Returns false if the batch filled up first. */
 bool store_delete_chunks(struct store_batch *batch, map_id id, chunk_no first, chunk_no end);
 
-/* Durable when it returns 0; after -EUCLEAN the next batch goes to a new index. Both free the
- * batch. */
+/*
+ * store_commit() returns 0 once the batch is durable. -EUCLEAN says that the index was damaged and
+ * has been set aside, so the next batch does not go to it. Both functions free the batch.
+ */
 int store_commit(struct store_batch *batch);
 void store_abandon(struct store_batch *batch);
 
-/* Whether records have gone since the last store_collect(), which deletes the chunks they left. */
+/*
+ * Deleting or replacing a record leaves its chunks behind as garbage. store_collect() deletes
+ * those, and also replaces a damaged index. store_has_garbage() says whether it may have work.
+ */
 bool store_has_garbage(struct store *store);
 void store_collect(struct store *store, const atomic_bool *stop);
 

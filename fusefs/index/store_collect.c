@@ -1,4 +1,4 @@
-/* Deletes the chunks of images that were deleted or voided. */
+/* Garbage collection: deletes the chunks of images that were deleted or invalidated. */
 #include "common/base/table.h"
 #include "index/store_internal.h"
 
@@ -32,7 +32,10 @@ bool store_has_garbage(struct store *store)
 	return database && (store->has_garbage || database->damaged);
 }
 
-/* Chunks are only written together with their record, so an ID that later has none is dead. */
+/*
+ * Lists the map IDs that have manifests, and then strikes out those that have a record. Chunks are
+ * only written together with their record, so in that order an ID that remains is certainly dead.
+ */
 void store_collect(struct store *store, const atomic_bool *stop)
 {
 	struct table_link *dead = NULL, *next;

@@ -1,4 +1,4 @@
-/* Shared by the parts of the store. */
+/* The store's structures and the format of its values, shared by the files that implement it. */
 #pragma once
 
 #include <endian.h>
@@ -12,7 +12,7 @@ struct database {
 	MDB_env *env;
 	MDB_dbi images, seals, chunks;
 	pthread_key_t reader; /* each thread's read transaction, kept for reuse */
-	atomic_bool damaged;  /* nothing more is begun on it */
+	atomic_bool damaged;  /* no new transaction begins on it */
 	struct database *older;
 };
 
@@ -34,17 +34,22 @@ struct store {
 	size_t doubt_count;
 };
 
-/* These return LMDB's errors, as all in this header do. */
+/* The functions in this header return LMDB's error codes, in which an errno is positive. */
 int database_open(const char *path, struct database **result);
 void database_close(struct database *database);
 
-/* A damaged list of free pages makes LMDB write anywhere, without complaint. */
+/*
+ * Checks the file's length against its header. A damaged free list makes LMDB write at any offset
+ * without reporting an error, and this notices it.
+ */
 int database_check_length(const struct database *database);
 
 /* Whether an error says that the file's contents are at fault. */
 bool is_damage(int error);
 
-/* The database to write to, which replaces a damaged one; or NULL. */
+/*
+ * Returns the database to write to, after replacing it if it is damaged, or NULL if there is none.
+ */
 struct database *store_renew(struct store *store);
 
 /* Big-endian, so that an image's chunks are stored in order. */
@@ -59,14 +64,30 @@ static inline struct pair_key pair_key(uint64_t high, uint64_t low)
 
 #define AS_VALUE(object) (&(MDB_val){ sizeof(object), &(object) })
 
-/* Each value is a checksum, then one of these, then digests or a path. */
+/*
+ * Each value starts with a checksum. A chunk goes on with its two bitmaps and then its digests, and
+ * a record with a struct record and then the image's path.
+ */
 #define CHECKSUM_BYTES sizeof(uint64_t)
 #define CHUNK_HEADER_BYTES (CHECKSUM_BYTES + 2 * sizeof(chunk_bits))
 #define RECORD_HEADER_BYTES (CHECKSUM_BYTES + sizeof(struct record))
 
 /*
- * The file also holds earlier versions of a chunk, with sound checksums, and a damaged page can
- * lead to one. So a seal names the current version of its chunks, and a record that of its seals.
+ * Checksum manifests.
+ *
+ * A value's own checksum catches changed bytes, but not stale ones. LMDB is copy-on-write, so the
+ * file also holds earlier versions of each chunk, with valid checksums, and a damaged or reverted
+ * page can lead to one. Its digests would give a guest old data. So the checksums form a small
+ * tree:
+ *
+ *     record     has the sum of the checksums of the image's manifests
+ *     manifest   has a 32-bit fingerprint of the checksum of each of 128 chunks
+ *     chunk      has the digests
+ *
+ * A write updates all three in one transaction. Opening an image checks its manifests against the
+ * sum, and each lookup checks its chunk against the manifest. The cost is one more LMDB lookup on
+ * each read, and reading 8 KiB for each GiB of the image at the open. An index that is rolled back
+ * as a whole is consistent, so this does not detect it.
  */
 #define MANIFEST_CHUNKS 128
 
@@ -75,14 +96,16 @@ struct manifest {
 	uint32_t prints[MANIFEST_CHUNKS]; /* 0 for a chunk that is not stored */
 };
 
+/* Bit 0 is set so that a stored chunk's fingerprint is never 0. */
 static inline uint32_t print_of(uint64_t checksum)
 {
 	return (uint32_t)checksum | 1;
 }
 
+/* The checksum is seeded by the key, so that a value under the wrong key fails it too. */
 uint64_t value_checksum(const MDB_val *key, const MDB_val *value);
 
-/* A transaction, for reading. */
+/* What the load functions read through: a read transaction, or a batch's write transaction. */
 struct view {
 	struct database *database;
 	MDB_txn *transaction;
@@ -90,7 +113,9 @@ struct view {
 	void *context;
 };
 
-/* Calls `run` in a read transaction, and notes any damage that it meets or crashes on. */
+/*
+ * Calls `run` in a read transaction. If it meets damage or crashes, flags the database as damaged.
+ */
 int store_reader(struct store *store, int (*run)(struct view *), void *context);
 
 /* Moves `key` to the first entry at or after it. */
@@ -98,15 +123,18 @@ int load_seek(struct view *view, MDB_dbi table, struct pair_key *key, MDB_val *v
 
 int load_record(struct view *view, struct image_key key, struct record *record);
 
-/* One that is not stored reads as zeros. */
+/* A manifest that is not stored reads as all zeros. */
 int load_manifest(struct view *view, map_id id, uint64_t number, struct manifest *manifest);
 
-/* The first at or after `*number`, which it moves there. */
+/* Loads the first manifest at or after `*number`, and sets `*number` to its number. */
 int load_next_manifest(struct view *view, map_id id, uint64_t *number, struct manifest *manifest);
 
-/* The version that `manifest` names, or an empty one. The digests stay in LMDB's page. */
+/*
+ * Loads the version of a chunk that `manifest` names, or an empty chunk if it names none. The
+ * digests point into LMDB's page, so they do not outlive the transaction.
+ */
 int load_chunk(struct view *view, map_id id, chunk_no number, const struct manifest *manifest,
 	       struct chunk *chunk);
 
-/* Also gives the path, in PATH_MAX + 1 bytes, unless that is NULL. */
+/* Verifies and decodes a record. `path` is NULL, or has room for PATH_MAX + 1 bytes. */
 int decode_record(struct pair_key key, const MDB_val *value, struct record *record, char *path);

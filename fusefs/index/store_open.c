@@ -1,4 +1,4 @@
-/* Which file is the index: sets aside one that cannot be used, and starts another. */
+/* Opens and closes the store. An index file that cannot be used is set aside and replaced. */
 #include <fcntl.h>
 #include <stdio.h>
 #include <sys/mman.h>
@@ -8,12 +8,13 @@
 
 #define ASIDE_NAME INDEX_NAME ".aside"
 
-/* Storage that keeps damaging the index is not worth another. */
+/* After this many replacements the storage itself is suspect, and the index is bypassed. */
 #define MAX_RENEWALS 3
 
 /*
- * Images are changed without marks once a new index has no record of them, so a power cut must not
- * bring back an earlier file. That includes one that was deleted by hand.
+ * Syncs the directory, and then opens the index. An image that has no record in a new index is
+ * changed without write-intent marks, so a power cut must not bring back an earlier file. That
+ * includes one that was deleted by hand.
  */
 static int open_durably(struct store *store)
 {
@@ -97,7 +98,10 @@ struct store *store_open(const char *state_dir)
 	return store;
 }
 
-/* Open maps go on: what they had stored is now unknown, and a commit brings its record along. */
+/*
+ * Open maps carry on with the new file. What they had stored reads as unknown, and their next
+ * commit writes their record again.
+ */
 struct database *store_renew(struct store *store)
 {
 	WITH_LOCK(&store->renewing);

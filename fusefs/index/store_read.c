@@ -1,6 +1,7 @@
+/* The store's queries: an image's record, the digests of a range, and the list of all images. */
 #include "index/store_internal.h"
 
-/* Hold `doubting`. Returns doubt_count if there is none. */
+/* Returns the key's index in `doubts`, or doubt_count if it is not there. */
 static size_t find_doubt(const struct store *store, struct image_key key)
 {
 	size_t i = 0;
@@ -35,6 +36,7 @@ struct record_query {
 	struct record *record;
 };
 
+/* Loads a record, and checks that the image's manifests add up to its `manifest_sum`. */
 static int get_sealed_record(struct view *view)
 {
 	const struct record_query *query = view->context;

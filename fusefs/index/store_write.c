@@ -1,3 +1,4 @@
+/* Write batches, which keep an image's chunks, manifests and record consistent with each other. */
 #include <sys/resource.h>
 #include <sys/statvfs.h>
 
@@ -17,7 +18,8 @@ struct store_batch {
 	int error; /* LMDB's */
 	size_t chunks;
 	bool makes_garbage;
-	uint64_t added_blocks, added_seals; /* to the record that ends it; both wrap */
+	/* Changes to the totals of the record that ends the batch. Both wrap around to subtract. */
+	uint64_t added_blocks, added_seals;
 };
 
 struct store_batch *store_begin(struct store *store)
@@ -50,7 +52,10 @@ static const char *describe_failure(const struct store *store, int error)
 	return "cannot be written";
 }
 
-/* A batch is small and its arguments are sound. */
+/*
+ * Whether a failed write means that the file is damaged. A batch is small and its arguments are
+ * valid, so errors that would normally blame the caller can only come from bad pages.
+ */
 static bool blames_the_file(int error)
 {
 	struct rlimit limit;
@@ -99,7 +104,7 @@ void store_abandon(struct store_batch *batch)
 	faults_end_write();
 }
 
-/* Fills in and returns the checksum, for which `bytes` has room at its start. */
+/* Stores a value. Its checksum is written into the first bytes of `bytes`, and returned. */
 static uint64_t put(struct store_batch *batch, MDB_dbi table, struct pair_key key, void *bytes,
 		    size_t size)
 {
@@ -221,7 +226,7 @@ void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, ch
 	put_manifest(batch, id, number / MANIFEST_CHUNKS, &manifest);
 }
 
-/* Returns whether the seal had any. */
+/* Deletes a range of one manifest's chunks, and returns whether there were any. */
 static bool delete_sealed(struct store_batch *batch, map_id id, chunk_no first, chunk_no end,
 			  struct manifest *manifest)
 {

@@ -1,3 +1,4 @@
+/* Operations on the write-intent bitmap, which has one mark for each region of an image. */
 #include "index/record.h"
 
 /* How many marks a range of blocks needs, from its first region on. */
