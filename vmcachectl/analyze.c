@@ -1,4 +1,7 @@
-/* `analyze`: what a cache would make of some images. It needs no mount, and writes nothing. */
+/*
+ * `analyze`: estimates how much deduplication and compression would save on some images, and what
+ * cache_size would hold them. It needs no mount, and writes nothing.
+ */
 #include <fcntl.h>
 #include <inttypes.h>
 
@@ -14,7 +17,7 @@ struct analysis {
 	struct survey total;
 	json_t *images, *inodes;
 
-	/* Of the file in hand. */
+	/* These describe the file that is being read. */
 	const char *name;
 	uint64_t size;
 	nanoseconds began, drawn_at;

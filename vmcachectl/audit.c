@@ -1,4 +1,4 @@
-/* `index`, `verify` and `warm`: from the paths that were typed to one request for each file. */
+/* `index`, `verify` and `warm`: resolves the given paths, and sends one request for each file. */
 #include <inttypes.h>
 #include <string.h>
 

@@ -1,3 +1,4 @@
+/* Makes and signs the certificates of the cluster's CA and of its hosts, with OpenSSL. */
 #include "vmcachectl/certificate.h"
 
 #include <arpa/inet.h>
@@ -61,7 +62,7 @@ static bool set_random_serial(X509 *certificate)
 	return done;
 }
 
-/* It is valid since yesterday, for the sake of hosts whose clocks are behind. */
+/* Starts an unsigned certificate. It is valid from yesterday, for hosts whose clocks are behind. */
 static bool draft(struct identity *identity, const char *name, int days)
 {
 	X509 *certificate = identity->certificate = X509_new();
@@ -113,7 +114,10 @@ int certificate_for_authority(struct identity *identity, struct error_text *erro
 	return library_error_text(error_text);
 }
 
-/* Finds now what a peer would object to: an authority that has expired, is none, or is limited. */
+/*
+ * Verifies a new certificate as a peer would, to catch a CA that has expired, is not really a CA,
+ * or is constrained.
+ */
 static int check_acceptable(X509 *certificate, X509 *authority, struct error_text *error_text)
 {
 	X509_STORE *store = X509_STORE_new();

@@ -1,4 +1,4 @@
-/* Making X.509 certificates for a cluster. No files are touched here. */
+/* Makes X.509 certificates for a cluster, in memory. pki.c reads and writes the files. */
 #pragma once
 
 #include <openssl/x509v3.h>
@@ -13,7 +13,7 @@ struct identity {
 
 void identity_free(struct identity *identity);
 
-/* An IPv4 or IPv6 address, or a DNS name. Such a name is also safe as a file's. */
+/* Whether `host` is an IP address or a DNS name. A valid one is also safe as a file name. */
 bool host_is_valid(const char *host);
 
 /* These make a key if `identity` has none, and then its certificate. */

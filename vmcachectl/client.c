@@ -1,15 +1,18 @@
-/* Finding a mount, and talking to it. */
+/* Chooses the mount that a command is for, and exchanges messages with its control socket. */
 #include <libgen.h>
 #include <string.h>
 
 #include "vmcachectl/ctl.h"
 
-/* How long to go on asking, from the first time that a worker goes without an answer. */
+/* How long to keep retrying after a worker first closes the connection without an answer. */
 #define RESTART_TIMEOUT (60 * SECOND)
 
 #define BRIEF_TIMEOUT (4 * SECOND)
 
-/* Avoids looking at the mount itself, which root may not do to a user's, and a dead one fails. */
+/*
+ * Finds a mount by its mount point. If that cannot be resolved, only its parent is: root may not
+ * look into a user's mount, and a dead mount fails every lookup.
+ */
 static const struct mount_entry *find_named(const struct mount_entry *mounts, const char *named)
 {
 	AUTO_FREE char *whole = realpath(named, NULL), *parent = NULL, *joined = NULL;
@@ -50,7 +53,7 @@ const struct mount_entry *choose_mount(const struct mount_entry *mounts, const c
 	return several ? NULL : mounts;
 }
 
-/* A mount that is bound to further places is listed for each; the oldest counts. */
+/* A bind mount repeats a mount in the list. Returns whether this one repeats an older entry. */
 static bool is_repeated(const struct mount_entry *mount)
 {
 	const struct mount_entry *older = mount->next;
@@ -109,7 +112,7 @@ static int connect_to(struct exchange *exchange)
 	return take_fd(&fd);
 }
 
-/* Returns false if there is nobody to ask. */
+/* Sends the request once. Returns false if it cannot connect. Otherwise the reply may be NULL. */
 static bool ask_once(struct exchange *exchange)
 {
 	int fd = connect_to(exchange);
@@ -130,8 +133,10 @@ static bool ask_once(struct exchange *exchange)
 	return true;
 }
 
-/* Every command can be given again. While no worker runs, the connection waits in the socket's
- * queue. */
+/*
+ * Sends the request until a worker answers, which is safe because every command can be repeated.
+ * While no worker runs, the connection waits in the socket's queue.
+ */
 static json_t *ask(struct exchange *exchange, const char *subject)
 {
 	AUTO_JSON json_t *consumed = exchange->request;

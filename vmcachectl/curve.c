@@ -1,4 +1,4 @@
-/* `curve`, for people. */
+/* `curve`: draws a miss-ratio curve, and advises on the size of the cache. */
 #include <inttypes.h>
 
 #include "common/base/text.h"
@@ -7,7 +7,7 @@
 #define ROWS 10
 #define COLUMNS 60
 
-/* Fewer reads than this say nothing. */
+/* A curve from fewer reads than this is meaningless. */
 #define MIN_READS 1000
 
 static double percent_at(const json_t *object, const char *path)

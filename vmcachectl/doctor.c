@@ -1,3 +1,4 @@
+/* `doctor`: runs the checks of the host and of each mount, and prints their findings. */
 #include "vmcachectl/doctor.h"
 
 #include <stdarg.h>

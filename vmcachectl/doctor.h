@@ -1,4 +1,4 @@
-/* `doctor`: the checks, and how they report. They change nothing. */
+/* The checks of `doctor`, and how they report their findings. No check changes anything. */
 #pragma once
 
 #include "vmcachectl/ctl.h"
@@ -15,7 +15,7 @@ struct checkup {
 	bool quiet, failed;
 };
 
-/* Every verdict but the first has a remedy. */
+/* Records a finding, and prints it unless `quiet`. Every verdict but VERDICT_OK has a remedy. */
 void report(struct checkup *checkup, const char *check, enum verdict verdict, const char *remedy,
 	    const char *format, ...) PRINTF_LIKE(5, 6);
 

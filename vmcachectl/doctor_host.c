@@ -1,4 +1,4 @@
-/* The checks that need no mount. */
+/* The checks of `doctor` that need no mount: FUSE, KSM, the module and the images' storage. */
 #include <fcntl.h>
 #include <inttypes.h>
 
@@ -10,7 +10,7 @@
 
 #define KSM "/sys/kernel/mm/ksm/"
 
-/* -1 if there is no such file. */
+/* Returns the number in a file, or -1 if the file cannot be read. */
 static int64_t number_in(const char *path)
 {
 	AUTO_CLOSE int fd = open(path, O_RDONLY | O_CLOEXEC);
@@ -85,7 +85,7 @@ struct probe {
 	int error;
 };
 
-/* Asks as the mount does: by trying. */
+/* Finds out whether O_DIRECT works in the same way as the mount does, by trying a read. */
 static int probe_file(const char *path, const struct stat *status, void *context)
 {
 	_Alignas(BLOCK_BYTES) uint8_t block[BLOCK_BYTES];

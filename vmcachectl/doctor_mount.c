@@ -1,4 +1,4 @@
-/* The checks of a running mount, and of its peerd. */
+/* The checks that `doctor` makes of a running mount, and of its peerd. */
 #include <inttypes.h>
 #include <string.h>
 #include <sys/statvfs.h>
@@ -13,6 +13,7 @@
 #define INDEX_SHARE 100
 #define INDEX_ROOM (64 * MIB)
 
+/* Returns the detail of this entry in the status's `degraded` list, or NULL if it has none. */
 static const char *degraded(const json_t *status, const char *state)
 {
 	const json_t *row;
@@ -103,11 +104,11 @@ static void check_state(struct checkup *checkup, const char *directory, const js
 		       size_rounded(filesystem.f_bavail * filesystem.f_frsize).text);
 }
 
-/* Returns whether it is scanned with success. */
+/* Reports a guest that the cache cannot be exclusive with. Returns true if the guest is fine. */
 static bool check_guest(struct checkup *checkup, const json_t *guest)
 {
 	const char *state = json_string_at(guest, "state"), *cause = json_string_at(guest, "cause");
-	/* These are the ones that a setting of the host's mends. */
+	/* These states can be fixed by a setting on the host, so they get a warning. */
 	bool mendable = !strcmp(state, "unreadable") || !strcmp(state, "outrunning") ||
 			!strcmp(state, "oversized");
 
@@ -169,7 +170,10 @@ static void check_guests(struct checkup *checkup, const struct mount_entry *moun
 		       "none has read from the mount yet");
 }
 
-/* A path that is not UTF-8 comes with those bytes as \xNN. The caller frees it. */
+/*
+ * Returns a path from a reply, which the caller frees. Bytes that are not UTF-8 arrive as \xNN, and
+ * are decoded unless the path exists as it is written.
+ */
 static char *path_at(const json_t *object, const char *key)
 {
 	const char *text = json_string_at(object, key);
@@ -218,7 +222,7 @@ static void check_certificate(struct checkup *checkup, time_t expires)
 		       (long long)(left / DAY));
 }
 
-/* Returns whether it is up. */
+/* Reports a peer that has trouble, and returns whether the peer is up. */
 static bool check_peer(struct checkup *checkup, const json_t *peer)
 {
 	const char *state = json_string_at(peer, "state"), *name = json_string_at(peer, "name");

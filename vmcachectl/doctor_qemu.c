@@ -1,7 +1,7 @@
 /*
- * Finds disks of the mount that QEMU drives with aio=native or aio=io_uring. FUSE holds a file's
- * lock through each flush, and submitting a write waits for it. In those modes QEMU's event loop
- * submits.
+ * The check of `doctor` that finds disks on the mount that QEMU drives with aio=native or
+ * aio=io_uring. FUSE holds a file's lock during each flush, and submitting a write waits for that
+ * lock. In those modes it is QEMU's event loop that submits, so the whole loop stalls.
  */
 #include <fcntl.h>
 #include <stdio.h>

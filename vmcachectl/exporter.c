@@ -1,4 +1,7 @@
-/* `metrics`: once to standard output, or over HTTP. This keeps the network away from the worker. */
+/*
+ * `metrics`: prints the metrics once, or serves them over HTTP. Serving them from this program
+ * means that the worker never has to listen on the network.
+ */
 #include <event2/buffer.h>
 #include <event2/event.h>
 #include <event2/http.h>
@@ -36,7 +39,7 @@ static void on_signal(int fd, short what, void *base)
 	event_base_loopbreak(base);
 }
 
-/* Without descriptors the connection keeps waiting, and the loop would spin. */
+/* When descriptors run out the connection stays queued, so the loop would spin without a pause. */
 static void on_accept_error(struct evconnlistener *listener, void *argument)
 {
 	(void)listener, (void)argument;
@@ -60,7 +63,7 @@ static int listen_on(struct event_base *base, struct evhttp *http, const char *t
 	freeaddrinfo(found);
 	if (!error) {
 		evconnlistener_set_error_cb(listener, on_accept_error);
-		/* The one that is kept opens the sockets of peerd and of other users' mounts. */
+		/* Keep CAP_DAC_OVERRIDE, for the sockets of peerd and of other users' mounts. */
 		error = daemon_drop_capabilities((uint64_t)1 << CAP_DAC_OVERRIDE);
 	}
 	return error ? error_text_set(error_text, error, "%s", strerror(-error)) : 0;

@@ -1,3 +1,7 @@
+/*
+ * Writes Prometheus's text format. A page is a JSON object that maps each family's HELP and TYPE
+ * lines to an object of its series and their values.
+ */
 #include "vmcachectl/exposition.h"
 
 #include <string.h>

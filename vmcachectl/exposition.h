@@ -7,12 +7,15 @@ struct family {
 	const char *name, *type, *help;
 };
 
-/* `labels` with one more; "" is none. The caller frees it. */
+/* Returns `labels`, which may be "", with one more label appended. The caller frees it. */
 char *labels_with(const char *labels, const char *name, const char *value);
 
-/* `page` is a JSON object. Samples with equal labels add up, as a scrape must not have two. */
+/*
+ * Adds a sample to `page`, which starts as an empty JSON object. Samples with equal labels are
+ * summed, because a scrape must not have the same series twice.
+ */
 void page_add(json_t *page, struct family family, const char *suffix, const char *labels,
 	      double value);
 
-/* The caller frees it. */
+/* Returns the page as text, which the caller frees. */
 char *page_text(json_t *page);

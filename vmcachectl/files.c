@@ -1,4 +1,4 @@
-/* The files that a command's paths stand for. */
+/* Walks the files and directories that are named on the command line. */
 #include <fcntl.h>
 #include <fts.h>
 #include <string.h>

@@ -1,4 +1,4 @@
-/* vmcachectl: the table of commands, and those that are one request. */
+/* vmcachectl's command line, its table of commands, and the commands that need only one request. */
 #include <getopt.h>
 #include <limits.h>
 #include <string.h>
@@ -105,7 +105,7 @@ static int run_upgrade(const struct invocation *invocation)
 
 	if (!invocation->options[OPTION_ALL] || invocation->named_mount)
 		return upgrade(choose_mount(invocation->mounts, invocation->named_mount, NULL));
-	/* One that hangs must not keep the others waiting. */
+	/* Probe each mount first, so that one that hangs does not keep the others waiting. */
 	FOR_EACH_MOUNT(mount, invocation) {
 		struct error_text error_text;
 		AUTO_JSON json_t *settings = ask_briefly(mount, "get", &error_text);
@@ -120,7 +120,7 @@ static int run_upgrade(const struct invocation *invocation)
 static const struct command {
 	const char *name, *usage, *help;
 	int (*run)(const struct invocation *invocation);
-	int min, max; /* words */
+	int min, max; /* how many arguments it takes */
 } commands[] = {
 	{ "status", "[--json]", "where reads came from, and what is saved", run_status, 0, 0 },
 	{ "top", "[--interval SECONDS] [--count N]", "each guest's rates, live", run_top, 0, 0 },
@@ -159,7 +159,7 @@ static int print_help(void)
 	return EXIT_SUCCESS;
 }
 
-/* The first ones follow enum command_option. */
+/* The first entries are indexed by enum command_option. */
 static const struct option options[] = {
 	[OPTION_ALL] = { "all", no_argument, NULL, 0 },
 	[OPTION_COUNT] = { "count", required_argument, NULL, 0 },
@@ -204,6 +204,7 @@ static const struct command *find_command(const char *name)
 	return NULL;
 }
 
+/* A command accepts exactly the options that its usage text mentions. */
 static bool fits_usage(const struct command *command, const struct invocation *invocation)
 {
 	for (size_t i = 0; i < OPTIONS; i++)

@@ -1,4 +1,4 @@
-/* Which field of `status` and of peerd's report is which metric. */
+/* Maps the fields of a mount's `status` and of peerd's report to Prometheus metrics. */
 #include "vmcachectl/metrics.h"
 
 #include <string.h>
@@ -6,7 +6,7 @@
 #include "common/stats/counters.h"
 #include "vmcachectl/exposition.h"
 
-/* One whose name ends in _total is a counter, and any other a gauge. */
+/* A metric whose name ends in _total is a counter, and any other is a gauge. */
 struct metric {
 	const char *path; /* NULL ends a table */
 	const char *name; /* after the table's prefix */

@@ -3,9 +3,12 @@
 
 #include "vmcachectl/ctl.h"
 
-/* metrics.c: adds to a page of exposition.h. The reply is NULL if there was none. */
+/* These add metrics to a page (see exposition.h). Pass NULL for a reply that did not come. */
 void metrics_add_mount(json_t *page, const char *mount_point, const json_t *status);
 void metrics_add_peerd(json_t *page, const char *socket, const json_t *report);
 
-/* scrape.c: the caller frees the text. `error_text` stays empty if every mount has answered. */
+/*
+ * Asks the mounts and their peerd, and returns the page's text, which the caller frees.
+ * `error_text` is empty if every mount has answered.
+ */
 char *metrics_collect(const struct invocation *invocation, struct error_text *error_text);

@@ -1,4 +1,4 @@
-/* What the commands' output has in common. */
+/* Output that several commands share: headings, JSON, column widths and the progress bar. */
 #include <locale.h>
 #include <string.h>
 #include <wchar.h>
@@ -17,7 +17,9 @@ void print_heading(const char *text)
 	printf("%s%-8s%s", bold ? "\033[1m" : "", text, bold ? "\033[0m" : "");
 }
 
-/* In ASCII, since JSON would let a name's other control characters through to the terminal. */
+/*
+ * Prints ASCII only, since JSON would let a name's non-ASCII control characters reach the terminal.
+ */
 void print_json(const json_t *value)
 {
 	json_dumpf(value, stdout, JSON_INDENT(2) | JSON_REAL_PRECISION(10) | JSON_ENSURE_ASCII);

@@ -1,4 +1,4 @@
-/* Asking the local peerd for its report. */
+/* Asks the local peerd for its report. */
 #include <string.h>
 
 #include "common/proto/channel.h"

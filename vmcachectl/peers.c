@@ -1,11 +1,11 @@
-/* `peers`: the local peerd's report. */
+/* `peers`: prints the local peerd's report. */
 #include <inttypes.h>
 
 #include "common/base/text.h"
 #include "common/proto/frame.h"
 #include "vmcachectl/ctl.h"
 
-/* NULL after an error line. */
+/* Returns the path of peerd's socket, which the caller frees, or NULL after printing an error. */
 static char *choose_socket(const struct invocation *invocation)
 {
 	AUTO_JSON json_t *reply = NULL;

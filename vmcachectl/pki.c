@@ -1,4 +1,4 @@
-/* `pki`: a directory with the cluster's CA, and in it a tls_dir for each host. */
+/* `pki`: keeps the cluster's CA in a directory, and makes a tls_dir in it for each host. */
 #include <fcntl.h>
 #include <openssl/pem.h>
 #include <string.h>
@@ -54,7 +54,7 @@ static int write_synced(int fd, BIO *text)
 	return checked(fsync(fd));
 }
 
-/* The file is replaced whole or not at all, and is never more open than `mode`. */
+/* Replaces a file atomically. Its permissions are never wider than `mode`, even briefly. */
 static int save(const char *path, BIO *text, mode_t mode, struct error_text *error_text)
 {
 	AUTO_FREE char *temporary = must_format("%s.XXXXXX", path);
@@ -147,7 +147,10 @@ static int make_authority(const char *path, const char *key_path, struct error_t
 	return error;
 }
 
-/* Half a CA is an error: the other half may be in a safe, and hosts may depend on it. */
+/*
+ * Loads the CA, or makes one if there is none. A certificate without its key, or the reverse, is an
+ * error: the other file may be kept offline, and hosts may depend on this CA.
+ */
 static int open_authority(const char *directory, struct authority *authority,
 			  struct error_text *error_text)
 {
@@ -166,7 +169,10 @@ static int open_authority(const char *directory, struct authority *authority,
 	return error ?: load_certificates(path, authority, error_text);
 }
 
-/* A renewal keeps the key, so that the files fit each other wherever it is interrupted. */
+/*
+ * Makes or renews a host's tls_dir. A renewal keeps the key, so that key and certificate match
+ * wherever it is interrupted.
+ */
 static int issue(const char *parent, const char *host, const struct authority *authority,
 		 struct error_text *error_text)
 {

@@ -1,4 +1,7 @@
-/* Asks all mounts and their peerd at once, so that those that hang do not add up to a timeout. */
+/*
+ * Collects the replies for one scrape. All mounts are asked in parallel, so that the waits for
+ * those that hang do not add up and make the scrape time out.
+ */
 #include "common/base/thread_group.h"
 #include "common/proto/frame.h"
 #include "vmcachectl/exposition.h"
@@ -23,7 +26,10 @@ static void inquire(void *argument)
 		ask_peerd(socket, &inquiry->report);
 }
 
-/* Consumes the replies. `sockets` has those of the peerd that are on the page. */
+/*
+ * Adds one mount's replies to the page, and releases them. `sockets` names each peerd that is
+ * already on the page, since mounts may share one.
+ */
 static void enter(json_t *page, json_t *sockets, const struct inquiry *inquiry)
 {
 	AUTO_JSON json_t *status = inquiry->status, *settings = inquiry->settings,

@@ -1,4 +1,4 @@
-/* `status`, for people. */
+/* `status`: prints a mount's status as text or as JSON. */
 #include <inttypes.h>
 #include <string.h>
 

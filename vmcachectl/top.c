@@ -1,4 +1,4 @@
-/* `top`: the terminal, and the rhythm. */
+/* `top`: sets up the terminal, polls the mount's status and redraws. top_frame.c lays it out. */
 #include "vmcachectl/top.h"
 
 #include <poll.h>
@@ -11,7 +11,7 @@
 #include "common/base/text.h"
 
 struct screen {
-	bool whole; /* it is a terminal, and is drawn over */
+	bool whole; /* the output is a terminal, and each frame is drawn over the last */
 	int keys;   /* standard input if that is a terminal too, else -1 */
 	int signals;
 	struct termios saved;
@@ -39,7 +39,7 @@ static void screen_open(struct screen *screen, bool whole)
 		raw.c_cc[VSUSP] = _POSIX_VDISABLE;
 		tcsetattr(STDIN_FILENO, TCSANOW, &raw);
 	}
-	/* The alternate screen, without a cursor. */
+	/* Switch to the alternate screen, and hide the cursor. */
 	fputs("\033[?1049h\033[?25l", stdout);
 }
 
@@ -74,7 +74,7 @@ static void draw(const struct screen *screen)
 	fflush(stdout);
 }
 
-/* Returns false if the user wants no more. */
+/* Waits until the deadline, and redraws after a resize. Returns false if the user quits. */
 static bool await_next(const struct screen *screen, nanoseconds deadline)
 {
 	struct pollfd events[] = { { screen->signals, POLLIN, 0 }, { screen->keys, POLLIN, 0 } };

@@ -3,5 +3,5 @@
 
 #include "vmcachectl/ctl.h"
 
-/* The rates between two replies to `status` that are so many seconds apart, a line at a time. */
+/* Writes the rates between two replies to `status` that are `seconds` apart, as lines of text. */
 void top_frame(FILE *out, const json_t *before, const json_t *now, double seconds);

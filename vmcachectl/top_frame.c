@@ -1,10 +1,11 @@
+/* Lays out one screen of `top`: the mount's rates, and then a row for each process. */
 #include <string.h>
 
 #include "common/base/text.h"
 #include "common/stats/latency.h"
 #include "vmcachectl/top.h"
 
-/* Two looks at the same thing; the first may be NULL. */
+/* The same object in two successive replies. `before` is NULL if the object is new. */
 struct change {
 	const json_t *before, *now;
 	double seconds;
@@ -35,7 +36,7 @@ static uint64_t all_read(struct change change)
 	return sum;
 }
 
-/* For each second, in at most four characters. */
+/* Formats an amount per second in at most four characters. `step` is 1000 or 1024. */
 static struct size_text rate(struct change change, uint64_t amount, double step)
 {
 	double number = (double)amount / change.seconds;

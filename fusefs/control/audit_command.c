@@ -1,5 +1,7 @@
-/* `index`, `verify` and `warm` of one file: paced, with progress, and ended when the client goes
- * away. */
+/*
+ * The commands `index`, `verify` and `warm`, each of which makes one pass over one file. A pass
+ * keeps to a rate if one is set, sends progress messages, and ends when the client hangs up.
+ */
 #include <fcntl.h>
 #include <poll.h>
 
@@ -22,6 +24,7 @@ static int open_image_file(struct call *call)
 	return S_ISREG(status.st_mode) ? backing_reopen(fd, O_RDONLY) : -EMEDIUMTYPE;
 }
 
+/* Returns the bytes per second that the request or else index_rate allows; 0 is no limit. */
 static uint64_t chosen_rate(struct call *call)
 {
 	WITH_LOCK(call->config_lock);
@@ -37,7 +40,7 @@ static void put_progress(json_t *message, const struct audit *audit)
 	json_put_number(message, "read_bytes", audit->read_bytes);
 }
 
-/* Returns false if the client has hung up, or the mount is ending. */
+/* Sleeps until `time`. Returns false if the client has hung up, or commands are being stopped. */
 static bool pause_until(const struct call *call, nanoseconds time)
 {
 	struct pollfd client = { .fd = call->socket };
@@ -52,13 +55,13 @@ static bool pause_until(const struct call *call, nanoseconds time)
 	return true;
 }
 
-/* One pass, shared out among threads in stripes. */
+/* One pass over a file. The audit threads take stripes of it in turn. */
 struct pass {
 	struct call *call;
 	struct image *image;
 	const struct backing *backing;
 
-	pthread_mutex_t lock;
+	pthread_mutex_t lock; /* guards what follows */
 	struct audit *total; /* its offset is where the next stripe may begin */
 	nanoseconds paid_until, reported_at;
 	int error;
@@ -83,7 +86,10 @@ static bool take_stripe(struct pass *pass, struct audit *stripe)
 	return true;
 }
 
-/* Moves what a step has found into the total. Returns when the next may begin. */
+/*
+ * Adds a step's results to the total, and sends progress if that is due. Returns the time at which
+ * the rate allows the next step.
+ */
 static nanoseconds report_step(struct pass *pass, struct audit *stripe, nanoseconds began)
 {
 	uint64_t rate = chosen_rate(pass->call);
@@ -138,7 +144,10 @@ static void run_audit_thread(void *argument)
 	pass->error = pass->error ?: error;
 }
 
-/* Two lanes for each core, so that one hashes while the other reads. */
+/*
+ * Runs the pass. Without a rate limit it uses two threads for each core, so that one hashes while
+ * the other reads.
+ */
 static int run_steps(struct call *call, struct image *image, const struct backing *backing,
 		     struct audit *audit)
 {

@@ -1,3 +1,4 @@
+/* Dispatches control requests, and implements the short commands, `get` and `set` among them. */
 #include "control/commands.h"
 
 #include "handover/fd_store.h"
@@ -39,6 +40,7 @@ void control_configure(const struct control_target *target, const struct config 
 	guest_set_configure(target->guests, config_guest_options(config));
 }
 
+/* Applies checked settings, and saves them in the fd store so that the next worker has them. */
 static void put_into_effect(const struct control_target *target, const struct config *wanted)
 {
 	size_t length;
@@ -73,7 +75,7 @@ static int take_values(struct call *call, const struct setting *setting, struct 
 	return 0;
 }
 
-/* All of them, or none. */
+/* Changes all the given settings, or none if any of them is refused. */
 static int command_set(struct call *call)
 {
 	AUTO_FREE struct config *wanted = must_alloc(sizeof(*wanted));

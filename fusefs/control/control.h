@@ -1,4 +1,7 @@
-/* The control socket, for the mount's owner and root. docs/reference/control.md has the protocol. */
+/*
+ * The worker's side of the control socket, which only the mount's owner and root may use.
+ * docs/reference/control.md has the protocol.
+ */
 #pragma once
 
 #include "config/config.h"
@@ -7,9 +10,9 @@
 /* What the commands act on. All of it is borrowed until control_stop(). */
 struct control_target {
 	const char *image_dir, *mount_point;
-	int root;
-	struct config *config; /* from here on, only the control socket touches it */
-	bool passing; /* the settings are not in effect, and everything bypasses the cache */
+	int root; /* a descriptor of the image directory */
+	struct config *config; /* after control_start(), only commands may touch it */
+	bool passing; /* pass-through mode: everything bypasses the cache, whatever the settings */
 	struct store *store;
 	struct cache *cache;
 	struct guest_set *guests;
@@ -19,15 +22,18 @@ struct control_target {
 
 struct control;
 
-/* Puts settings into effect, but for those that count only at the start. */
+/* Applies the settings that can change while mounted, except for the cache's size. */
 void control_configure(const struct control_target *target, const struct config *config);
 
-/* Takes over the listening socket. */
+/* Starts serving clients, and takes ownership of the listening socket. */
 int control_start(const struct control_target *target, int listener, struct control **result);
 
-/* Turns clients away, who ask again, and ends the commands in progress. False if one is stuck. */
+/*
+ * Ends the commands in progress, and turns new clients away until control_resume(); they will ask
+ * again. Returns false if a command has not ended within the timeout.
+ */
 bool control_pause(struct control *control, nanoseconds timeout);
 void control_resume(struct control *control);
 
-/* Waits for the commands in progress to end. */
+/* Ends the commands in progress, waits for them, and frees `control`. */
 void control_stop(struct control *control);

@@ -1,4 +1,4 @@
-/* The reply to `curve`. vmcachectl(8) describes every field. */
+/* Builds the reply to `curve`, a miss-ratio curve. vmcachectl(8) describes every field. */
 #include <inttypes.h>
 
 #include "cache/quotas.h"
@@ -52,7 +52,9 @@ static json_t *list_points(const struct curve_shape *shape, uint64_t step)
 	return points;
 }
 
-/* `room` is the memory that this reader has, and `cost` what a block takes of that. */
+/*
+ * `room` is the memory that the mount or the process has, and `cost` the bytes that a block takes.
+ */
 static void put_curve(json_t *reply, const struct curve_shape *shape, uint64_t room, uint64_t cost)
 {
 	uint64_t working_set = (uint64_t)shape_size_for(shape, WORKING_SET_HITS),

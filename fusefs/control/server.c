@@ -1,3 +1,7 @@
+/*
+ * Accepts clients on the control socket. Each gets a thread of its own, which reads one request,
+ * runs the command and replies, so a long command does not delay the others.
+ */
 #include <poll.h>
 #include <sys/eventfd.h>
 
@@ -24,8 +28,8 @@ struct control {
 	pthread_mutex_t config_lock;
 	atomic_bool stopping;
 
-	pthread_mutex_t lock;
-	pthread_cond_t left;
+	pthread_mutex_t lock; /* guards the list of clients */
+	pthread_cond_t left; /* signalled when a client has gone */
 	LIST_HEAD(, client) clients;
 	size_t client_count;
 };
@@ -129,7 +133,7 @@ bool control_pause(struct control *control, nanoseconds timeout)
 	WITH_LOCK(&control->lock);
 
 	control->stopping = true;
-	/* Only this way, since the supervisor may have the same socket to answer on. */
+	/* Shut down only reading, since the supervisor may have to answer on the same socket. */
 	LIST_FOREACH(client, &control->clients, link)
 		shutdown(client->socket, SHUT_RD);
 	while (control->client_count && wait_until(&control->left, &control->lock, deadline))

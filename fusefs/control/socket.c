@@ -1,3 +1,4 @@
+/* Binds the control socket in a private directory, and removes it again. */
 #include "control/socket.h"
 
 #include <fcntl.h>
@@ -6,7 +7,9 @@
 
 #include "common/sys/message.h"
 
-/* It may be in /tmp, so it must be ours alone. */
+/*
+ * The directory may be in /tmp, so it is refused unless we own it and nobody else can write to it.
+ */
 static int open_private_directory(const char *path)
 {
 	AUTO_CLOSE int fd = -1;

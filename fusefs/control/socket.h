@@ -1,10 +1,13 @@
-/* The control socket's name. The supervisor holds it, so clients queue up while no worker runs. */
+/*
+ * Creates and removes the control socket. The supervisor keeps it open, so clients queue up while
+ * no worker runs.
+ */
 #pragma once
 
 #include "common/base/log.h"
 #include "common/sys/mounts.h"
 
-/* All zeros is none. */
+/* All zeros means that there is no socket. */
 struct control_socket {
 	char *path;
 	int directory;

@@ -1,4 +1,4 @@
-/* The reply to `status`. vmcachectl(8) describes every field. */
+/* Builds the reply to `status`. vmcachectl(8) describes every field. */
 #include "common/base/version.h"
 #include "common/stats/latency.h"
 #include "control/commands.h"
@@ -229,7 +229,7 @@ static void note_trouble(json_t *list, bool present, const char *state, const ch
 		json_array_append_new(list, json_pack("{ssss}", "state", state, "detail", detail));
 }
 
-/* Call it last: it reads the rest. */
+/* Lists what is not working as it should. It reads the rest of `status`, so call it last. */
 static json_t *list_degraded(const json_t *status, const struct control_target *target,
 			     const char *trouble)
 {

@@ -1,8 +1,8 @@
 /*
  * Finds out which of its located blocks a guest has evicted, without inspecting them all.
  *
- * A guest evicts in about the order in which it read, so the lost blocks form runs in the ledger's
- * list by age. An even sample of the ledger hits each run that matters, and from a hit the list is
+ * A guest evicts in about the order in which it read, so the lost blocks form runs in the tracker's
+ * list by age. An even sample of the entries hits each run that matters, and from a hit the list is
  * followed both ways for as long as losses keep coming. The pages that were lost are where the
  * guest has put most of its new blocks, so the same inspections locate those.
  */
@@ -12,7 +12,7 @@
 #define TICKS_PER_SAMPLE 16
 #define MIN_SAMPLE 128
 
-/* A guest that has paused gets a larger one, which makes the figures of a small guest exact. */
+/* A guest that has paused gets a larger sample, which makes a small guest's figures exact. */
 #define PAUSED_SAMPLE 8192
 
 /* A run is followed in steps that double, while one block in LOSS_DENSITY or more is lost. */
@@ -20,7 +20,7 @@
 #define MAX_STEP 128
 #define LOSS_DENSITY 8
 
-/* A place in the list by age that outlasts the lock. IDs do not, since entries move. */
+/* A position in the list by age that stays valid without the lock. An ID would not. */
 struct list_place {
 	block_key key;
 	ticks handed_at;
@@ -36,7 +36,10 @@ static struct list_place place_of(const struct entry *entry)
 	return (struct list_place){ entry->key, entry->handed_at };
 }
 
-/* Adds the pages of `count` entries from `place`, and moves it past them. False at the end. */
+/*
+ * Adds the pages of `count` entries to the batch, starting at `position`, and moves that past them.
+ * Returns false if the list cannot be followed further.
+ */
 static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct list_place *place,
 			   bool older, size_t count)
 {

@@ -1,9 +1,14 @@
 /*
- * Copies pages out of a guest for a request that is waiting. The copying is left to a thread of the
- * guest's own, which the request can walk away from if that guest's memory is locked.
+ * Copies pages out of a guest for a request that is waiting.
+ *
+ * Reading another process's memory blocks for as long as that memory is locked, and the call has no
+ * timeout. So a thread that belongs to the guest does the copying, and the request abandons the job
+ * after COPY_TIMEOUT. The guest then counts as stalled, and gets no further jobs until the thread
+ * has finished one.
  */
 #include "guest/internal.h"
 
+/* The thread ends after it has been idle for this long. */
 #define COPIER_LIFETIME (5 * SECOND)
 
 void copy_free(struct copy *copy)
@@ -12,7 +17,7 @@ void copy_free(struct copy *copy)
 	free(copy);
 }
 
-/* Hold the guest's lock. */
+/* Returns the next job, or NULL if the thread should end. */
 static struct copy *await_copy(struct guest *guest)
 {
 	nanoseconds deadline = monotonic_now() + COPIER_LIFETIME;

@@ -9,12 +9,13 @@
  */
 #include "guest/internal.h"
 
-/* How much each copy moves the share of wiped pages. */
+/* model.wiped is a moving average, in which each copied page has this weight. */
 #define WIPED_WEIGHT (1.0 / 16)
+/* Once this share of pages is found wiped, only one eviction in EVICTIONS_PER_PROBE is copied. */
 #define MAX_WIPED 0.5
 #define EVICTIONS_PER_PROBE 64
 
-/* The blocks that one request evicts, as far as they are to be copied. */
+/* The blocks that one request evicts and that are to be copied. */
 struct evicted {
 	struct rescue_batch to_save;
 	struct rescue_batch to_probe; /* only to learn whether they are still there */
@@ -43,7 +44,10 @@ static void evict_locked(struct guest *guest, entry_id id, struct evicted *evict
 	tracking_evict(guest, id);
 }
 
-/* Takes the blocks that were in these pages off the books. */
+/*
+ * Clears those of `pages` that are not in the guest's RAM. For a read, it also stops tracking the
+ * blocks that were in the others, and lists in `evicted` those to copy.
+ */
 static void note_evictions(struct guest *guest, page_no *pages, size_t count, bool writing,
 			   struct evicted *evicted)
 {
@@ -63,7 +67,7 @@ static void note_evictions(struct guest *guest, page_no *pages, size_t count, bo
 	}
 }
 
-/* Returns how many of the blocks were still there. With `offer` the cache is offered those. */
+/* Copies the blocks, and returns how many were still intact. `offer` offers those to the cache. */
 static size_t copy_blocks(struct guest *guest, const struct rescue_batch *batch, bool offer)
 {
 	struct eviction_model *model = &guest->model;
@@ -124,8 +128,7 @@ void request_locate(struct request_context *request_context, ino_t inode, uint64
 	request_context->first_block = offset / BLOCK_BYTES;
 	count = MIN(howmany(offset + length, BLOCK_BYTES) - request_context->first_block,
 		    REQUEST_MAX_BLOCKS);
-	/* The ring is drained for any process's request, or those of other programs would fill it.
-	 */
+	/* Drain the ring even for an untracked process, whose reports would otherwise fill it. */
 	if (!reports_take(reports, request_process(request_context), inode,
 			  request_context->first_block, count, request_context->pages) ||
 	    !request_context->tracked)

@@ -1,3 +1,4 @@
+/* The holders table: shards of open-addressed entries, each with its own lock. See holders.h. */
 #include "guest/holders.h"
 
 #define NUMBER_BITS 10
@@ -18,6 +19,7 @@ static struct holder_shard *locate(struct holders *holders, block_key key, uint3
 	return &holders->shards[hash % HOLDER_SHARDS];
 }
 
+/* Returns where probing starts. It depends on the tag alone, so a resize needs no keys. */
 static uint32_t home_of(const struct holder_shard *shard, uint32_t tag)
 {
 	return (uint64_t)tag * shard->capacity >> TAG_BITS;
@@ -84,7 +86,7 @@ void holders_remove(struct holders *holders, block_key key, unsigned int number)
 
 	while (shard->entries[gap] != (tag << NUMBER_BITS | number))
 		gap = after(shard, gap);
-	/* Later entries move up, unless that would put them before their home. */
+	/* Later entries shift back into the gap, unless that would put them before their home. */
 	for (uint32_t at = after(shard, gap); shard->entries[at]; at = after(shard, at)) {
 		uint32_t home = home_of(shard, shard->entries[at] >> NUMBER_BITS);
 

@@ -10,7 +10,7 @@ struct inspection {
 	ticks began;
 	struct page_report reports[SCANNER_MAX_PAGES];
 
-	/* Places in the batch whose fingerprint several blocks have. */
+	/* The indexes of the batch's pages whose fingerprint several blocks share. */
 	uint16_t ambiguous[SCANNER_MAX_PAGES];
 	size_t ambiguous_count;
 };
@@ -43,6 +43,7 @@ static void note_held_locked(struct scan *scan, const struct entry *entry, uint3
 		scan->merged_blocks += weight;
 }
 
+/* Records that page `i` of the batch has the block of entry `id`. */
 static void locate_locked(struct inspection *inspection, size_t i, entry_id id)
 {
 	struct scan *scan = inspection->scan;
@@ -52,7 +53,10 @@ static void locate_locked(struct inspection *inspection, size_t i, entry_id id)
 
 	scan->found += is_pending(entry) && age_of(guest, entry) > guest->model.now - scan->began;
 	tracking_end_pending(guest, entry);
-	/* Its twins are found through it, so an ambiguous one keeps its filing until the end. */
+	/*
+	 * Other blocks with the same fingerprint are found through this entry, so it stays filed by
+	 * fingerprint until the end of the scan.
+	 */
 	if (entry->ambiguous && entry->filing == FILED_BY_FINGERPRINT)
 		entry->page = page;
 	else
@@ -63,10 +67,14 @@ static void locate_locked(struct inspection *inspection, size_t i, entry_id id)
 	inspection->batch->outcomes[i] |= PAGE_FOUND;
 }
 
+/* Counts a block that is still in its page. */
 static void note_kept_locked(struct scan *scan, const struct entry *entry)
 {
 	struct guest *guest = scan->guest;
-	/* Losses add up over several short scans, so each may count only its part of the kept. */
+	/*
+	 * Losses add up over several short scans, but each of those sees the same kept blocks. So a
+	 * scan counts them only in proportion to the ticks that it covers.
+	 */
 	float part = MIN(1, (float)unscanned(guest) / (float)scan_step(guest));
 
 	scan->oldest_kept = MAX(scan->oldest_kept, age_of(guest, entry));
@@ -77,7 +85,7 @@ static void note_kept_locked(struct scan *scan, const struct entry *entry)
 	note_held_locked(scan, entry, scan->sample_weight);
 }
 
-/* Returns whether the page still has the block that the ledger places in it. */
+/* Returns whether the page still has the block that the tracker expects there. */
 static bool confirm_locked(struct inspection *inspection, size_t i, entry_id id)
 {
 	const struct page_report *report = &inspection->reports[i];
@@ -95,7 +103,10 @@ static bool confirm_locked(struct inspection *inspection, size_t i, entry_id id)
 		}
 		entry->ambiguous = true;
 	}
-	/* The sample goes by IDs, and its losses mark the places to go on from. */
+	/*
+	 * While the sample is inspected, no entry may be removed: the sample steps through IDs, and
+	 * check.c follows the list from the entries that were lost.
+	 */
 	tracking_lose(guest, id, !inspection->scan->sample_weight);
 	inspection->batch->outcomes[i] |= PAGE_LOST;
 	return false;
@@ -120,7 +131,9 @@ static void match_page_locked(struct inspection *inspection, size_t i)
 	else if (id)
 		locate_locked(inspection, i, id);
 	else if (old)
-		/* The read that will fill it may be on its way. */
+		/*
+		 * The page has lost its block, and the read that will refill it may be under way.
+		 */
 		tracking_vacate(guest, page);
 }
 

@@ -1,4 +1,10 @@
-/* What the files of guest/ share. */
+/*
+ * The structures and functions that the files of guest/ share.
+ *
+ * A block is "handed" to a guest when the guest reads or writes all of it. Each such block advances
+ * the guest's clock by one tick, and a block's age is the number of ticks since it was last handed.
+ * A block is "located" once its page in the guest's RAM is known, and "pending" until then.
+ */
 #pragma once
 
 #include <sys/queue.h>
@@ -17,28 +23,35 @@
 /* The most pages that are copied out of a guest at a time. */
 #define COPY_MAX_PAGES 64
 
-/* Between two scans of a guest that is busy. */
+/* The fewest ticks between two scans that a guest's own traffic calls for. */
 #define MIN_TICKS 512
 
-/* An array that is charged to the cache. All zeros is an empty one. */
+/* A growing array of pages, whose memory is charged to the cache. All zeros is an empty one. */
 struct page_list {
 	page_no *pages;
 	uint32_t count, capacity;
 };
 
-/* The way into one guest's memory. It lasts until the guest exits, or the settings change. */
+/*
+ * A view is the open way into one guest's memory. It is closed when the guest exits, a scan fails
+ * or guest_scan changes. A thread that uses it without the guest's lock holds a reference, and
+ * compares it with guest->view after taking the lock again, to learn whether it has been closed
+ * meanwhile.
+ */
 struct view {
 	atomic_uint references;
 	enum scanner_kind kind;
 	struct scanner *scanner;
 	struct reports *reports; /* NULL unless the module reports this guest's addresses */
 
-	/* Under the guest's lock. Only the scan thread changes `ram`, and reads it without. */
+	/*
+	 * Under the guest's lock. Only the scan thread changes `ram`, so it may read it unlocked.
+	 */
 	struct ram ram;
 	struct survival survival;
 	struct page_list vacated; /* pages that lost a block, and were not seen to get another */
 
-	/* The scan thread's: where its samples and its sweep go on. */
+	/* Only the scan thread uses these. They let the next scan go on where this one stopped. */
 	uint64_t next_check, next_sample, next_swept;
 	struct {
 		uint64_t pages, found;
@@ -46,45 +59,48 @@ struct view {
 	} sampled; /* since the samples last showed whether the unfound blocks are there */
 };
 
-/* What has been learned through a view. */
+/*
+ * What has been learned about how a guest caches and evicts. It is under the guest's lock, and is
+ * reset when the view is closed. model.c draws the conclusions.
+ */
 struct eviction_model {
-	ticks now;
-	ticks age;	    /* at which it starts to evict; 0 until it has been seen to */
-	ticks proven_age;   /* of the oldest block that the last scan found again */
-	ticks learned_tick; /* since which view->survival has counted */
-	double margin;	    /* how much earlier a rescue must come */
-	uint32_t rereads;   /* of blocks that it had, since learned_tick */
+	ticks now; /* the guest's clock */
+	ticks age;	    /* the eviction age; 0 until evictions have been seen */
+	ticks proven_age;   /* the age of the oldest block that the last scan found again */
+	ticks learned_tick; /* when view->survival was last reset */
+	double margin;	    /* how many ticks before the eviction age to rescue */
+	uint32_t rereads;   /* located blocks that it has read again since learned_tick */
 
 	/* Counts of blocks that only grow, and wrap. */
-	uint32_t entered;	   /* all that were entered in the ledger */
+	uint32_t entered;	   /* all that were entered in the page tracker */
 	uint32_t unplaced;	   /* those of them whose page had to be searched for */
-	uint32_t unplaced_scanned; /* the same, when the latest scan to end began */
-	uint32_t entered_scanned;
+	uint32_t unplaced_scanned; /* `unplaced` when the last finished scan began */
+	uint32_t entered_scanned; /* `entered` at that same moment */
 
 	uint32_t pending;	  /* how many entries are still to be found; see is_pending() */
 	uint32_t pending_before;  /* those of them from before the latest scan began */
-	uint32_t asked;		  /* how many of those others have wanted since the last scan */
+	uint32_t asked;		  /* requests by others for pending blocks, since the last scan */
 	uint32_t sought, unfound; /* new blocks, since the search was last judged */
 	bool found_absent;	  /* a search has since shown that some are not in its RAM */
-	enum guest_state verdict; /* what the search came to, or GUEST_NONE before the first */
-	unsigned int barren_scans;
+	enum guest_state verdict; /* the result of judging the search; at first GUEST_NONE */
+	unsigned int barren_scans; /* verdicts in a row that found almost nothing */
 
-	/* Blocks that it has let go of since the rescues were last judged. */
+	/* Blocks that have left the guest, or its tracker, since the rescues were last judged. */
 	uint32_t in_time, mistimed, trimmed;
 	bool starved;		     /* a scan was held back by scan_cpu meanwhile */
-	unsigned int failed_periods; /* since the last good ones in a row */
+	unsigned int failed_periods; /* since the last run of good periods */
 	unsigned int good_periods;
-	enum guest_state failure; /* what they came to, or GUEST_NONE */
+	enum guest_state failure; /* why the rescues fail, or GUEST_NONE */
 
-	/* Of the evictions that the module's reports show. */
+	/* These describe the evictions that the module's reports reveal; see eviction.c. */
 	double wiped;		  /* the recent share whose page no longer had its block */
-	uint32_t unprobed;	  /* since one was last copied in spite of that */
+	uint32_t unprobed;	  /* counts those not rescued, to probe one now and then */
 	uint32_t reported_losses; /* since learned_tick */
-	bool rescued_at_eviction; /* nearly all are, so none need be rescued by its age */
+	bool rescued_at_eviction; /* nearly all are caught, so none is rescued by its age */
 
-	uint8_t pass;	    /* the latest sweep of RAM to begin */
-	ticks scan_began;   /* the tick at which the latest scan to begin did */
-	ticks scanned_tick; /* at which the latest scan to end began */
+	uint8_t pass;	    /* the number of the latest sweep of RAM to begin */
+	ticks scan_began;   /* the tick at which the latest scan began */
+	ticks scanned_tick; /* the tick at which the last finished scan began */
 	nanoseconds scan_cost;
 	nanoseconds active_since, active_at; /* the first and last I/O that no scan has followed */
 	nanoseconds rested_at; /* when it will have earned a scan that is not urgent */
@@ -99,22 +115,24 @@ struct guest {
 	atomic_uint references;
 	_Atomic nanoseconds ignored_until, shared_until;
 	_Atomic uint64_t traffic[TRAFFIC_FIGURES];
-	_Atomic uint64_t requests_begun, requests_ended; /* of those that are tracked */
+	_Atomic uint64_t requests_begun, requests_ended; /* only tracked requests count */
 	atomic_bool holds; /* it is holding, and the scans are keeping up */
 
-	/* These two belong to whoever is `discovering`. */
+	/* Only the thread that has set `discovering` changes these two. */
 	struct ram ram;
 	int process; /* /proc/PID, or -1; constant while there is a view */
 
-	pthread_mutex_t lock; /* the rest; never held while touching the guest's memory */
+	/* The lock guards what follows. It is never held while touching the guest's memory. */
+	pthread_mutex_t lock;
 	pthread_cond_t scan_wanted, copy_wanted;
 	struct wait_queue copy_done, discovered;
 	enum guest_state state;
 	bool retired, discovering, scanning, copying, rescuing;
-	bool waiting;		   /* the scan thread is, for a scan to become due */
-	bool yielding;		   /* it is, for what urgent scans leave of scan_cpu */
+	bool waiting;		   /* the scan thread is waiting for a scan to become due */
+	bool yielding;		   /* it is waiting for CPU time that urgent scans leave over */
 	bool throttled, cut_short; /* the present scan has waited for scan_cpu, or given way */
-	unsigned int hurried, hurried_all; /* callers of guest_set_scan(); those not `only_due` */
+	/* How many guest_set_scan() calls are waiting, and how many of them lack `only_due`. */
+	unsigned int hurried, hurried_all;
 	bool stalled;			   /* a copy is overdue */
 	char *name;
 	struct view *view;
@@ -131,6 +149,7 @@ struct guest {
 
 #define KNOWN_THREADS 256
 
+/* A slot of the direct-mapped cache from thread IDs to processes, which saves reading /proc. */
 struct known_thread {
 	_Alignas(64) pthread_mutex_t lock;
 	pid_t thread;
@@ -141,15 +160,16 @@ struct known_thread {
 struct guest_set {
 	/* Constant. */
 	struct cache *cache;
-	int exits, stop; /* an epoll descriptor, and an event in it */
+	/* an epoll of the processes' pidfds, and an eventfd that ends its thread */
+	int exits, stop;
 
 	struct thread_group threads;
 	_Atomic enum policy policy;
 	_Atomic enum guest_scan scan;
 	_Atomic double scan_cpu;
-	_Atomic nanoseconds scans_paid_until;
+	_Atomic nanoseconds scans_paid_until; /* the scans' token bucket; see schedule.c */
 
-	pthread_rwlock_t lock;
+	pthread_rwlock_t lock; /* guards `guests` and `numbered` */
 	struct table guests;			/* by process ID */
 	struct guest *numbered[MAX_HOLDER + 1]; /* those that have been found to be guests */
 
@@ -181,25 +201,29 @@ static inline bool is_pending(const struct entry *entry)
 	return !entry->page && !entry->missed_scans;
 }
 
-/* Hold the guest's lock, for these three. */
+/* Hold the guest's lock for age_of(), unscanned(), is_trusted() and is_rescued_from(). */
 static inline ticks age_of(const struct guest *guest, const struct entry *entry)
 {
 	return guest->model.now - entry->handed_at;
 }
 
+/* The ticks since the last finished scan began. */
 static inline ticks unscanned(const struct guest *guest)
 {
 	return guest->model.now - guest->model.scanned_tick;
 }
 
-/* Whether the cache is run around what this guest holds. */
+/* Whether the cache should evict first the blocks that this guest holds. */
 static inline bool is_trusted(const struct guest *guest)
 {
 	return guest->set->policy == POLICY_RESCUE &&
 	       (guest->state == GUEST_NEW || guest->state == GUEST_HOLDING);
 }
 
-/* Rescues go on for a guest that they fail for, since only they can show that they work again. */
+/*
+ * Whether to rescue this guest's blocks. Rescues go on even while they are failing, because nothing
+ * else could show that they have begun to work again.
+ */
 static inline bool is_rescued_from(const struct guest *guest)
 {
 	return guest->set->policy == POLICY_RESCUE && guest->state != GUEST_OPAQUE;
@@ -210,35 +234,49 @@ static inline bool is_rescued_from(const struct guest *guest)
 /* Returns a reference to each process, in an array that the caller frees. Hold no lock. */
 struct guest **guest_set_get_all(struct guest_set *set, size_t *count);
 
-/* Returns a reference, or NULL. */
+/* Returns a reference to the thread's process, or NULL if that cannot be found or watched. */
 struct guest *guest_of_thread(struct guest_set *set, pid_t thread);
 struct guest *guest_get(struct guest *guest);
 void guest_put(struct guest **pointer);
 
-/* Makes a guest one that others can find blocks in, unless there are too many. Hold no lock. */
+/*
+ * Gives a guest a number, which lets other requests find blocks in its RAM. Does nothing if all
+ * numbers are taken. Hold no lock.
+ */
 void guest_give_number(struct guest *guest);
 
-/* Lists the guests whose ledgers may have any of these keys, and counts them. Hold set->lock. */
+/* Lists the guests that may be tracking any of these keys, and returns how many. Hold set->lock. */
 size_t guests_with_keys(struct guest_set *set, const block_key *keys, size_t count,
 			struct guest *found[MAX_HOLDER]);
 
-/* Starts a thread that owns a reference, unless *running, which the thread clears. Hold the lock.
+/*
+ * Starts a thread for the guest, unless `*running` says that there is one. The thread gets a
+ * reference to the guest, and must clear `*running` before it ends. Hold the guest's lock.
  */
 void guest_start_thread(struct guest *guest, bool *running, const char *name, void (*run)(void *));
 
 /* view.c */
 
-/* Opens a view if the process is a guest. Call it after a reply, with no lock held. */
+/*
+ * Opens a view if the process is a guest and has none yet, and returns whether it has one now. Call
+ * it after a reply, with no lock held.
+ */
 bool view_discover(struct guest *guest);
 
-/* Closes the view, if it is `only` or that is NULL, and forgets what was learned through it. */
+/*
+ * Closes the view and forgets what was learned through it. If `only` is not NULL, this happens only
+ * if that is still the guest's view. Hold no guest's lock.
+ */
 void view_forget(struct guest *guest, const struct view *only);
 
-/* Hold the guest's lock to get it. May be NULL. */
+/* Returns a reference to the guest's view, or NULL if it has none. Hold the guest's lock. */
 struct view *view_get(const struct guest *guest);
 void view_put(struct view **pointer);
 
-/* Copies pages to `blocks` and hashes them. One that is not there is CONTENT_UNKNOWN. */
+/*
+ * Copies up to COPY_MAX_PAGES pages to `blocks` and hashes the copies. A page that cannot be copied
+ * gives CONTENT_UNKNOWN. It blocks for as long as the guest's memory is locked.
+ */
 void view_copy(const struct view *view, const uint64_t *addresses, size_t count, uint8_t *blocks,
 	       struct content *contents);
 
@@ -247,6 +285,7 @@ void view_copy(const struct view *view, const uint64_t *addresses, size_t count,
 /* The longest that a request waits for a guest's memory. */
 #define COPY_TIMEOUT (100 * MILLISECOND)
 
+/* A job for a guest's copier thread. */
 struct copy {
 	size_t count;
 	uint64_t addresses[COPY_MAX_PAGES];
@@ -261,8 +300,9 @@ struct copy {
 };
 
 /*
- * Takes a copy from must_alloc() that has its addresses. Returns false if it was not made, and the
- * copy is then no longer the caller's. Hold no lock.
+ * Has the copier thread copy the pages, and waits up to COPY_TIMEOUT. `copy` comes from
+ * must_alloc(), with `count` and `addresses` set. On success the caller frees it with copy_free();
+ * on failure the caller no longer owns it. Hold no lock.
  */
 bool copy_make(struct guest *guest, struct copy *copy);
 void copy_free(struct copy *copy);
@@ -270,45 +310,55 @@ void copy_free(struct copy *copy);
 /* tracking.c */
 
 /*
- * A block is no longer in its page. With `may_remove` its entry may go at once, which moves
- * another. Hold the guest's lock.
+ * Records that a block is no longer in its page. With `may_remove` its entry may be removed at
+ * once, which changes the ID of another. Hold the guest's lock.
  */
 void tracking_lose(struct guest *guest, entry_id id, bool may_remove);
 
-/* The same when another block has its page, so that it is not looked for again. */
+/*
+ * Records that another block has taken this one's page, and removes its entry so that it is not
+ * looked for again. Hold the guest's lock.
+ */
 void tracking_evict(struct guest *guest, entry_id id);
 
-/* Counts off an entry that is about to stop being pending. Hold the guest's lock. */
+/* Call this before an entry may stop being pending, to keep the counts. Hold the guest's lock. */
 void tracking_end_pending(struct guest *guest, const struct entry *entry);
 
-/* Has the next scan look for a new block in this page. Hold the guest's lock. */
+/* Tells the next scan to look for a new block in this page. Hold the guest's lock. */
 void tracking_vacate(struct guest *guest, page_no page);
 void page_list_clear(struct page_list *list, struct cache *cache);
 
-/* A copy of `page` did not have this key. Hold the guest's lock. */
+/* Records that a copy of `page` did not have the block with this key. Hold the guest's lock. */
 void tracking_refute(struct guest *guest, block_key key, page_no page);
 
-/* Forgets the oldest blocks of the guest that tracks the most. Hold no lock. */
+/*
+ * Frees memory by dropping the oldest entries of the guest that has the most. Returns false if no
+ * guest has any. Hold no lock.
+ */
 bool tracking_trim(struct guest_set *set);
 
 /* schedule.c */
 
-/* After I/O, or a question from another guest. Hold the guest's lock. */
+/*
+ * Starts or wakes the scan thread if a scan is owed. Call it after the guest's I/O, or after
+ * another has asked for a pending block. Hold the guest's lock.
+ */
 void schedule_scan(struct guest *guest);
 
 /* How many ticks may pass between two scans. Hold the guest's lock. */
 ticks scan_step(const struct guest *guest);
 
+/* Accounts for the processor time of a scan thread. */
 struct scan_meter {
-	nanoseconds paid, total; /* of the thread's processor time */
-	ticks handed;		 /* since the scan before */
+	nanoseconds paid, total; /* its time that is accounted for, and this scan's part of that */
+	ticks handed;		 /* the guest's ticks since the previous scan */
 	bool urgent;		 /* the scan was called for by traffic, and not by a pause */
 };
 
 /*
- * Pays for the time used, and waits until scan_cpu allows more. Optional work gets only what
- * urgent scans leave over. Returns -ECANCELED if the view has been closed, and -EAGAIN if optional
- * work should give way to this guest's next scan.
+ * Charges the processor time used so far to scan_cpu, and waits until that allows more. `optional`
+ * work gets only what urgent scans leave over. Returns -ECANCELED if the view has been closed, and
+ * -EAGAIN if optional work should give way to this guest's next scan. Hold no lock.
  */
 int scan_pace(struct guest *guest, const struct view *view, struct scan_meter *meter,
 	      bool optional);
@@ -318,11 +368,12 @@ bool scan_give_way(struct guest *guest);
 
 /* scan.c */
 
+/* Runs one scan on the guest's scan thread, and closes the view if it fails. Hold no lock. */
 void scan_guest(struct guest *guest, struct view *view, struct scan_meter *meter);
 
 /* model.c. Hold the guest's lock for each. */
 
-/* A block has left its page, or has been read again, without or after its rescue. */
+/* Counts a block that has left its page, or was read again, as rescued in time or not. */
 void model_note_departure(struct guest *guest, const struct entry *entry);
 
 /* Draws conclusions at the end of a scan, which had `unplaced` new blocks to look for. */
@@ -340,11 +391,16 @@ struct rescue_batch {
 	uint64_t addresses[COPY_MAX_PAGES];
 };
 
-/* Hold the guest's lock for the first, and no lock for the others. */
+/* Whether a block has reached the rescue age and nobody is rescuing. Hold the guest's lock. */
 bool rescue_is_due(struct guest *guest);
+/* Rescues all blocks that are due, unless another thread is doing so. Hold no lock. */
 void rescue_blocks(struct guest *guest);
 
-/* Leaves the blocks that need a copy. Returns how many of the others the cache has already. */
+/*
+ * Removes from the batch the blocks that need no copy, because another guest still holds them or
+ * the cache has them. Returns how many the cache has. Hold no lock.
+ */
 size_t rescue_select(const struct guest *guest, struct rescue_batch *batch);
 
+/* Offers a rescued block to the cache. `content` must be computed from `bytes`. Hold no lock. */
 void rescue_offer(const struct guest *guest, const struct content *content, const void *bytes);

@@ -4,7 +4,8 @@
  *
  * Leaving a block to a guest is a bet that it will be found and then rescued. Where that bet is
  * lost, the cache would run empty and do worse than admission by frequency. So both halves are
- * judged by their results, and a guest that fails either gets the frequency rule until it passes.
+ * judged by their results, and a guest that fails either gets TinyLFU-style admission alone
+ * (as with policy=frequency) until it passes.
  */
 #include "guest/internal.h"
 
@@ -12,14 +13,14 @@
 #define MIN_JUDGED 64
 #define MIN_LOSSES 16
 
-/* A guest that drops its cache now and then fails a period or two, which is no verdict. */
+/* A guest that drops its cache now and then fails a period or two, which is tolerated. */
 #define MAX_FAILED_PERIODS 2
 #define MIN_GOOD_PERIODS 2
 
-/* After so many searches that find next to nothing, a sample now and then is enough. */
+/* After this many searches that find almost nothing, the guest is tracked only now and then. */
 #define MAX_BARREN_SCANS 3
 
-/* So many scans' worth of unfound blocks make about an eviction age. */
+/* A scan is overdue once this many scan steps of blocks, about an eviction age, are pending. */
 #define MAX_PENDING_STEPS 3
 
 /* A block that outlives its rescue by this factor has been held twice for most of its stay. */
@@ -36,6 +37,7 @@ void model_note_departure(struct guest *guest, const struct entry *entry)
 		model->mistimed++;
 }
 
+/* Updates the eviction age from the blocks that were kept and lost since it was last updated. */
 static void learn_age(struct guest *guest)
 {
 	struct eviction_model *model = &guest->model;
@@ -43,7 +45,7 @@ static void learn_age(struct guest *guest)
 	ticks interval = model->scanned_tick - model->learned_tick, eviction_age;
 	bool evicts;
 
-	/* A few losses may be deleted files, so those of short scans are gathered. */
+	/* A few losses may only be deleted files, so short scans are added up before judging. */
 	if (interval < scan_step(guest) / 2)
 		return;
 	/* A guest that is evicting loses about as much as it is handed. */
@@ -53,8 +55,10 @@ static void learn_age(struct guest *guest)
 	/* The first evictions came before their age was known, and say nothing of the rescues. */
 	if (eviction_age && !model->age)
 		model->mistimed = 0;
-	/* Too early costs a little room, and too late a read: so it falls at once, and rises
-	 * slowly. */
+	/*
+	 * A rescue that is too early costs a little room, but one that is too late costs a storage
+	 * read. So the age falls at once, and rises slowly.
+	 */
 	if (eviction_age)
 		model->age = model->age && eviction_age > model->age
 				     ? model->age / 2 + eviction_age / 2
@@ -89,8 +93,7 @@ static void judge_rescues(struct guest *guest)
 		return;
 	if (unrescued > model->in_time / 2 && is_rescued_from(guest)) {
 		model->good_periods = 0;
-		/* Scans that lack the time for a known eviction age will not do better by waiting.
-		 */
+		/* If scan_cpu is too low for a known eviction age, more periods will not help. */
 		if (++model->failed_periods > MAX_FAILED_PERIODS || (model->age && model->starved))
 			model->failure = failure_of(model);
 	} else if (++model->good_periods >= MIN_GOOD_PERIODS) {
@@ -101,6 +104,7 @@ static void judge_rescues(struct guest *guest)
 	model->starved = false;
 }
 
+/* Judges the guest by the share of its new blocks that the scans have found. */
 static void judge_search(struct guest *guest, bool starved)
 {
 	struct eviction_model *model = &guest->model;
@@ -149,7 +153,7 @@ void model_check_overdue(struct guest *guest)
 	if (guest->model.pending <= MAX_PENDING_STEPS * (uint64_t)scan_step(guest))
 		return;
 	guest->holds = false;
-	/* With a very small scan_cpu the scan may take minutes to end and say so. */
+	/* With a very small scan_cpu, the scan may take minutes to reach this verdict. */
 	if (guest->throttled && guest->state != GUEST_OPAQUE)
 		guest->state = GUEST_OUTRUNNING;
 }

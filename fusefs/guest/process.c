@@ -1,3 +1,4 @@
+/* Parses the files of /proc/PID, to name a process and to find its guest RAM. */
 #include "guest/process.h"
 
 #include <fcntl.h>
@@ -7,7 +8,7 @@
 
 #define LARGE_MAPPING (16 * MIB)
 
-/* Marking a mapping as mergeable does not show in its line of `maps`. */
+/* Marking a mapping as mergeable does not show in `maps`, so `smaps` is also reread by time. */
 #define RECHECK_INTERVAL (30 * SECOND)
 
 static void close_stream(FILE **stream)
@@ -38,7 +39,7 @@ pid_t process_of_thread(pid_t thread)
 	return 0;
 }
 
-/* Cuts the first item off a list of QEMU's, in which two commas stand for one. */
+/* Cuts the first item off a QEMU option list, in which two commas stand for a literal one. */
 static char *next_item(char **list)
 {
 	char *item = *list, *from = item, *to = item;
@@ -108,7 +109,7 @@ static const char *parse_mapping(const char *line, struct mapping *mapping)
 	mapping->region = (struct region){ start, strtoull(rest + 1, &rest, 16) };
 	mapping->writable = !strncmp(rest, " rw-", strlen(" rw-"));
 	mapping->large = mapping->writable && mapping->region.end - start >= LARGE_MAPPING;
-	/* Permissions, offset, device and inode. */
+	/* Skip the permissions, offset, device and inode. */
 	for (int field = 0; field < 4; field++) {
 		rest += strspn(rest, " ");
 		rest += strcspn(rest, " \n");
@@ -199,7 +200,10 @@ static int choose_regions(int process, struct ram *chosen)
 			continue;
 		huge = strstr(line, " ht");
 		candidate = mapping.large && (memory || huge);
-		/* Shared and huge pages cannot be merged, yet QEMU still marks its ROMs. */
+		/*
+		 * QEMU marks its ROMs as mergeable even if its RAM is shared or huge and so cannot
+		 * be merged. Such RAM has to be chosen as well.
+		 */
 		if ((mapping.writable && strstr(line, " mg")) ||
 		    (candidate && (huge || strstr(line, " sh"))))
 			add_region(chosen, mapping.region);
@@ -213,7 +217,11 @@ static int choose_regions(int process, struct ram *chosen)
 	return 0;
 }
 
-/* Only `smaps` has the flags, and reading it walks every page table; so `maps` says when to. */
+/*
+ * Only `smaps` has the mappings' flags, but reading it walks every page table. So it is read only
+ * when the cheap `maps` shows a change, or after a long time. Unless a large mapping has changed,
+ * the wait is also a multiple of what the last reading cost.
+ */
 int process_find_ram(int process, struct ram *ram)
 {
 	struct ram now = { .found_at = monotonic_now() };

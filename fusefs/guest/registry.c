@@ -1,4 +1,7 @@
-/* From a request's thread to its process, for as long as that process lives. */
+/*
+ * The set of processes that use the mount. It maps a request's thread to its struct guest, creates
+ * that on the first request, and retires it when a pidfd says that the process has exited.
+ */
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/syscall.h>
@@ -6,11 +9,16 @@
 #include "cache/quotas.h"
 #include "guest/internal.h"
 
-/* A thread ID that is reused within this time is taken for the old process, which costs hits. */
+/*
+ * How long a thread's process is remembered. A thread ID that is reused within this time is
+ * attributed to the old process, which can only cost hits.
+ */
 #define THREAD_MEMORY SECOND
 
-/* The first guests are always looked at, which spares a small host the memory of the holders'
- * table. */
+/*
+ * The first guests are left out of the holders table, and every miss looks in their trackers. That
+ * spares a small host the table's memory.
+ */
 #define UNLISTED_GUESTS 2
 
 struct guest *guest_get(struct guest *guest)
@@ -92,7 +100,7 @@ struct guest **guest_set_get_all(struct guest_set *set, size_t *count)
 	return guests;
 }
 
-/* Hold set->lock exclusively. */
+/* Hold set->lock for writing. Returns NULL if the process's exit cannot be watched. */
 static struct guest *add_guest(struct guest_set *set, pid_t pid)
 {
 	AUTO_CLOSE int exit_fd = (int)syscall(SYS_pidfd_open, pid, 0);
@@ -233,7 +241,7 @@ void guest_set_configure(struct guest_set *set, struct guest_options options)
 {
 	set->policy = options.policy;
 	cache_use_recency(set->cache, options.policy == POLICY_LRU);
-	/* A debt that was run up at another rate would be paid off at that rate. */
+	/* Forget the scans' overdraft, which was computed for the old rate. */
 	if (atomic_exchange(&set->scan_cpu, options.scan_cpu) != options.scan_cpu)
 		set->scans_paid_until = 0;
 	if (atomic_exchange(&set->scan, options.scan) != options.scan) {
@@ -265,7 +273,7 @@ void guest_set_fit(struct guest_set *set)
 		;
 }
 
-/* For both kinds of row, which start with it. */
+/* Compares guest_info or process_info rows, both of which start with the process ID. */
 static int compare_pids(const void *left, const void *right)
 {
 	return *(const pid_t *)left - *(const pid_t *)right;

@@ -11,10 +11,15 @@
 #define SLOTS 32768
 #define DRAIN_STEP 64
 
-/* More than a guest's request has. A huge read by another program must not flush the table. */
+/*
+ * This exceeds any guest's request, and keeps another program's huge read from flushing the table.
+ */
 #define MAX_TRANSFER_PAGES ((size_t)1024)
 
-/* The blocks of a transfer take neighbouring slots, so it seldom overwrites another's. */
+/*
+ * The table is direct-mapped. A transfer's blocks take neighbouring slots, so it seldom overwrites
+ * another's.
+ */
 struct report_slot {
 	uint64_t tag;
 	page_no page;
@@ -86,7 +91,7 @@ void reports_put(struct reports *reports)
 	reports->slots = NULL;
 }
 
-/* Returns how many slots it has filled. */
+/* Enters a transfer's pages in the table, and returns how many slots it has filled. */
 static size_t file_locked(struct reports *reports, const struct vmcache_scrubber_transfer *transfer)
 {
 	uint64_t tag = tag_of(transfer->pid, transfer->inode, transfer->offset / BLOCK_BYTES);

@@ -10,25 +10,29 @@
 #include "guest/guest.h"
 #include "guest/tracker.h"
 
-/* All zeros is one that is not in use. */
+/* All zeros is the state in which the mount is not watched. */
 struct reports {
 	pthread_mutex_t lock;
 	_Atomic dev_t device;
 	_Atomic enum report_state state;
 	_Atomic uint64_t dropped;
-	uint64_t dropped_before; /* by earlier watches */
+	uint64_t dropped_before; /* the transfers that earlier watches dropped */
 	unsigned int users;
 	int fd;
 	struct report_slot *slots;
 };
 
 /*
- * The mount is watched while any guest uses the module, so that it can be unloaded otherwise.
- * Returns whether addresses are reported; if so, call reports_put(). Both may block.
+ * Starts or joins the module's watch on the mount. The watch lasts only while some guest uses it,
+ * so that the module can be unloaded at other times. Returns whether addresses are reported; if so,
+ * call reports_put() later. Both functions may block.
  */
 bool reports_get(struct reports *reports);
 void reports_put(struct reports *reports);
 
-/* Sets the page of each of `count` blocks from `first`, or 0. Returns how many are known. */
+/*
+ * Takes the reported pages of `count` blocks from block `first` out of the table, with 0 for a
+ * block that has none. Returns how many are known.
+ */
 size_t reports_take(struct reports *reports, pid_t pid, ino_t inode, uint64_t first, size_t count,
 		    page_no *pages);

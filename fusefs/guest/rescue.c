@@ -1,10 +1,39 @@
-/* Copies blocks out of a guest's RAM just before the age at which it evicts them. */
+/*
+ * Rescue: copying a block out of a guest's RAM into the cache just before the guest evicts it.
+ *
+ * A cache that keeps what a guest has just read holds it twice, and one that does not would have to
+ * read it from storage again after the guest evicts it. A rescue gets the block at the moment it
+ * becomes worth caching, for the price of a copy and a hash.
+ *
+ * A guest does not announce its evictions, but it evicts in roughly the order in which it read, and
+ * model.c learns the age at which it starts. The page tracker lists the blocks by age, and its
+ * cursor is the oldest block that has not been considered yet:
+ *
+ *     oldest                                                    newest
+ *     | evicted ... | rescued, held twice |  held by the guest alone |
+ *                   ^ eviction age        ^ rescue age, and cursor
+ *
+ * After a request or a scan, the blocks that have reached the rescue age are taken in batches.
+ * Those that the cache already has, or that another guest still holds, need no copy. The others are
+ * copied, hashed and offered to the cache under the digest of the copy, so a page that the guest
+ * has reused can never give a wrong block. The cache's admission policy may still refuse them.
+ *
+ * The trade-off is in the gap between the two ages. A rescue that comes too early holds a block
+ * twice for longer, and one that comes too late costs a storage read. So the margin adapts: each
+ * missed rescue widens it, and each successful one narrows it a little.
+ *
+ * Where the module's reports catch nearly all evictions as they happen, eviction.c rescues the
+ * blocks at that moment, and none is rescued by its age.
+ */
 #include "guest/internal.h"
 
-/* The margin settles where one rescue in twenty comes too late. */
+/*
+ * The margin grows by a tick for each missed rescue, and shrinks by one for this many that are
+ * made. It is therefore stable where one rescue in twenty comes too late.
+ */
 #define MADE_PER_MISSED 19
 
-/* Hold the guest's lock, here and in the next three. */
+/* How much younger than the rescue age a block may be and still join a batch. */
 static ticks batch_ticks(const struct guest *guest)
 {
 	return MIN(guest->model.age / 256, COPY_MAX_PAGES);
@@ -25,7 +54,7 @@ static bool cursor_has_reached(const struct guest *guest, ticks age)
 	    guest->model.rescued_at_eviction)
 		return false;
 	entry = tracker_entry(&guest->tracker, guest->tracker.cursor);
-	/* One that no scan has looked for yet holds up the rest. */
+	/* A block that no scan has looked for yet keeps the cursor waiting until one has. */
 	return age_of(guest, entry) >= age &&
 	       (entry->page || entry->missed_scans || age_of(guest, entry) > unscanned(guest));
 }
@@ -35,7 +64,10 @@ bool rescue_is_due(struct guest *guest)
 	return !guest->rescuing && cursor_has_reached(guest, rescue_age(guest));
 }
 
-/* Returns NULL, and ends this thread's turn, if nothing is due. */
+/*
+ * Fills the batch with due blocks and moves the cursor past them. Returns a reference to the view.
+ * If nothing is due, it clears guest->rescuing and returns NULL.
+ */
 static struct view *take_batch(struct guest *guest, struct rescue_batch *batch)
 {
 	struct page_tracker *tracker = &guest->tracker;
@@ -66,7 +98,7 @@ static void strike_out(struct rescue_batch *batch, size_t i)
 	batch->addresses[i] = batch->addresses[batch->count];
 }
 
-/* Of several guests that hold a block, the last to let go of it rescues it. */
+/* Drops the blocks that another guest holds and has yet to rescue: the last holder does it. */
 static void leave_to_others(const struct guest *guest, struct rescue_batch *batch)
 {
 	struct guest *others[MAX_HOLDER];
@@ -108,6 +140,7 @@ void rescue_offer(const struct guest *guest, const struct content *content, cons
 		    (struct cache_user){ .owner = guest->owner }, ARRIVAL_RESCUED);
 }
 
+/* Rescues one batch, and adjusts the margin by the blocks that were no longer there. */
 static void rescue_by_age(struct guest *guest, struct view *view, struct rescue_batch *batch,
 			  uint8_t *bytes)
 {
@@ -133,6 +166,7 @@ static void rescue_by_age(struct guest *guest, struct view *view, struct rescue_
 	guest->model.margin = MAX(0, MIN(guest->model.margin, guest->model.age / 2.0));
 }
 
+/* Sets guest->rescuing if a rescue is due, and returns whether it did. */
 static bool take_turn(struct guest *guest)
 {
 	WITH_LOCK(&guest->lock);
@@ -160,7 +194,7 @@ static void rescue_due_blocks(void *argument)
 		guest->rescuing = false;
 }
 
-/* One helper at a time, so a guest whose memory is locked holds up no more than that. */
+/* Only one thread at a time rescues from a guest, so its locked memory can block only one. */
 void rescue_blocks(struct guest *guest)
 {
 	if (take_turn(guest))

@@ -5,19 +5,20 @@
  * times in each eviction age would take most of a core. A scan therefore inspects a number of pages
  * that follows the guest's disk traffic. It checks a sample of the located blocks and follows the
  * losses among them (check.c), searches for the new blocks that this has not turned up (search.c),
- * and then tidies the ledger and draws its conclusions (model.c).
+ * and then tidies the page tracker and draws its conclusions (model.c).
  *
  * The trade-off is that a lone eviction, or a lone block far from the others, may go unnoticed for
  * many scans. That costs a storage read at worst, because every copy is checked by its digest.
  */
 #include "guest/scan.h"
 
-/* How many entries are tidied for each taking of the lock. */
+/* How many entries are tidied each time the lock is taken. */
 #define TIDY_STEP 1024
 
 /* An entry that is no longer expected in RAM is dropped at the end of the next scan. */
 #define MAX_MISSED_SCANS 2
 
+/* Whether this scan's search has shown that a pending block is not in the guest's RAM. */
 static bool is_shown_absent(const struct scan *scan, const struct entry *entry)
 {
 	const struct eviction_model *model = &scan->guest->model;
@@ -53,7 +54,11 @@ static void tidy_entry_locked(struct scan *scan, entry_id id)
 		tracker_place(&guest->tracker, id, entry->page);
 }
 
-/* Goes downwards, because removals move entries that way. It reads no page of the guest's. */
+/*
+ * Visits every entry, to count the located ones and drop those that are no longer expected. It goes
+ * down from the highest ID, so that an entry that a removal moves is not skipped. It reads none of
+ * the guest's pages.
+ */
 static void tidy_tracker(struct scan *scan)
 {
 	struct guest *guest = scan->guest;
@@ -70,7 +75,7 @@ static void tidy_tracker(struct scan *scan)
 	}
 }
 
-/* The mappings are looked up at each scan, so hot-plug and ballooning need nothing. */
+/* Looks up the guest's mappings again, so hot-plug and ballooning need no special handling. */
 static int refresh_ram(struct scan *scan)
 {
 	struct ram ram = { 0 };
@@ -142,7 +147,10 @@ void scan_guest(struct guest *guest, struct view *view, struct scan_meter *meter
 		search_ram(&scan);
 		tidy_tracker(&scan);
 	}
-	/* It has exited or become another program; its next request will tell which. */
+	/*
+	 * The process has exited or run another program. If it makes a request, it is examined
+	 * anew.
+	 */
 	if (scan.error)
 		view_forget(guest, view);
 	WITH_LOCK(&guest->lock);

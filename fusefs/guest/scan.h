@@ -11,7 +11,7 @@
 enum {
 	PAGE_FOUND = 1, /* it has a block whose page was not known */
 	PAGE_LOST = 2,	/* it no longer has the block that it had */
-	PAGE_ABSENT = 4,
+	PAGE_ABSENT = 4, /* it is not in memory */
 };
 
 /* Pages to inspect together, and then what was seen in each. */
@@ -31,10 +31,10 @@ struct scan {
 	ticks began;
 	uint32_t entered, unplaced; /* the guest's counts at that moment */
 	uint32_t asked;
-	uint32_t found, unfound; /* of the blocks from before that, as of the last inspection */
+	uint32_t found, unfound; /* of the blocks pending then, as of the last inspection */
 
 	uint64_t ram_pages, inspected_pages;
-	uint64_t *inspected; /* a bit for each page of RAM, so that none is paid for twice */
+	uint64_t *inspected; /* a bit for each page of RAM, so that none is inspected twice */
 
 	/* While the sample of located blocks is inspected: how many blocks each stands for. */
 	uint32_t sample_weight;
@@ -53,10 +53,10 @@ struct scan {
 
 /* inspect.c */
 
-/* Adds a page to a batch that has room, unless this scan has had it. Returns whether it did. */
+/* Adds a page to a batch that has room. Returns false if this scan has already taken that page. */
 bool batch_add(struct scan *scan, struct page_batch *batch, uint64_t address);
 
-/* Fingerprints the pages, brings the ledger up to date with them, and pays for the time. */
+/* Fingerprints the pages, updates the page tracker, and charges the time to scan_cpu. */
 void inspect(struct scan *scan, struct page_batch *batch);
 
 /* check.c */

@@ -1,4 +1,7 @@
-/* What both scanners share: the fingerprint, and the checks that make them refuse alike. */
+/*
+ * What the two scanners share: the fingerprint, and the checks of arguments, which are made here so
+ * that both refuse the same calls.
+ */
 #include <xxhash.h>
 
 #include "guest/scanner_backend.h"

@@ -10,7 +10,7 @@
 
 #include "common/block/digest.h"
 
-/* The most pages of one call. */
+/* The most pages that one call may ask for. */
 #define SCANNER_MAX_PAGES 512
 
 enum scanner_kind {
@@ -40,7 +40,7 @@ void scanner_close(struct scanner *scanner);
 int scanner_scan(struct scanner *scanner, uint64_t address, size_t count,
 		 struct page_report *reports);
 
-/* The same for the pages at any addresses. Neighbours in the list cost less than lone pages. */
+/* Like scanner_scan(), for pages at any addresses. Adjacent pages cost less than lone ones. */
 int scanner_scan_list(struct scanner *scanner, const uint64_t *addresses, size_t count,
 		      struct page_report *reports);
 

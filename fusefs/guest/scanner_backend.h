@@ -1,4 +1,4 @@
-/* What scanner.c asks of each way to look into a process. */
+/* The interface between scanner.c and its two backends, the module and user space. */
 #pragma once
 
 #include "guest/scanner.h"
@@ -15,8 +15,9 @@ struct scanner {
 };
 
 /*
- * As in scanner.h. Counts and addresses have been checked, and `reports` and `copied` cleared.
- * Descriptors that `open` stores are closed for it, also when it fails.
+ * The contracts are those of scanner.h. The caller has checked the counts and addresses, and
+ * cleared `reports` and `copied`. It also closes the descriptors that `open` stores, even if `open`
+ * fails.
  */
 struct scanner_backend {
 	int (*open)(struct scanner *scanner, int process);

@@ -1,4 +1,4 @@
-/* The scanner that asks kmod-scrubber. */
+/* The scanner backend that reads a process's memory through kmod-scrubber's ioctls. */
 #include <fcntl.h>
 #include <sys/ioctl.h>
 
@@ -28,7 +28,7 @@ static int module_open(struct scanner *scanner, int process)
 	error = checked(ioctl(scanner->device, VMCACHE_SCRUBBER_SCAN, &probe));
 	if (error)
 		return error == -EPROTO || error == -ENOTTY ? -ENODEV : error;
-	/* The module goes by number, and the descriptor tells whether that has passed on. */
+	/* The module takes a process ID, which may have been reused; the descriptor shows that. */
 	return faccessat(process, "stat", F_OK, 0) ? -ESRCH : 0;
 }
 

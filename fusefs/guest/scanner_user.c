@@ -26,7 +26,7 @@
 /* Reading this many needless pagemap entries costs less than another system call. */
 #define NEAR_PAGES 16
 
-/* Pages to read: the first `length` bytes of each go to its place in `buffer`. */
+/* Pages to read. The first `length` bytes of each are stored one after another in `buffer`. */
 struct batch {
 	size_t count, length;
 	const uint64_t *addresses, *entries;
@@ -64,7 +64,7 @@ static int read_pagemap(const struct scanner *scanner, uint64_t address, size_t 
 
 	if (got < 0)
 		return -errno;
-	/* It also ends where the address space does. */
+	/* The read is also short at the end of the address space. */
 	memset((char *)entries + got, 0, wanted - got);
 	return got ? 0 : check_alive(scanner);
 }
@@ -177,8 +177,9 @@ static int read_batch(const struct scanner *scanner, const struct batch *batch)
 }
 
 /*
- * Only for a shared page, because Linux 6.12 sets KPF_KSM on every anonymous one. There, and
- * without the flags, what fork shares passes for merged; without them, zeros never do.
+ * Whether KSM has merged a page. Call it only for a shared page, because Linux 6.12 sets KPF_KSM on
+ * every anonymous one. On that kernel, or without access to the page flags, a page that fork()
+ * shares is taken for merged. Without the flags, a page that starts with zeros never is.
  */
 static bool is_merged(const struct scanner *scanner, uint64_t entry, const uint8_t *start)
 {
@@ -258,7 +259,7 @@ static int user_copy(const struct scanner *scanner, const uint64_t *addresses, s
 	return 0;
 }
 
-/* A zombie's files pass to root, so to others its death looks like a refusal. */
+/* A zombie's files in /proc belong to root, so other users get EACCES once it has died. */
 static bool has_memory(int process)
 {
 	AUTO_CLOSE int sizes = openat(process, "statm", O_RDONLY | O_CLOEXEC);

@@ -7,16 +7,18 @@
  */
 #include "guest/internal.h"
 
+/* A scan that is not urgent waits for a pause in the guest's I/O, but not for ever. */
 #define QUIET_TIME (250 * MILLISECOND)
 #define LONGEST_DELAY (30 * SECOND)
 
-/* Scans pay for their processor time this often, and may save up an allowance for this long. */
+/* Scans are charged after each SLICE of processor time. The bucket fills in SAVING_TIME. */
 #define SLICE MILLISECOND
 #define SAVING_TIME (200 * MILLISECOND)
 
 /*
- * A guest earns its other scans: one part in IDLE_SHARE of a core, and some time for each block
- * that it is handed. So a trickle of I/O does not cost a scan at each pause.
+ * Scans that are not urgent also have a budget for each guest: one part in IDLE_SHARE of a core,
+ * plus some time for each block that it is handed. So a trickle of I/O does not cost a scan at each
+ * pause.
  */
 #define IDLE_SHARE 2000
 #define EARNED_PER_TICK (20 * MICROSECOND)
@@ -35,7 +37,7 @@ ticks scan_step(const struct guest *guest)
 	return MAX(lifetime / (cache_is_full(guest->set->cache) ? 3 : 2), MIN_TICKS);
 }
 
-/* Whether traffic calls for a scan after the latest to begin, be that one finished or not. */
+/* Whether traffic since the latest scan began calls for another, even if that one still runs. */
 static bool next_is_due_locked(const struct guest *guest)
 {
 	return guest->model.asked || guest->model.now - guest->model.scan_began >= scan_step(guest);
@@ -46,6 +48,7 @@ static bool is_owed_locked(const struct guest *guest)
 	return guest->model.active_since || guest->model.asked;
 }
 
+/* How much sooner a guest may have its next non-urgent scan, for being handed these blocks. */
 static nanoseconds rest_earned_by(ticks handed)
 {
 	return MIN(handed * EARNED_PER_TICK, MAX_EARNED) * IDLE_SHARE;
@@ -61,7 +64,10 @@ static nanoseconds due_time_locked(const struct guest *guest)
 		   model->rested_at - rest_earned_by(unscanned(guest)));
 }
 
-/* Pays for the time that this thread has used since it last did. */
+/*
+ * Takes `used` processor time out of the token bucket, unless guest_set_scan() is waiting. The
+ * bucket is kept as the time until which the scans so far have used up scan_cpu.
+ */
 static void pay_locked(struct guest *guest, struct scan_meter *meter, nanoseconds used)
 {
 	struct guest_set *set = guest->set;
@@ -86,8 +92,8 @@ static int await_allowance_locked(struct guest *guest, const struct view *view, 
 		nanoseconds paid_until = guest->set->scans_paid_until, until;
 
 		/*
-		 * Urgent work waits only for the debt that it found, so that guests take turns.
-		 * That debt shrinks only if scan_cpu is changed.
+		 * Urgent work waits only for the overdraft that there was when it began to wait, so
+		 * that guests take turns. That time moves earlier only if scan_cpu is changed.
 		 */
 		paid_until_seen = MIN(paid_until_seen, paid_until);
 		guest->yielding = optional || !(urgent || next_is_due_locked(guest));
@@ -126,7 +132,7 @@ bool scan_give_way(struct guest *guest)
 	return due;
 }
 
-/* Returns NULL once no scan is owed. */
+/* Waits until a scan is due, and returns a reference to the view, or NULL if no scan is owed. */
 static struct view *await_scan(struct guest *guest, struct scan_meter *meter)
 {
 	WITH_LOCK(&guest->lock);
@@ -166,7 +172,7 @@ static void run_scans(void *argument)
 		scan_guest(guest, view, &meter);
 		charge_scan(guest, &meter);
 		rescue_blocks(guest);
-		/* Rescues have an account of their own. */
+		/* The time of rescues is counted in rescue_cpu, and not charged to scan_cpu. */
 		meter.paid = clock_now(CLOCK_THREAD_CPUTIME_ID);
 	}
 }
@@ -180,7 +186,7 @@ void schedule_scan(struct guest *guest)
 		pthread_cond_signal(&guest->scan_wanted);
 }
 
-/* What one guest had to do when guest_set_scan() was called. */
+/* A guest's counts of requests begun and scans finished when guest_set_scan() was called. */
 struct backlog {
 	uint64_t requests, scans;
 };
@@ -193,7 +199,7 @@ static bool has_caught_up(struct guest *guest, const struct backlog *backlog)
 
 	if (guest->requests_ended < backlog->requests)
 		return false;
-	/* A busy guest never rests. For it the scan under way and the two after it will do. */
+	/* A busy guest's scans never stop, so wait only for the present one and the two after it. */
 	return (rests && !guest->rescuing) || guest->figures.scans >= backlog->scans + 3;
 }
 

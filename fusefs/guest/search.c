@@ -15,7 +15,7 @@
 
 #define PAGES_PER_BLOCK 32
 
-/* What a guest that has paused gets on top. It covers all RAM of a small one. */
+/* The extra inspections that a paused guest is allowed. They cover all RAM of a small one. */
 #define PAUSED_PAGES 32768
 
 #define STRIDE_BITS 9
@@ -42,6 +42,7 @@ struct search {
 	uint32_t hits, lone_hits; /* of the samples; lone ones have few blocks next to them */
 };
 
+/* Whether blocks are still unfound, and the allowance of fruitless inspections is not used up. */
 static bool may_go_on(const struct search *search)
 {
 	const struct scan *scan = search->scan;
@@ -131,14 +132,14 @@ static void inspect_vacated(struct scan *scan)
 		kept = list.count;
 	WITH_LOCK(&guest->lock);
 
-	/* The reads that will fill the last of the others may be on their way. */
+	/* Keep the newest pages that were not inspected here: reads may be about to fill them. */
 	for (uint32_t i = kept - MIN(kept, MAX_CARRIED); i < kept && guest->view == scan->view; i++)
 		if (!tracker_find_page(&guest->tracker, list.pages[i]))
 			tracking_vacate(guest, list.pages[i]);
 	page_list_clear(&list, guest->set->cache);
 }
 
-/* The address of the newest block that has one, or 0. */
+/* Returns the address of the newest located block, or 0. */
 static uint64_t newest_address(const struct scan *scan)
 {
 	struct guest *guest = scan->guest;
@@ -255,7 +256,7 @@ static void end_sweep(struct scan *scan)
 	scan->ended_pass = scan->guest->model.pass;
 }
 
-/* It is optional work: it gives way to other guests' urgent scans, and to this one's next. */
+/* A sweep is optional work: it gives way to other guests' urgent scans, and to this one's next. */
 static void sweep_ram(struct search *search)
 {
 	struct scan *scan = search->scan;

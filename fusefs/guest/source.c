@@ -1,7 +1,27 @@
-/* Guests' RAM as a source of blocks. */
+/*
+ * Serves blocks from guests' RAM, to a request that has missed the cache or to a peer.
+ *
+ * The cache drops what guests hold, so their page caches have to serve as part of it: when a clone
+ * reads a block that another guest has, the only copy in memory may be that guest's. The holders
+ * table and the page trackers give a "lead" for each wanted block, which is a guest and a page. The
+ * pages are copied, many in one call, and a copy is accepted only if it has the block's SHA-256.
+ * The guest keeps running and may change the page at any time, which is why the private copy is
+ * checked and never the page. A lead that fails is marked as refuted, so the next round tries
+ * another guest.
+ *
+ * A guest may have been handed a block whose page no scan has found yet. The reader does not wait
+ * for a scan. It goes on to the other sources, and has that guest scanned urgently. For a while
+ * that guest's misses are also offered to the cache, since others seem to be following it.
+ *
+ * The trade-off is that a guest whose memory is locked can delay another's read. So a request waits
+ * no longer than COPY_TIMEOUT for a copy, starts none after that time, and skips stalled guests.
+ * Whatever is not found here only costs a read from a peer or from storage.
+ *
+ * This file also announces the located blocks to peers, so that they know to ask for them.
+ */
 #include "guest/internal.h"
 
-/* For so long after another has asked for its blocks, a guest's misses are offered to the cache. */
+/* For this long after another asks for its pending blocks, a guest's misses go to the cache. */
 #define SHARING_TIME (2 * SECOND)
 
 /* How many guests are tried for one block. */
@@ -13,7 +33,10 @@ struct lead {
 	page_no page;
 };
 
-/* Follows the first lead, and as many more to the same guest as one copy takes. */
+/*
+ * Copies and checks the first lead's block, together with as many other leads to the same guest as
+ * fit in one copy. The leads that it uses are cleared.
+ */
 static void follow(struct lead *leads, struct wanted_block *blocks, size_t count)
 {
 	CLEANUP(guest_put) struct guest *guest = guest_get(leads->guest);
@@ -42,7 +65,10 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 	copy_free(copy);
 }
 
-/* Hold the guest's lock. */
+/*
+ * Returns the page in which the guest has the block of entry `id`, or 0. If the block is pending
+ * and another asks for it, the guest gets an urgent scan.
+ */
 static page_no look_up(struct guest *guest, const struct guest *asker, struct wanted_block *block,
 		       entry_id id)
 {
@@ -62,13 +88,16 @@ static page_no look_up(struct guest *guest, const struct guest *asker, struct wa
 	return entry->page;
 }
 
-/* Hold the guest's lock. */
 static bool is_worth_asking(const struct guest *guest)
 {
 	return guest->tracker.count && !guest->stalled &&
 	       (guest->state != GUEST_OPAQUE || guest->figures.held_bytes);
 }
 
+/*
+ * Finds a lead for each missing block that it can, and returns whether there is any. Each lead
+ * holds a reference to its guest.
+ */
 static bool find_leads(struct guest_set *set, const struct guest *asker,
 		       struct wanted_block *blocks, struct lead *leads, size_t count)
 {
@@ -121,7 +150,10 @@ void guests_fetch(struct guest_set *set, const struct request_context *request_c
 	}
 }
 
-/* Goes downwards, because removals move entries that way. */
+/*
+ * Announces some entries from `id` down, and returns the ID to go on from, or 0. Going downwards,
+ * no entry is skipped when a removal moves it.
+ */
 static entry_id publish_some(struct guest *guest, entry_id id)
 {
 	WITH_LOCK(&guest->lock);

@@ -3,6 +3,7 @@
 
 #include "cache/log_scale.h"
 
+/* One lost block outweighs this many kept, so a bucket balances at one loss in twenty. */
 #define LOSS_WEIGHT 19
 
 void survival_note_lost(struct survival *survival, ticks age)
@@ -17,9 +18,10 @@ void survival_note_kept(struct survival *survival, ticks age, float weight)
 }
 
 /*
- * Takes the youngest run of ages that has a quarter of the losses. Deleted files and rewritten
- * pages make smaller runs, and a guest with two lists has a second cliff, for the blocks it used
- * again.
+ * Finds the youngest run of ages whose balance is worth a quarter of all losses. Deleted files and
+ * rewritten pages make smaller runs, which are skipped. A guest with active and inactive lists has
+ * a second, higher eviction age for the blocks that it used again, which is why the youngest run
+ * counts.
  */
 ticks survival_eviction_age(const struct survival *survival)
 {

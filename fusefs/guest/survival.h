@@ -1,9 +1,9 @@
-/* Which of a guest's blocks were found again and which were lost, by their age. */
+/* A histogram, by age, of a guest's blocks that scans found again and those that were lost. */
 #pragma once
 
 #include "guest/tracker.h"
 
-/* Ages are told apart to a sixty-fourth. */
+/* The histogram has this many buckets for each doubling of the age. */
 #define SURVIVAL_STEPS 64
 
 struct survival {

@@ -1,3 +1,4 @@
+/* The page tracker's array, hash tables and list by age. tracker.h explains the design. */
 #include "guest/tracker.h"
 
 #include "cache/sharing.h"
@@ -8,6 +9,7 @@ enum table {
 	TABLES,
 };
 
+/* The array's element. Each two entries bring one bucket for each table with them. */
 struct entry_pair {
 	struct entry entries[2];
 	entry_id buckets[TABLES];
@@ -20,12 +22,13 @@ struct entry *tracker_entry(const struct page_tracker *tracker, entry_id id)
 	return &tracker->pairs[(id - 1) / 2].entries[(id - 1) % 2];
 }
 
-/* Half of the least power of two that is above `bucket`. */
+/* Returns the highest bit that is set in `bucket`, or 0. */
 static uint32_t top_bit(uint32_t bucket)
 {
 	return bucket ? 1U << (31 - __builtin_clz(bucket)) : 0;
 }
 
+/* Linear hashing: a hash whose bucket does not exist yet uses the one that it will split from. */
 static entry_id *bucket_for(const struct page_tracker *tracker, enum table table, uint64_t value)
 {
 	uint32_t top = top_bit(tracker->buckets);
@@ -34,6 +37,10 @@ static entry_id *bucket_for(const struct page_tracker *tracker, enum table table
 	return &tracker->pairs[bucket < tracker->buckets ? bucket : bucket - top].buckets[table];
 }
 
+/*
+ * Returns what an entry is hashed by. Entries that share a fingerprint with another go by their
+ * keys, so that many alike blocks cannot make one long chain.
+ */
 static uint64_t value_in(const struct entry *entry, enum table table)
 {
 	if (table == BY_KEY || entry->filing == FILED_BEHIND)
@@ -50,6 +57,7 @@ static void chain(struct page_tracker *tracker, enum table table, entry_id id)
 	*bucket = id;
 }
 
+/* Returns the bucket or `next` field that refers to an entry. */
 static entry_id *link_to(const struct page_tracker *tracker, enum table table, entry_id id)
 {
 	entry_id *link = bucket_for(tracker, table, value_in(tracker_entry(tracker, id), table));
@@ -93,7 +101,7 @@ static entry_id find(const struct page_tracker *tracker, enum table table, enum 
 	return id;
 }
 
-/* All chains are walked a step at a time, so that their cache misses overlap. */
+/* Looks up many values. The chains are walked in step, so that their CPU cache misses overlap. */
 static void find_each(const struct page_tracker *tracker, enum table table, enum filing filing,
 		      const uint64_t *values, entry_id *ids, size_t count)
 {
@@ -162,6 +170,7 @@ void tracker_publish(struct page_tracker *tracker, entry_id id)
 	note_holding(tracker, id, tracker_entry(tracker, id)->page);
 }
 
+/* Sets an entry's page and links it into the second table, which it must not be in yet. */
 static void file(struct page_tracker *tracker, entry_id id, page_no page)
 {
 	struct entry *entry = tracker_entry(tracker, id);
@@ -181,6 +190,7 @@ void tracker_place(struct page_tracker *tracker, entry_id id, page_no page)
 	tracker_publish(tracker, id);
 }
 
+/* Appends an entry to the list by age, as the newest. */
 static void enlist(struct page_tracker *tracker, entry_id id)
 {
 	struct entry *entry = tracker_entry(tracker, id);
@@ -192,7 +202,7 @@ static void enlist(struct page_tracker *tracker, entry_id id)
 	tracker->cursor = tracker->cursor ?: id;
 }
 
-/* Points the neighbours of an entry elsewhere. */
+/* Makes an entry's older and newer neighbours in the list refer to other IDs instead of it. */
 static void relink(struct page_tracker *tracker, entry_id id, entry_id for_older,
 		   entry_id for_newer)
 {
@@ -217,7 +227,7 @@ void tracker_make_newest(struct page_tracker *tracker, entry_id id)
 	enlist(tracker, id);
 }
 
-/* Never to nothing. */
+/* Resizes the array and adjusts the cache's charge. `capacity` is in pairs, and is not 0. */
 static bool set_capacity(struct page_tracker *tracker, uint32_t capacity)
 {
 	size_t before = tracker->capacity * sizeof(struct entry_pair);

@@ -1,9 +1,15 @@
-/* Enters what each request hands to a guest in its ledger, and keeps the ledgers within bounds. */
+/*
+ * Enters the blocks of each request in its guest's page tracker, records the blocks that leave the
+ * guest, and keeps the trackers within their share of the cache's memory.
+ */
 #include "guest/internal.h"
 
 #define FINGERPRINT_BYTES 256
 
-/* A block that starts like a free page could be found only by hashing all of those. */
+/*
+ * A block that starts with zeros has the same fingerprint as a zeroed page, so it could be found
+ * only by hashing all of those. Such blocks are not tracked.
+ */
 static bool is_findable(const void *block)
 {
 	return memcmp(block, zero_block, FINGERPRINT_BYTES) != 0;
@@ -94,7 +100,7 @@ static void note_loss(struct guest *guest, const struct entry *entry)
 	guest->figures.rescues_missed += !entry->rescue_tried && is_rescued_from(guest);
 	survival_note_lost(&guest->view->survival, age_of(guest, entry));
 	model_note_departure(guest, entry);
-	/* A rescue has told the cache already. */
+	/* If a rescue was tried, it has already given the cache its hint. */
 	if (!entry->rescue_tried)
 		cache_hint(guest->set->cache, entry->key, HINT_RELEASED);
 }
@@ -114,7 +120,9 @@ void tracking_lose(struct guest *guest, entry_id id, bool may_remove)
 		remove_entry(guest, id);
 		return;
 	}
-	/* The guest may only have moved it, or we had found a copy, so it stays findable a while.
+	/*
+	 * The guest may only have moved the block, or the page may have been a second copy of it.
+	 * So the entry stays for a while, and scans can find it again by its fingerprint.
 	 */
 	entry->missed_scans = 1;
 	entry->refuted = false;
@@ -149,18 +157,21 @@ void tracking_refute(struct guest *guest, block_key key, page_no page)
 {
 	entry_id id = tracker_find_key(&guest->tracker, key);
 
-	/* The page stays on the books, so that the next scan counts the loss. */
+	/* The entry keeps its page, so that the scan that inspects it counts the loss. */
 	if (id && tracker_entry(&guest->tracker, id)->page == page)
 		tracker_entry(&guest->tracker, id)->refuted = true;
 }
 
-/* A guest that reads a tracked block again has evicted it, and no scan has seen that. */
+/*
+ * Handles a tracked block that is handed again, which usually means that the guest evicted it and
+ * no scan has noticed.
+ */
 static void note_reread(struct guest *guest, entry_id id, page_no new_page)
 {
 	const struct entry *entry = tracker_entry(&guest->tracker, id);
 	struct eviction_model *model = &guest->model;
 
-	/* A young block comes again when the guest copies a file, and has not left. */
+	/* A young block is also handed again when the guest copies a file; that is no eviction. */
 	if (!entry->missed_scans && model->age && age_of(guest, entry) >= model->age / 2)
 		model_note_departure(guest, entry);
 	if (entry->page) {
@@ -175,6 +186,7 @@ static void note_reread(struct guest *guest, entry_id id, page_no new_page)
 	tracker_make_newest(&guest->tracker, id);
 }
 
+/* Makes a block the tracker's newest entry. Returns false if there is no memory for it. */
 static bool enter(struct guest *guest, const struct handed_block *block)
 {
 	struct page_tracker *tracker = &guest->tracker;
@@ -182,14 +194,14 @@ static bool enter(struct guest *guest, const struct handed_block *block)
 	entry_id id = block->page ? tracker_find_page(tracker, block->page) : 0;
 	struct entry *entry;
 
-	/* A write is the first sign that its page has been reused. */
+	/* Reads have dealt with the page's old block in request_locate(), but writes have not. */
 	if (id && tracker_entry(tracker, id)->key != block->key)
 		tracking_evict(guest, id);
 	id = tracker_find_key(tracker, block->key);
 	if (id) {
 		note_reread(guest, id, block->page);
 	} else {
-		/* Only a guest that outruns its scans gets this far. */
+		/* Only a guest that outruns its scans gets entries for twice its RAM. */
 		if (tracker->count > 2 * guest->figures.ram_bytes / BLOCK_BYTES)
 			forget_oldest(guest);
 		id = tracker_add(tracker, block->key, block->fingerprint);
@@ -237,7 +249,10 @@ bool tracking_trim(struct guest_set *set)
 	return true;
 }
 
-/* Returns how many of the blocks have been entered, counting `done`. */
+/*
+ * Enters the request's blocks from index `done` on. Returns the index at which memory ran out, or
+ * their count.
+ */
 static size_t record(const struct request_context *request_context, size_t done)
 {
 	struct guest *guest = request_context->guest;
@@ -250,7 +265,10 @@ static size_t record(const struct request_context *request_context, size_t done)
 	return done;
 }
 
-/* Whatever was overwritten is not worth a rescue, and its loss says nothing of evictions. */
+/*
+ * Stops tracking the blocks that a write has replaced. They are not worth rescuing, and their
+ * disappearance from RAM must not be counted as evictions.
+ */
 static void record_replaced(const struct request_context *request_context)
 {
 	struct guest *guest = request_context->guest;
@@ -268,7 +286,10 @@ static void record_replaced(const struct request_context *request_context)
 	}
 }
 
-/* Returns whether a rescue is due. */
+/*
+ * Advances the guest's clock for the blocks that got no entry, and schedules a scan. Returns
+ * whether a rescue is due.
+ */
 static bool advance(struct guest *guest, ticks untracked)
 {
 	struct eviction_model *model = &guest->model;

@@ -1,14 +1,17 @@
-/* Finding out whether a process is a guest, and opening and closing the way into its memory. */
+/* Finds out whether a process is a guest, and opens and closes the view into its memory. */
 #include <fcntl.h>
 
 #include "common/base/log.h"
 #include "guest/internal.h"
 
-/* QEMU reads its images' headers before it has its RAM. */
+/*
+ * How long a process is ignored if it has no guest RAM, or its RAM cannot be read. The first is
+ * short because QEMU reads its images' headers before it maps its RAM.
+ */
 #define NO_RAM_PAUSE (200 * MILLISECOND)
 #define UNREADABLE_PAUSE (10 * SECOND)
 
-/* How long a request waits for another's discovery, before it gives up on its blocks. */
+/* How long a request waits for another to open the view, before it leaves its blocks untracked. */
 #define DISCOVERY_TIMEOUT (200 * MILLISECOND)
 
 struct view *view_get(const struct guest *guest)
@@ -76,7 +79,7 @@ static void log_unreadable(int error)
 				  : "mount as root, or set guest_scan=off");
 }
 
-/* Reading /proc waits for the process's memory lock, so this is a helper's job. */
+/* Tries to open a view. It runs on a helper, since reading /proc waits for the mmap lock. */
 static void examine(void *argument)
 {
 	struct guest *guest = argument;

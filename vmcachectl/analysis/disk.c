@@ -1,3 +1,4 @@
+/* Reads a guest's disk out of a raw or qcow2 image file, without trusting the file's tables. */
 #include "vmcachectl/analysis/disk.h"
 
 /* From QEMU's docs/interop/qcow2.txt. */
@@ -17,7 +18,7 @@ enum {
 #define OFFSET_MASK 0x00fffffffffffe00
 #define COMPRESSED ((uint64_t)1 << 62)
 
-/* Within one block. */
+/* Reads bytes of the file itself. It fails if they cross a block boundary. */
 static bool read_file(const struct disk *disk, uint64_t offset, void *bytes, size_t length)
 {
 	_Alignas(BLOCK_BYTES) uint8_t block[BLOCK_BYTES];
@@ -58,7 +59,7 @@ struct disk disk_open(const struct backing *backing, uint64_t file_bytes)
 	return disk;
 }
 
-/* 0 if there is none. */
+/* Returns an entry of an L1 or L2 table, or 0 if there is no table or it cannot be read. */
 static uint64_t entry_at(const struct disk *disk, uint64_t table, uint64_t offset)
 {
 	uint8_t entry[8];

@@ -18,10 +18,13 @@ struct disk {
 
 struct disk disk_open(const struct backing *backing, uint64_t file_bytes);
 
-/* Reads within one sector. False if the bytes are not plainly in this file. */
+/*
+ * Reads bytes of the guest's disk, within one sector. Returns false unless this file stores them as
+ * they are: not if they are unallocated, compressed or encrypted by qcow2.
+ */
 bool disk_read(const struct disk *disk, uint64_t offset, void *bytes, size_t length);
 
-/* The guest's bytes that are in compressed clusters. */
+/* Returns how many of the guest's bytes are in compressed clusters. It may set `damaged`. */
 uint64_t disk_compressed_bytes(struct disk *disk);
 
 static inline uint64_t big_endian(const uint8_t *bytes, size_t length)

@@ -1,3 +1,4 @@
+/* Counts distinct hashes by adaptive sampling, in an open-addressed table. See distinct.h. */
 #include "vmcachectl/analysis/distinct.h"
 
 struct distinct distinct_create(size_t slots)
@@ -27,6 +28,7 @@ static bool insert(struct distinct *distinct, uint64_t hash)
 	return true;
 }
 
+/* Halves the range of hashes that are sampled, and drops those outside it. */
 static void halve(struct distinct *distinct)
 {
 	CLEANUP(distinct_free) struct distinct old = *distinct;

@@ -6,7 +6,10 @@
 
 #include "common/base/util.h"
 
-/* Two tables of so many slots take 32 MiB, are exact for 6 GiB of blocks, and then within 0.3%. */
+/*
+ * A table of this size takes 16 MiB, and twice that while it is rebuilt. The count is exact for up
+ * to 6 GiB of distinct blocks, and within 0.3% beyond that.
+ */
 #define DISTINCT_SLOTS ((size_t)1 << 21)
 
 struct distinct {

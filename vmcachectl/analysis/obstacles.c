@@ -1,3 +1,4 @@
+/* Checks an image's qcow2 tables and partitions for encryption, compression and misalignment. */
 #include "vmcachectl/analysis/obstacles.h"
 
 #include <inttypes.h>

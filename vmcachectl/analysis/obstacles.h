@@ -1,8 +1,8 @@
-/* What keeps an image from sharing blocks with others. */
+/* Finds what keeps an image from sharing blocks with others. */
 #pragma once
 
 #include "common/sys/message.h"
 #include "vmcachectl/analysis/disk.h"
 
-/* An array of objects with a `kind`, a `detail` and a `remedy`. */
+/* Returns a new array with an object for each obstacle: its `kind`, `detail` and `remedy`. */
 json_t *find_obstacles(struct disk *disk);

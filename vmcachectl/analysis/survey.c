@@ -1,3 +1,4 @@
+/* Counts an image's zero, duplicate and compressible blocks, and estimates the cache they need. */
 #include "vmcachectl/analysis/survey.h"
 
 #include <xxhash.h>
@@ -6,7 +7,7 @@
 #include "cache/codec.h"
 #include "common/base/buffer.h"
 
-/* Nothing is served on the strength of these figures, so a fast hash stands for the digest. */
+/* No data is served from these figures, so a fast hash can stand in for SHA-256. */
 static void add_block(struct survey *survey, struct distinct *seen, const uint8_t *block)
 {
 	uint8_t compressed[MAX_COMPRESSED_BYTES];
@@ -40,7 +41,7 @@ int survey_file(struct survey *survey, const struct backing *backing, struct dis
 		read_bytes += run.got;
 		progress(MIN(offset, survey->size), read_bytes, context);
 	}
-	/* A sample can say more than there is. */
+	/* An estimate from a sample can exceed the number of blocks that there are. */
 	if (survey->distinct_blocks > survey->data_blocks) {
 		survey->compressed_bytes =
 			survey->compressed_bytes / survey->distinct_blocks * survey->data_blocks;
@@ -49,8 +50,10 @@ int survey_file(struct survey *survey, const struct backing *backing, struct dis
 	return error;
 }
 
-/* A compressing cache leaves its recent and hot blocks as they are, and has free slots of each
- * size. */
+/*
+ * A compressing cache needs slack: it leaves its recent and hot blocks uncompressed, and has free
+ * slots of each size.
+ */
 uint64_t survey_cache_size(const struct survey *survey, bool compressing)
 {
 	uint64_t overhead = survey->distinct_blocks * CACHE_BLOCK_OVERHEAD;

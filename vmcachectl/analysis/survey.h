@@ -6,14 +6,17 @@
 
 struct survey {
 	uint64_t size;
-	uint64_t data_blocks;	   /* that are not zero */
+	uint64_t data_blocks;	   /* the blocks that are not all zeros */
 	uint64_t distinct_blocks;  /* of those, the ones that `seen` did not have */
-	uint64_t compressed_bytes; /* the slots of those, after compression */
+	uint64_t compressed_bytes; /* the size of their cache slots, after compression */
 };
 
 typedef void survey_progress_fn(uint64_t offset, uint64_t read_bytes, void *context);
 
-/* Set the size first. After an error the figures cover what was read. */
+/*
+ * Reads a file and adds its blocks to `survey`, whose `size` the caller has set. `seen` has the
+ * blocks of earlier files. After an error the figures cover what was read.
+ */
 int survey_file(struct survey *survey, const struct backing *backing, struct distinct *seen,
 		survey_progress_fn *progress, void *context);
 
