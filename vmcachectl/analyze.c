@@ -175,8 +175,8 @@ int run_analyze(const struct invocation *invocation)
 	if (!size_option(invocation, OPTION_RATE, &analysis.rate))
 		return EXIT_USAGE;
 	analysis.seen = distinct_create(DISTINCT_SLOTS);
-	for (int i = 0; i < invocation->count; i++)
-		status |= each_file(invocation->words[i], analyze_file, &analysis);
+	for (int i = 0; i < invocation->argc; i++)
+		status |= each_file(invocation->argv[i], analyze_file, &analysis);
 	result = describe(&analysis.total);
 	json_put(result, "sampled", json_boolean(analysis.seen.halvings));
 	distinct_free(&analysis.seen);

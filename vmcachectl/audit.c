@@ -106,8 +106,8 @@ static int run_audit(const struct invocation *invocation, const char *command)
 	    !size_option(invocation, OPTION_OFFSET, &job.offset) ||
 	    !size_option(invocation, OPTION_LENGTH, &job.length))
 		return EXIT_USAGE;
-	for (int i = 0; i < invocation->count; i++)
-		status |= audit_path(invocation, &job, invocation->words[i]);
+	for (int i = 0; i < invocation->argc; i++)
+		status |= audit_path(invocation, &job, invocation->argv[i]);
 	return status;
 }
 

@@ -45,7 +45,7 @@ bool host_is_valid(const char *host)
 	return is_address(host) || (strlen(host) <= NAME_MAX_BYTES && is_name(host));
 }
 
-static int library_error_text(struct error_text *error_text)
+static int library_error(struct error_text *error_text)
 {
 	return error_text_set(error_text, -EINVAL, "cannot make a certificate: %s",
 			      ERR_reason_error_string(ERR_get_error())
@@ -111,7 +111,7 @@ int certificate_for_authority(struct identity *identity, struct error_text *erro
 	    extend(identity->certificate, NULL, NID_key_usage, "critical,keyCertSign,cRLSign") &&
 	    sign(identity->certificate, identity))
 		return 0;
-	return library_error_text(error_text);
+	return library_error(error_text);
 }
 
 /*
@@ -127,7 +127,7 @@ static int check_acceptable(X509 *certificate, X509 *authority, struct error_tex
 	if (!store || !context || !X509_STORE_add_cert(store, authority) ||
 	    !X509_STORE_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN) ||
 	    !X509_STORE_CTX_init(context, store, certificate, NULL))
-		error = library_error_text(error_text);
+		error = library_error(error_text);
 	else if (X509_verify_cert(context) != 1)
 		error = error_text_set(
 			error_text, -EINVAL, "the CA cannot vouch for it: %s",
@@ -158,5 +158,5 @@ int certificate_for_host(struct identity *identity, const char *host,
 	    extend(identity->certificate, NULL, NID_subject_alt_name, name) &&
 	    sign(identity->certificate, authority))
 		return check_acceptable(identity->certificate, authority->certificate, error_text);
-	return library_error_text(error_text);
+	return library_error(error_text);
 }

@@ -28,8 +28,8 @@ enum command_option {
 struct invocation {
 	const struct mount_entry *mounts;
 	const char *named_mount;
-	char **words;
-	int count;
+	char **argv;
+	int argc;
 	const char *options[OPTIONS]; /* NULL if not given; "" for one that takes no value */
 };
 

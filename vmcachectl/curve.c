@@ -58,11 +58,11 @@ static void advise(const json_t *curve)
 		puts("hardly anything is read twice, so no size would help");
 	else if (wanted > has && now > least + 2)
 		printf("%s%s would cut misses from %.0f%% to about %.0f%%\n",
-		       of_mount ? "cache_size=" : "a share (see weight) of ",
+		       of_mount ? "cache_size=" : "a quota (see weight) of ",
 		       size_exact(wanted).text, now, least + (100 - least) / 20);
 	else if (wanted < has / 2)
 		printf("%s%s would do nearly as well as the %s now\n",
-		       of_mount ? "cache_size=" : "a share of ", size_exact(wanted).text,
+		       of_mount ? "cache_size=" : "a quota of ", size_exact(wanted).text,
 		       size_rounded(has).text);
 	else
 		printf("keep the %s; more would save few reads\n", size_rounded(has).text);
@@ -88,8 +88,8 @@ int run_curve(const struct invocation *invocation)
 	AUTO_JSON json_t *curve = NULL;
 	AUTO_FREE char *name = NULL;
 
-	if (invocation->count)
-		json_put(request, "guest", json_text(invocation->words[0]));
+	if (invocation->argc)
+		json_put(request, "guest", json_text(invocation->argv[0]));
 	curve = call(invocation, request);
 	if (!curve)
 		return EXIT_FAILURE;

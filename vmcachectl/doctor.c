@@ -31,7 +31,7 @@ void report(struct checkup *checkup, const char *check, enum verdict verdict, co
 	fflush(stdout);
 }
 
-static void visit_mount(struct checkup *checkup, const struct mount_entry *mount)
+static void examine_mount(struct checkup *checkup, const struct mount_entry *mount)
 {
 	struct error_text error_text;
 	AUTO_JSON json_t *status = ask_briefly(mount, "status", &error_text);
@@ -58,10 +58,10 @@ int run_doctor(const struct invocation *invocation)
 	    !choose_mount(invocation->mounts, invocation->named_mount, NULL))
 		return EXIT_FAILURE;
 	check_host(&checkup);
-	for (int i = 0; i < invocation->count; i++)
-		check_images(&checkup, invocation->words[i]);
+	for (int i = 0; i < invocation->argc; i++)
+		check_images(&checkup, invocation->argv[i]);
 	FOR_EACH_MOUNT(mount, invocation)
-		visit_mount(&checkup, mount);
+		examine_mount(&checkup, mount);
 	if (!next_mount(invocation, NULL)) {
 		report(&checkup, "mount", VERDICT_NOTE,
 		       invocation->mounts

@@ -87,7 +87,7 @@ static void check_state(struct checkup *checkup, const char *directory, const js
 	}
 	if (degraded(status, "index"))
 		report(checkup, "state", VERDICT_FAILURE,
-		       "make room there or mend its disk, then run vmcachectl upgrade", "%s: %s",
+		       "make room there or repair its disk, then run vmcachectl upgrade", "%s: %s",
 		       directory, degraded(status, "index"));
 	else if (statvfs(directory, &filesystem) < 0)
 		report(checkup, "state", VERDICT_FAILURE, "mount again, which makes it anew",
@@ -109,13 +109,13 @@ static bool check_guest(struct checkup *checkup, const json_t *guest)
 {
 	const char *state = json_string_at(guest, "state"), *cause = json_string_at(guest, "cause");
 	/* These states can be fixed by a setting on the host, so they get a warning. */
-	bool mendable = !strcmp(state, "unreadable") || !strcmp(state, "outrunning") ||
+	bool fixable = !strcmp(state, "unreadable") || !strcmp(state, "outrunning") ||
 			!strcmp(state, "oversized");
 
 	if (!strcmp(state, "holding") || !strcmp(state, "new"))
 		return true;
 	/* A worker of the first release gives the state alone. */
-	report(checkup, "guests", mendable ? VERDICT_WARNING : VERDICT_NOTE,
+	report(checkup, "guests", fixable ? VERDICT_WARNING : VERDICT_NOTE,
 	       *cause ? json_string_at(guest, "remedy") : "run vmcachectl upgrade to learn more",
 	       "the cache is not exclusive with %s: %s", json_string_at(guest, "name"),
 	       *cause ? cause : state);

@@ -16,7 +16,7 @@
 #include "vmcachectl/metrics.h"
 
 #define CLIENT_TIMEOUT_SECONDS 10
-#define LONGEST_HEADERS 8192
+#define MAX_HEADER_BYTES 8192
 
 static void on_scrape(struct evhttp_request *request, void *argument)
 {
@@ -81,7 +81,7 @@ static int serve(const struct invocation *invocation, const char *address)
 		abort();
 	signal(SIGPIPE, SIG_IGN);
 	evhttp_set_allowed_methods(http, EVHTTP_REQ_GET);
-	evhttp_set_max_headers_size(http, LONGEST_HEADERS);
+	evhttp_set_max_headers_size(http, MAX_HEADER_BYTES);
 	evhttp_set_max_body_size(http, 0);
 	evhttp_set_timeout(http, CLIENT_TIMEOUT_SECONDS);
 	evhttp_set_cb(http, "/metrics", on_scrape, (void *)invocation);

@@ -14,8 +14,8 @@ static int run_get(const struct invocation *invocation)
 	AUTO_JSON json_t *reply = NULL;
 	const char *key;
 
-	if (invocation->count)
-		json_put(request, "key", json_text(invocation->words[0]));
+	if (invocation->argc)
+		json_put(request, "key", json_text(invocation->argv[0]));
 	reply = call(invocation, request);
 	json_object_foreach(reply, key, value) {
 		AUTO_FREE char *lines = must_format("%s", json_string_value(value) ?: "");
@@ -24,7 +24,7 @@ static int run_get(const struct invocation *invocation)
 		for (char *rest = lines; rest;) {
 			AUTO_FREE char *text = text_printable(strsep(&rest, "\n"));
 
-			if (invocation->count)
+			if (invocation->argc)
 				puts(text);
 			else
 				printf("%s=%s\n", key, text);
@@ -44,8 +44,8 @@ static int run_set(const struct invocation *invocation)
 {
 	AUTO_JSON json_t *settings = json_object();
 
-	for (int i = 0; i < invocation->count; i++) {
-		AUTO_FREE char *key = text_valid_utf8(invocation->words[i]);
+	for (int i = 0; i < invocation->argc; i++) {
+		AUTO_FREE char *key = text_valid_utf8(invocation->argv[i]);
 		char *equals = strchr(key, '=');
 		AUTO_FREE char *value = equals ? text_trimmed(equals + 1) : NULL;
 
@@ -53,7 +53,7 @@ static int run_set(const struct invocation *invocation)
 			log_error("%s: expected KEY=VALUE, as one word", key);
 			return EXIT_USAGE;
 		}
-		if (strcmp(key, invocation->words[i]) != 0) {
+		if (strcmp(key, invocation->argv[i]) != 0) {
 			log_error("%s: not UTF-8; in a pattern, ? stands for such a byte", key);
 			return EXIT_USAGE;
 		}
@@ -120,7 +120,7 @@ static int run_upgrade(const struct invocation *invocation)
 static const struct command {
 	const char *name, *usage, *help;
 	int (*run)(const struct invocation *invocation);
-	int min, max; /* how many arguments it takes */
+	int min_args, max_args;
 } commands[] = {
 	{ "status", "[--json]", "where reads came from, and what is saved", run_status, 0, 0 },
 	{ "top", "[--interval SECONDS] [--count N]", "each guest's rates, live", run_top, 0, 0 },
@@ -210,7 +210,7 @@ static bool fits_usage(const struct command *command, const struct invocation *i
 	for (size_t i = 0; i < OPTIONS; i++)
 		if (invocation->options[i] && !strstr(command->usage, options[i].name))
 			return false;
-	return invocation->count >= command->min && invocation->count <= command->max;
+	return invocation->argc >= command->min_args && invocation->argc <= command->max_args;
 }
 
 static int dispatch(const char *name, struct invocation *invocation)
@@ -231,13 +231,13 @@ static int dispatch(const char *name, struct invocation *invocation)
 	return command->run(invocation);
 }
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
 	struct invocation invocation = { 0 };
 	int letter, option, status;
 	const char *name;
 
-	while ((letter = getopt_long(count, words, ":m:hV", options, &option)) != -1) {
+	while ((letter = getopt_long(argc, argv, ":m:hV", options, &option)) != -1) {
 		if (!letter) {
 			invocation.options[option] = optarg ?: "";
 		} else if (letter == 'm') {
@@ -247,14 +247,14 @@ int main(int count, char **words)
 		} else if (letter == 'V') {
 			return puts("vmcachectl " VMCACHEFS_VERSION) < 0;
 		} else {
-			log_error("%s: %s; see vmcachectl --help", words[optind - 1],
+			log_error("%s: %s; see vmcachectl --help", argv[optind - 1],
 				  letter == ':' ? "its value is missing" : "unknown option");
 			return EXIT_USAGE;
 		}
 	}
-	name = optind < count ? words[optind++] : "status";
-	invocation.words = words + optind;
-	invocation.count = count - optind;
+	name = optind < argc ? argv[optind++] : "status";
+	invocation.argv = argv + optind;
+	invocation.argc = argc - optind;
 	status = dispatch(name, &invocation);
 	if (fflush(stdout) || ferror(stdout)) {
 		log_error("cannot write the output: %s", strerror(errno));

@@ -80,7 +80,7 @@ static void print_peer(const json_t *peer)
 	AUTO_FREE char *state = text_printable(json_string_at(peer, "state"));
 	AUTO_FREE char *name = text_printable(json_string_at(peer, "name"));
 	AUTO_FREE char *address = text_printable(json_string_at(peer, "address"));
-	AUTO_FREE char *error_text = text_printable(json_string_at(peer, "problem"));
+	AUTO_FREE char *error = text_printable(json_string_at(peer, "problem"));
 
 	printf("%-9s %8s %8s %10s %6" PRIu64 " %5" PRIu64 " %5" PRIu64 " %10s  %s", state,
 	       latency_at(peer, "latency_us").text, latency_at(peer, "storage_latency_us").text,
@@ -91,7 +91,7 @@ static void print_peer(const json_t *peer)
 		printf(" (%s)", address);
 	else
 		fputs(address + MIN(strlen(name), strlen(address)), stdout);
-	printf("%s%s\n", *error_text ? ": " : "", error_text);
+	printf("%s%s\n", *error ? ": " : "", error);
 }
 
 static void print_peers(const json_t *peers)

@@ -34,7 +34,7 @@ static bool is_absent(const char *path)
 	return lstat(path, &status) < 0 && errno == ENOENT;
 }
 
-static int file_error_text(struct error_text *error_text, const char *path, int error)
+static int file_error(struct error_text *error_text, const char *path, int error)
 {
 	return error_text_set(error_text, error, "%s: %s", path, strerror(-error));
 }
@@ -62,13 +62,13 @@ static int save(const char *path, BIO *text, mode_t mode, struct error_text *err
 	int error;
 
 	if (fd < 0)
-		return file_error_text(error_text, path, fd);
+		return file_error(error_text, path, fd);
 	error = checked(fchmod(fd, mode)) ?: write_synced(fd, text);
 	error = error ?: checked(rename(temporary, path));
 	if (!error)
 		return 0;
 	unlink(temporary);
-	return file_error_text(error_text, path, error);
+	return file_error(error_text, path, error);
 }
 
 static int save_key(const char *path, const EVP_PKEY *key, struct error_text *error_text)
@@ -76,7 +76,7 @@ static int save_key(const char *path, const EVP_PKEY *key, struct error_text *er
 	AUTO_TEXT BIO *text = BIO_new(BIO_s_secmem());
 
 	if (!text || !PEM_write_bio_PrivateKey(text, key, NULL, NULL, 0, NULL, NULL))
-		return file_error_text(error_text, path, -ENOMEM);
+		return file_error(error_text, path, -ENOMEM);
 	return save(path, text, 0600, error_text);
 }
 
@@ -86,7 +86,7 @@ static int save_certificate(const char *path, const X509 *certificate,
 	AUTO_TEXT BIO *text = BIO_new(BIO_s_mem());
 
 	if (!text || !PEM_write_bio_X509(text, certificate))
-		return file_error_text(error_text, path, -ENOMEM);
+		return file_error(error_text, path, -ENOMEM);
 	return save(path, text, 0644, error_text);
 }
 
@@ -96,7 +96,7 @@ static int load_key(const char *path, EVP_PKEY **key, struct error_text *error_t
 	FILE *file = fopen(path, "re");
 
 	if (!file)
-		return file_error_text(error_text, path, -errno);
+		return file_error(error_text, path, -errno);
 	*key = PEM_read_PrivateKey(file, NULL, NULL, NULL);
 	fclose(file);
 	return *key ? 0
@@ -113,7 +113,7 @@ static int load_certificates(const char *path, struct authority *authority,
 	bool copied = true;
 
 	if (!file)
-		return file_error_text(error_text, path, -errno);
+		return file_error(error_text, path, -errno);
 	authority->trusted = BIO_new(BIO_s_mem());
 	for (X509 *next; (next = PEM_read_X509(file, NULL, NULL, NULL));) {
 		copied = copied && authority->trusted &&
@@ -128,7 +128,7 @@ static int load_certificates(const char *path, struct authority *authority,
 		return error_text_set(error_text, -EINVAL,
 				      "%s: no certificate in it belongs to " AUTHORITY_KEY_FILE,
 				      path);
-	return copied ? 0 : file_error_text(error_text, path, -ENOMEM);
+	return copied ? 0 : file_error(error_text, path, -ENOMEM);
 }
 
 static int make_authority(const char *path, const char *key_path, struct error_text *error_text)
@@ -192,7 +192,7 @@ static int issue(const char *parent, const char *host, const struct authority *a
 	if (error)
 		return error_text_set(error_text, error, "%s: %s", host, cause.text);
 	if (mkdir(directory, 0755) < 0 && errno != EEXIST)
-		return file_error_text(error_text, directory, -errno);
+		return file_error(error_text, directory, -errno);
 	if (is_new)
 		error = save_key(key_path, identity.key, error_text);
 	error = error ?: save(trusted_path, authority->trusted, 0644, error_text);
@@ -211,7 +211,7 @@ static int fill_directory(const char *directory, char **hosts, int count,
 	AUTO_CLOSE int fd = error ?: checked(open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC));
 
 	if (fd < 0)
-		return file_error_text(error_text, directory, fd);
+		return file_error(error_text, directory, fd);
 	/* Two runs must not each make a CA. Some network filesystems cannot lock a directory. */
 	flock(fd, LOCK_EX);
 	error = open_authority(directory, &authority, error_text);
@@ -224,8 +224,8 @@ int run_pki(const struct invocation *invocation)
 {
 	struct error_text error_text;
 
-	for (int i = 1; i < invocation->count; i++) {
-		const char *host = invocation->words[i];
+	for (int i = 1; i < invocation->argc; i++) {
+		const char *host = invocation->argv[i];
 
 		if (!host_is_valid(host) || !strcmp(host, AUTHORITY_FILE) ||
 		    !strcmp(host, AUTHORITY_KEY_FILE)) {
@@ -234,7 +234,7 @@ int run_pki(const struct invocation *invocation)
 			return EXIT_USAGE;
 		}
 	}
-	if (!fill_directory(invocation->words[0], invocation->words + 1, invocation->count - 1,
+	if (!fill_directory(invocation->argv[0], invocation->argv + 1, invocation->argc - 1,
 			    &error_text))
 		return EXIT_SUCCESS;
 	log_error("%s", error_text.text);

@@ -69,9 +69,9 @@ static void print_trouble(const json_t *status)
 		{ COUNTER_INDEX_STALE, "images found changed under unchanged timestamps" },
 	};
 	const json_t *state;
-	size_t place;
+	size_t index;
 
-	json_array_foreach(json_at(status, "degraded"), place, state) {
+	json_array_foreach(json_at(status, "degraded"), index, state) {
 		print_heading("trouble");
 		puts(json_string_at(state, "detail"));
 	}
@@ -137,17 +137,17 @@ static void print_guests(const json_t *guests)
 
 static void print_quotas(const json_t *quotas)
 {
-	const json_t *share;
+	const json_t *quota;
 	size_t i;
 
 	if (json_array_size(quotas))
 		printf("\n%7s %10s %10s %10s  %s\n", "PID", "CACHED", "FLOOR", "TARGET", "PROCESS");
-	json_array_foreach(quotas, i, share) {
-		AUTO_FREE char *name = text_printable(json_string_at(share, "name"));
+	json_array_foreach(quotas, i, quota) {
+		AUTO_FREE char *name = text_printable(json_string_at(quota, "name"));
 
-		printf("%7" PRIu64 " %10s %10s %10s  %s\n", json_number_at(share, "pid"),
-		       SIZE_AT(share, "cached_bytes"), SIZE_AT(share, "floor_bytes"),
-		       SIZE_AT(share, "target_bytes"), name);
+		printf("%7" PRIu64 " %10s %10s %10s  %s\n", json_number_at(quota, "pid"),
+		       SIZE_AT(quota, "cached_bytes"), SIZE_AT(quota, "floor_bytes"),
+		       SIZE_AT(quota, "target_bytes"), name);
 	}
 }
 

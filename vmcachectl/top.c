@@ -137,7 +137,7 @@ static int watch(const struct mount_entry *mount, double frames, nanoseconds int
 	return last ? 0 : -EIO;
 }
 
-static bool number_option(const char *name, const char *text, double least, double max,
+static bool number_option(const char *name, const char *text, double min, double max,
 			  double *number)
 {
 	char *end;
@@ -145,9 +145,9 @@ static bool number_option(const char *name, const char *text, double least, doub
 	if (!text)
 		return true;
 	*number = strtod(text, &end);
-	if (end > text && !*end && *number >= least && *number <= max)
+	if (end > text && !*end && *number >= min && *number <= max)
 		return true;
-	log_error("%s %s: use a number from %g to %.0f", name, text, least, max);
+	log_error("%s %s: use a number from %g to %.0f", name, text, min, max);
 	return false;
 }
 

@@ -152,18 +152,18 @@ static int run_steps(struct call *call, struct image *image, const struct backin
 		     struct audit *audit)
 {
 	struct pass pass = { call, image, backing, PTHREAD_MUTEX_INITIALIZER, audit, 0, 0, 0 };
-	struct thread_group audit_threads = { 0 };
+	struct thread_group threads = { 0 };
 	int error = image_audit_begin(image, audit);
 	uint64_t count =
 		chosen_rate(call) ? 1 : MIN(2 * sysconf(_SC_NPROCESSORS_ONLN), MAX_AUDIT_THREADS);
 
 	if (error)
 		return error;
-	for (uint64_t audit_thread = 1;
-	     audit_thread < MIN(count, howmany(audit->size, STRIPE_BYTES)); audit_thread++)
-		thread_group_start(&audit_threads, "lane", run_audit_thread, &pass);
+	for (uint64_t i = 1;
+	     i < MIN(count, howmany(audit->size, STRIPE_BYTES)); i++)
+		thread_group_start(&threads, "audit", run_audit_thread, &pass);
 	run_audit_thread(&pass);
-	thread_group_wait(&audit_threads);
+	thread_group_wait(&threads);
 	audit->offset = audit->size;
 	return pass.error ?: image_audit_finish(image, audit);
 }

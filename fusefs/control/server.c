@@ -8,7 +8,7 @@
 #include "common/base/thread_group.h"
 #include "control/commands.h"
 
-#define LONGEST_REQUEST (64 * KIB)
+#define MAX_MESSAGE_BYTES (64 * KIB)
 #define MAX_CLIENTS 64
 
 /* A client that neither sends nor reads for this long is dropped. */
@@ -36,7 +36,7 @@ struct control {
 
 static void answer(struct client *client)
 {
-	AUTO_JSON json_t *request = message_receive(client->stream, LONGEST_REQUEST);
+	AUTO_JSON json_t *request = message_receive(client->stream, MAX_MESSAGE_BYTES);
 	struct control *control = client->control;
 	struct call call = {
 		.target = &control->target,

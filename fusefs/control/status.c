@@ -70,7 +70,7 @@ static const struct {
 			       "mount as root, with CAP_SYS_PTRACE and in the guests' PID "
 			       "namespace" },
 	[GUEST_OPAQUE] = { "opaque", "what it reads is not found in its RAM",
-			   "it may use O_DIRECT or encryption, which no setting mends; "
+			   "it may use O_DIRECT or encryption, which no setting fixes; "
 			   "vmcachectl analyze checks its image" },
 	[GUEST_OUTRUNNING] = { "outrunning", "it reads faster than it can be scanned",
 			       "raise scan_cpu, or load the module" },

@@ -21,35 +21,35 @@
 #define LOSS_DENSITY 8
 
 /* A position in the list by age that stays valid without the lock. An ID would not. */
-struct list_place {
+struct list_position {
 	block_key key;
 	ticks handed_at;
 };
 
-struct place_list {
-	struct list_place *places;
+struct position_list {
+	struct list_position *positions;
 	size_t count;
 };
 
-static struct list_place place_of(const struct entry *entry)
+static struct list_position position_of(const struct entry *entry)
 {
-	return (struct list_place){ entry->key, entry->handed_at };
+	return (struct list_position){ entry->key, entry->handed_at };
 }
 
 /*
  * Adds the pages of `count` entries to the batch, starting at `position`, and moves that past them.
  * Returns false if the list cannot be followed further.
  */
-static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct list_place *place,
+static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct list_position *position,
 			   bool older, size_t count)
 {
 	struct guest *guest = scan->guest;
 	WITH_LOCK(&guest->lock);
-	entry_id id = guest->view == scan->view ? tracker_find_key(&guest->tracker, place->key) : 0;
+	entry_id id = guest->view == scan->view ? tracker_find_key(&guest->tracker, position->key) : 0;
 	const struct entry *entry = id ? tracker_entry(&guest->tracker, id) : NULL;
 
 	/* An entry that has been read again has moved to the list's newest end. */
-	if (!entry || entry->handed_at != place->handed_at)
+	if (!entry || entry->handed_at != position->handed_at)
 		return false;
 	while (count--) {
 		if (entry->page)
@@ -59,25 +59,25 @@ static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct l
 			return false;
 		entry = tracker_entry(&guest->tracker, id);
 	}
-	*place = place_of(entry);
+	*position = position_of(entry);
 	return true;
 }
 
-static void follow_losses(struct scan *scan, struct list_place place, bool older)
+static void follow_losses(struct scan *scan, struct list_position position, bool older)
 {
 	struct page_batch batch;
 	bool more = true;
 
 	for (size_t step = FIRST_STEP; more; step = MIN(2 * step, MAX_STEP)) {
 		batch.count = 0;
-		more = add_neighbours(scan, &batch, &place, older, step);
+		more = add_neighbours(scan, &batch, &position, older, step);
 		inspect(scan, &batch);
 		more &= batch.lost && batch.lost * LOSS_DENSITY >= batch.count;
 	}
 }
 
 /* Fills a batch from every sample_weight-th entry. Returns the next ID, or 0 after the last. */
-static entry_id add_samples(struct scan *scan, struct page_batch *batch, struct list_place *places,
+static entry_id add_samples(struct scan *scan, struct page_batch *batch, struct list_position *positions,
 			    entry_id id)
 {
 	struct guest *guest = scan->guest;
@@ -91,29 +91,29 @@ static entry_id add_samples(struct scan *scan, struct page_batch *batch, struct 
 			return 0;
 		entry = tracker_entry(&guest->tracker, id);
 		if (entry->page && batch_add(scan, batch, (uint64_t)entry->page * BLOCK_BYTES))
-			places[batch->count - 1] = place_of(entry);
+			positions[batch->count - 1] = position_of(entry);
 	}
 	return id;
 }
 
 /* Inspects the sample, and lists the blocks of it that are lost. */
-static void inspect_sample(struct scan *scan, struct place_list *losses)
+static void inspect_sample(struct scan *scan, struct position_list *losses)
 {
 	/* Each scan starts at another entry, so that in time all are inspected. */
 	entry_id id = 1 + scan->view->next_check++ % scan->sample_weight;
-	struct list_place places[MAX_STEP];
+	struct list_position positions[MAX_STEP];
 	struct page_batch batch;
 
 	while (id && !scan->error) {
-		id = add_samples(scan, &batch, places, id);
+		id = add_samples(scan, &batch, positions, id);
 		inspect(scan, &batch);
 		if (!batch.lost || scan->sample_weight == 1)
 			continue;
-		losses->places = must_realloc(losses->places,
-					      (losses->count + batch.lost) * sizeof(*places));
+		losses->positions = must_realloc(losses->positions,
+					      (losses->count + batch.lost) * sizeof(*positions));
 		for (size_t i = 0; i < batch.count; i++)
 			if (batch.outcomes[i] & PAGE_LOST)
-				losses->places[losses->count++] = places[i];
+				losses->positions[losses->count++] = positions[i];
 	}
 }
 
@@ -129,14 +129,14 @@ static uint32_t choose_sample_weight(const struct scan *scan)
 
 void check_located(struct scan *scan)
 {
-	struct place_list losses = { 0 };
+	struct position_list losses = { 0 };
 
 	scan->sample_weight = choose_sample_weight(scan);
 	inspect_sample(scan, &losses);
 	scan->sample_weight = 0;
 	for (size_t i = 0; i < losses.count && !scan->error; i++) {
-		follow_losses(scan, losses.places[i], true);
-		follow_losses(scan, losses.places[i], false);
+		follow_losses(scan, losses.positions[i], true);
+		follow_losses(scan, losses.positions[i], false);
 	}
-	free(losses.places);
+	free(losses.positions);
 }

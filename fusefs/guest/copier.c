@@ -18,7 +18,7 @@ void copy_free(struct copy *copy)
 }
 
 /* Returns the next job, or NULL if the thread should end. */
-static struct copy *await_copy(struct guest *guest)
+static struct copy *await_copy_locked(struct guest *guest)
 {
 	nanoseconds deadline = monotonic_now() + COPIER_LIFETIME;
 
@@ -33,7 +33,7 @@ static void run_copies(void *argument)
 	CLEANUP(guest_put) struct guest *guest = argument;
 	WITH_LOCK(&guest->lock);
 
-	for (struct copy *copy; (copy = await_copy(guest));) {
+	for (struct copy *copy; (copy = await_copy_locked(guest));) {
 		struct view *view = copy->abandoned ? NULL : view_get(guest);
 		nanoseconds began = clock_now(CLOCK_THREAD_CPUTIME_ID);
 

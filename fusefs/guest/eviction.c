@@ -116,30 +116,30 @@ static void save(struct guest *guest, struct rescue_batch *batch)
 	guest->model.mistimed += missed;
 }
 
-void request_locate(struct request_context *request_context, ino_t inode, uint64_t offset,
+void request_locate(struct request_context *context, ino_t inode, uint64_t offset,
 		    size_t length, bool writing)
 {
-	struct reports *reports = &request_context->set->reports;
+	struct reports *reports = &context->set->reports;
 	struct evicted evicted;
 	size_t count;
 
 	if (reports->state != REPORTS_ON)
 		return;
-	request_context->first_block = offset / BLOCK_BYTES;
-	count = MIN(howmany(offset + length, BLOCK_BYTES) - request_context->first_block,
+	context->first_block = offset / BLOCK_BYTES;
+	count = MIN(howmany(offset + length, BLOCK_BYTES) - context->first_block,
 		    REQUEST_MAX_BLOCKS);
 	/* Drain the ring even for an untracked process, whose reports would otherwise fill it. */
-	if (!reports_take(reports, request_process(request_context), inode,
-			  request_context->first_block, count, request_context->pages) ||
-	    !request_context->tracked)
+	if (!reports_take(reports, request_process(context), inode,
+			  context->first_block, count, context->pages) ||
+	    !context->tracked)
 		return;
-	request_context->page_count = count;
+	context->page_count = count;
 	for (size_t next = 0; next < count; next += COPY_MAX_PAGES) {
-		note_evictions(request_context->guest, request_context->pages + next,
+		note_evictions(context->guest, context->pages + next,
 			       MIN(COPY_MAX_PAGES, count - next), writing, &evicted);
 		if (evicted.to_save.count)
-			save(request_context->guest, &evicted.to_save);
+			save(context->guest, &evicted.to_save);
 		if (evicted.to_probe.count)
-			copy_blocks(request_context->guest, &evicted.to_probe, false);
+			copy_blocks(context->guest, &evicted.to_probe, false);
 	}
 }

@@ -105,44 +105,44 @@ struct request_context {
 };
 
 /* Initialises the context. `thread` is the ID of the thread that made the request, or 0. */
-void request_begin(struct guest_set *set, pid_t thread, struct request_context *request_context);
+void request_begin(struct guest_set *set, pid_t thread, struct request_context *context);
 
 /*
  * Learns from the module which guest pages a read or a write uses, and rescues the blocks that a
  * read is about to overwrite there. Call it before the request is served, with no lock held.
  */
-void request_locate(struct request_context *request_context, ino_t inode, uint64_t offset,
+void request_locate(struct request_context *context, ino_t inode, uint64_t offset,
 		    size_t length, bool writing);
 
 /* Returns the ID of the process that made the request, or 0 if it is not known. */
-pid_t request_process(const struct request_context *request_context);
+pid_t request_process(const struct request_context *context);
 
 /* Whether the guest can be relied on to keep this whole block, so that the cache need not. */
-bool request_will_keep(const struct request_context *request_context, const void *block);
+bool request_will_keep(const struct request_context *context, const void *block);
 
 /* Notes a whole block that the guest has read or written. `number` is its index in the file. */
-void request_note_block(struct request_context *request_context, uint64_t number,
+void request_note_block(struct request_context *context, uint64_t number,
 			const struct content *content, const void *block);
 /* Notes the old content of a block that the guest has overwritten. */
-void request_note_replaced(struct request_context *request_context, const struct content *content);
+void request_note_replaced(struct request_context *context, const struct content *content);
 
 /* These add a request's bytes and latency to the statistics. Call one just before the reply. */
-void request_count_read(const struct request_context *request_context,
+void request_count_read(const struct request_context *context,
 			const uint64_t bytes[SOURCE_COUNT]);
-void request_count_write(const struct request_context *request_context, uint64_t bytes);
+void request_count_write(const struct request_context *context, uint64_t bytes);
 
 /*
  * Enters the request's blocks in the guest's page tracker, and rescues the blocks that are due.
  * Call it after the reply, with no lock held.
  */
-void request_end(struct request_context *request_context);
+void request_end(struct request_context *context);
 
 /*
  * Looks for up to REQUEST_MAX_BLOCKS blocks in guests' RAM, and fills in those whose copy matches
- * the digest. It waits only briefly for a guest whose memory is busy. `request_context` is NULL
+ * the digest. It waits only briefly for a guest whose memory is busy. `context` is NULL
  * when the blocks are for a peer.
  */
-void guests_fetch(struct guest_set *set, const struct request_context *request_context,
+void guests_fetch(struct guest_set *set, const struct request_context *context,
 		  struct wanted_block *blocks, size_t count);
 
 /*

@@ -147,12 +147,12 @@ static void resolve_ambiguous(struct inspection *inspection)
 	for (size_t done = 0; buffer.bytes && done < inspection->ambiguous_count;
 	     done += COPY_MAX_PAGES) {
 		size_t count = MIN(COPY_MAX_PAGES, inspection->ambiguous_count - done);
-		const uint16_t *places = inspection->ambiguous + done;
+		const uint16_t *indexes = inspection->ambiguous + done;
 		struct content contents[COPY_MAX_PAGES];
 		uint64_t addresses[COPY_MAX_PAGES];
 
 		for (size_t i = 0; i < count; i++)
-			addresses[i] = inspection->batch->addresses[places[i]];
+			addresses[i] = inspection->batch->addresses[indexes[i]];
 		view_copy(view, addresses, count, buffer.bytes, contents);
 		WITH_LOCK(&guest->lock);
 
@@ -163,7 +163,7 @@ static void resolve_ambiguous(struct inspection *inspection)
 								 digest_key(&contents[i].digest));
 
 			if (id && !tracker_entry(&guest->tracker, id)->page)
-				locate_locked(inspection, places[i], id);
+				locate_locked(inspection, indexes[i], id);
 		}
 		inspection->scan->unfound = guest->model.pending_before;
 	}

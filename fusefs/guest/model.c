@@ -38,7 +38,7 @@ void model_note_departure(struct guest *guest, const struct entry *entry)
 }
 
 /* Updates the eviction age from the blocks that were kept and lost since it was last updated. */
-static void learn_age(struct guest *guest)
+static void learn_age_locked(struct guest *guest)
 {
 	struct eviction_model *model = &guest->model;
 	struct survival *survival = &guest->view->survival;
@@ -84,7 +84,7 @@ static enum guest_state failure_of(const struct eviction_model *model)
 }
 
 /* A period fails if more than a third of the blocks that left were not rescued in time. */
-static void judge_rescues(struct guest *guest)
+static void judge_rescues_locked(struct guest *guest)
 {
 	struct eviction_model *model = &guest->model;
 	uint32_t unrescued = model->mistimed + model->trimmed;
@@ -105,7 +105,7 @@ static void judge_rescues(struct guest *guest)
 }
 
 /* Judges the guest by the share of its new blocks that the scans have found. */
-static void judge_search(struct guest *guest, bool starved)
+static void judge_search_locked(struct guest *guest, bool starved)
 {
 	struct eviction_model *model = &guest->model;
 	/* However late a search comes, it finds the newest blocks of a guest that keeps any. */
@@ -136,9 +136,9 @@ void model_update(struct guest *guest, uint32_t unplaced)
 	bool starved = guest->cut_short || (guest->throttled && unplaced / 2 > scan_step(guest));
 
 	model->starved |= starved;
-	learn_age(guest);
-	judge_rescues(guest);
-	judge_search(guest, starved);
+	learn_age_locked(guest);
+	judge_rescues_locked(guest);
+	judge_search_locked(guest, starved);
 	if (model->verdict == GUEST_HOLDING && model->failure != GUEST_NONE)
 		guest->state = model->failure;
 	else if (model->verdict != GUEST_NONE)

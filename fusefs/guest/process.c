@@ -66,20 +66,20 @@ static char *name_in(char *list)
 
 char *process_name(int process)
 {
-	CLEANUP(close_stream) FILE *words = open_stream(process, "cmdline");
+	CLEANUP(close_stream) FILE *arguments = open_stream(process, "cmdline");
 	CLEANUP(close_stream) FILE *program = open_stream(process, "comm");
-	AUTO_FREE char *word = NULL;
+	AUTO_FREE char *argument = NULL;
 	const char *name;
 	size_t size = 0;
 	ssize_t length;
 
-	for (bool follows = false; words && getdelim(&word, &size, '\0', words) > 0;) {
-		if (follows && (name = name_in(word)))
+	for (bool follows = false; arguments && getdelim(&argument, &size, '\0', arguments) > 0;) {
+		if (follows && (name = name_in(argument)))
 			return must_format("%.255s", name);
-		follows = !strcmp(word, "-name") || !strcmp(word, "--name");
+		follows = !strcmp(argument, "-name") || !strcmp(argument, "--name");
 	}
-	length = program ? getdelim(&word, &size, '\0', program) : 0;
-	return must_format("%.*s", (int)MAX(length - 1, 0), length > 0 ? word : "");
+	length = program ? getdelim(&argument, &size, '\0', program) : 0;
+	return must_format("%.*s", (int)MAX(length - 1, 0), length > 0 ? argument : "");
 }
 
 struct mapping {

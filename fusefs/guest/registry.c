@@ -101,7 +101,7 @@ struct guest **guest_set_get_all(struct guest_set *set, size_t *count)
 }
 
 /* Hold set->lock for writing. Returns NULL if the process's exit cannot be watched. */
-static struct guest *add_guest(struct guest_set *set, pid_t pid)
+static struct guest *add_guest_locked(struct guest_set *set, pid_t pid)
 {
 	AUTO_CLOSE int exit_fd = (int)syscall(SYS_pidfd_open, pid, 0);
 	struct epoll_event event = { .events = EPOLLIN, .data.u32 = pid };
@@ -127,7 +127,7 @@ static struct guest *guest_of_process(struct guest_set *set, pid_t pid)
 {
 	WITH_WRITE_LOCK(&set->lock);
 	struct table_link *link = table_find(&set->guests, pid);
-	struct guest *guest = link ? container_of(link, struct guest, link) : add_guest(set, pid);
+	struct guest *guest = link ? container_of(link, struct guest, link) : add_guest_locked(set, pid);
 
 	return guest ? guest_get(guest) : NULL;
 }

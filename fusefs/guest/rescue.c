@@ -34,19 +34,19 @@
 #define MADE_PER_MISSED 19
 
 /* How much younger than the rescue age a block may be and still join a batch. */
-static ticks batch_ticks(const struct guest *guest)
+static ticks batch_ticks_locked(const struct guest *guest)
 {
 	return MIN(guest->model.age / 256, COPY_MAX_PAGES);
 }
 
-static ticks rescue_age(const struct guest *guest)
+static ticks rescue_age_locked(const struct guest *guest)
 {
 	const struct eviction_model *model = &guest->model;
 
 	return model->age - model->age / 128 - (ticks)MIN(model->margin, model->age / 2.0);
 }
 
-static bool cursor_has_reached(const struct guest *guest, ticks age)
+static bool cursor_has_reached_locked(const struct guest *guest, ticks age)
 {
 	const struct entry *entry;
 
@@ -61,7 +61,7 @@ static bool cursor_has_reached(const struct guest *guest, ticks age)
 
 bool rescue_is_due(struct guest *guest)
 {
-	return !guest->rescuing && cursor_has_reached(guest, rescue_age(guest));
+	return !guest->rescuing && cursor_has_reached_locked(guest, rescue_age_locked(guest));
 }
 
 /*
@@ -74,11 +74,11 @@ static struct view *take_batch(struct guest *guest, struct rescue_batch *batch)
 	WITH_LOCK(&guest->lock);
 
 	batch->count = 0;
-	guest->rescuing = cursor_has_reached(guest, rescue_age(guest));
+	guest->rescuing = cursor_has_reached_locked(guest, rescue_age_locked(guest));
 	if (!guest->rescuing)
 		return NULL;
 	for (int steps = 0; batch->count < COPY_MAX_PAGES && steps < 1024 &&
-			    cursor_has_reached(guest, rescue_age(guest) - batch_ticks(guest));
+			    cursor_has_reached_locked(guest, rescue_age_locked(guest) - batch_ticks_locked(guest));
 	     steps++) {
 		struct entry *entry = tracker_entry(tracker, tracker->cursor);
 
@@ -92,7 +92,7 @@ static struct view *take_batch(struct guest *guest, struct rescue_batch *batch)
 	return view_get(guest);
 }
 
-static void strike_out(struct rescue_batch *batch, size_t i)
+static void drop_from_batch(struct rescue_batch *batch, size_t i)
 {
 	batch->keys[i] = batch->keys[--batch->count];
 	batch->addresses[i] = batch->addresses[batch->count];
@@ -117,7 +117,7 @@ static void leave_to_others(const struct guest *guest, struct rescue_batch *batc
 			const struct entry *entry = id ? tracker_entry(&other->tracker, id) : NULL;
 
 			if (entry && entry->page && !entry->rescue_tried && !entry->refuted)
-				strike_out(batch, i);
+				drop_from_batch(batch, i);
 		}
 	}
 }
@@ -130,7 +130,7 @@ size_t rescue_select(const struct guest *guest, struct rescue_batch *batch)
 	before = batch->count;
 	for (size_t i = batch->count; i--;)
 		if (cache_hint(guest->set->cache, batch->keys[i], HINT_RESCUED))
-			strike_out(batch, i);
+			drop_from_batch(batch, i);
 	return before - batch->count;
 }
 
@@ -153,7 +153,7 @@ static void rescue_by_age(struct guest *guest, struct view *view, struct rescue_
 		if (!content_has_key(&contents[i], batch->keys[i]))
 			continue;
 		rescue_offer(guest, &contents[i], bytes + i * BLOCK_BYTES);
-		strike_out(batch, i);
+		drop_from_batch(batch, i);
 	}
 	made -= batch->count;
 	WITH_LOCK(&guest->lock);

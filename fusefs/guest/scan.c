@@ -19,7 +19,7 @@
 #define MAX_MISSED_SCANS 2
 
 /* Whether this scan's search has shown that a pending block is not in the guest's RAM. */
-static bool is_shown_absent(const struct scan *scan, const struct entry *entry)
+static bool is_shown_absent_locked(const struct scan *scan, const struct entry *entry)
 {
 	const struct eviction_model *model = &scan->guest->model;
 	ticks age = age_of(scan->guest, entry);
@@ -42,7 +42,7 @@ static void tidy_entry_locked(struct scan *scan, entry_id id)
 	} else if (!entry->missed_scans) {
 		/* Each block counts once, in the first scan that looks for it. */
 		model->unfound += age > model->now - scan->began && age <= unscanned(guest);
-		if (is_shown_absent(scan, entry)) {
+		if (is_shown_absent_locked(scan, entry)) {
 			tracking_end_pending(guest, entry);
 			entry->missed_scans = MAX_MISSED_SCANS;
 		}
@@ -110,7 +110,7 @@ static void begin(struct scan *scan)
 	model->active_since = scan->meter->urgent ? monotonic_now() : 0;
 }
 
-static void conclude(const struct scan *scan)
+static void conclude_locked(const struct scan *scan)
 {
 	struct guest *guest = scan->guest;
 	struct eviction_model *model = &guest->model;
@@ -156,5 +156,5 @@ void scan_guest(struct guest *guest, struct view *view, struct scan_meter *meter
 	WITH_LOCK(&guest->lock);
 
 	if (guest->view == view)
-		conclude(&scan);
+		conclude_locked(&scan);
 }

@@ -151,17 +151,17 @@ static bool repeats_frame(const struct batch *batch, size_t index)
 static int read_shared(const struct scanner *scanner, const struct batch *batch)
 {
 	for (size_t i = 0; i < batch->count; i++) {
-		uint8_t *place = batch->buffer + i * batch->length;
+		uint8_t *destination = batch->buffer + i * batch->length;
 		ssize_t got;
 
 		if (!is_shared(batch->entries[i]))
 			continue;
 		if (repeats_frame(batch, i)) {
-			memcpy(place, place - batch->length, batch->length);
+			memcpy(destination, destination - batch->length, batch->length);
 			batch->done[i] = true;
 			continue;
 		}
-		got = pread(scanner->memory, place, batch->length, batch->addresses[i]);
+		got = pread(scanner->memory, destination, batch->length, batch->addresses[i]);
 		if (!got)
 			return -ESRCH;
 		if (got < 0 && errno != EIO)

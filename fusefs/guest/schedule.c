@@ -9,7 +9,7 @@
 
 /* A scan that is not urgent waits for a pause in the guest's I/O, but not for ever. */
 #define QUIET_TIME (250 * MILLISECOND)
-#define LONGEST_DELAY (30 * SECOND)
+#define MAX_SCAN_DELAY (30 * SECOND)
 
 /* Scans are charged after each SLICE of processor time. The bucket fills in SAVING_TIME. */
 #define SLICE MILLISECOND
@@ -60,7 +60,7 @@ static nanoseconds due_time_locked(const struct guest *guest)
 
 	if (next_is_due_locked(guest) || guest->hurried_all)
 		return 0;
-	return MAX(MIN(model->active_since + LONGEST_DELAY, model->active_at + QUIET_TIME),
+	return MAX(MIN(model->active_since + MAX_SCAN_DELAY, model->active_at + QUIET_TIME),
 		   model->rested_at - rest_earned_by(unscanned(guest)));
 }
 
@@ -140,7 +140,7 @@ static struct view *await_scan(struct guest *guest, struct scan_meter *meter)
 	guest->waiting = true;
 	while (is_owed_locked(guest) && monotonic_now() < due_time_locked(guest))
 		wait_until(&guest->scan_wanted, &guest->lock,
-			   MIN(due_time_locked(guest), monotonic_now() + LONGEST_DELAY));
+			   MIN(due_time_locked(guest), monotonic_now() + MAX_SCAN_DELAY));
 	guest->waiting = guest->throttled = guest->cut_short = false;
 	if (is_owed_locked(guest))
 		await_allowance_locked(guest, guest->view, false, false);

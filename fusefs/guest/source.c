@@ -41,25 +41,25 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
 {
 	CLEANUP(guest_put) struct guest *guest = guest_get(leads->guest);
 	struct copy *copy = must_alloc(sizeof(*copy));
-	size_t places[COPY_MAX_PAGES] = { 0 };
+	size_t indexes[COPY_MAX_PAGES] = { 0 };
 
 	for (size_t i = 0; i < count && copy->count < COPY_MAX_PAGES; i++) {
 		if (leads[i].guest == guest) {
 			guest_put(&leads[i].guest);
-			places[copy->count] = i;
+			indexes[copy->count] = i;
 			copy->addresses[copy->count++] = leads[i].page * BLOCK_BYTES;
 		}
 	}
 	if (!copy_make(guest, copy))
 		return;
 	for (size_t i = 0; i < copy->count; i++) {
-		struct wanted_block *block = &blocks[places[i]];
+		struct wanted_block *block = &blocks[indexes[i]];
 
 		if (!copy->copied[i] ||
 		    !wanted_accept(block, copy->buffer.bytes + i * BLOCK_BYTES)) {
 			WITH_LOCK(&guest->lock);
 
-			tracking_refute(guest, digest_key(block->digest), leads[places[i]].page);
+			tracking_refute(guest, digest_key(block->digest), leads[indexes[i]].page);
 		}
 	}
 	copy_free(copy);
@@ -69,7 +69,7 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
  * Returns the page in which the guest has the block of entry `id`, or 0. If the block is pending
  * and another asks for it, the guest gets an urgent scan.
  */
-static page_no look_up(struct guest *guest, const struct guest *asker, struct wanted_block *block,
+static page_no look_up_locked(struct guest *guest, const struct guest *asker, struct wanted_block *block,
 		       entry_id id)
 {
 	const struct entry *entry = id ? tracker_entry(&guest->tracker, id) : NULL;
@@ -88,7 +88,7 @@ static page_no look_up(struct guest *guest, const struct guest *asker, struct wa
 	return entry->page;
 }
 
-static bool is_worth_asking(const struct guest *guest)
+static bool is_worth_asking_locked(const struct guest *guest)
 {
 	return guest->tracker.count && !guest->stalled &&
 	       (guest->state != GUEST_OPAQUE || guest->figures.held_bytes);
@@ -117,12 +117,12 @@ static bool find_leads(struct guest_set *set, const struct guest *asker,
 		struct guest *guest = guests[next];
 		WITH_LOCK(&guest->lock);
 
-		if (!is_worth_asking(guest))
+		if (!is_worth_asking_locked(guest))
 			continue;
 		tracker_find_keys(&guest->tracker, keys, ids, count);
 		for (size_t i = 0; i < count; i++) {
 			if (!blocks[i].found && !leads[i].guest &&
-			    (leads[i].page = look_up(guest, asker, &blocks[i], ids[i]))) {
+			    (leads[i].page = look_up_locked(guest, asker, &blocks[i], ids[i]))) {
 				leads[i].guest = guest_get(guest);
 				led++;
 			}
@@ -131,14 +131,14 @@ static bool find_leads(struct guest_set *set, const struct guest *asker,
 	return led;
 }
 
-void guests_fetch(struct guest_set *set, const struct request_context *request_context,
+void guests_fetch(struct guest_set *set, const struct request_context *context,
 		  struct wanted_block *blocks, size_t count)
 {
 	nanoseconds deadline = monotonic_now() + COPY_TIMEOUT;
-	const struct guest *asker = request_context ? request_context->guest : NULL;
+	const struct guest *asker = context ? context->guest : NULL;
 	struct lead leads[REQUEST_MAX_BLOCKS];
 
-	if (!count || (request_context && set->policy != POLICY_RESCUE))
+	if (!count || (context && set->policy != POLICY_RESCUE))
 		return;
 	for (int round = 0; round < MAX_ROUNDS && find_leads(set, asker, blocks, leads, count);
 	     round++) {

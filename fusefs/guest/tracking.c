@@ -15,56 +15,56 @@ static bool is_findable(const void *block)
 	return memcmp(block, zero_block, FINGERPRINT_BYTES) != 0;
 }
 
-void request_begin(struct guest_set *set, pid_t thread, struct request_context *request_context)
+void request_begin(struct guest_set *set, pid_t thread, struct request_context *context)
 {
 	struct guest *guest = thread > 0 ? guest_of_thread(set, thread) : NULL;
 	nanoseconds now = monotonic_now();
 
-	request_context->set = set;
-	request_context->guest = guest;
-	request_context->began = now;
-	request_context->first_block = 0;
-	request_context->owner = guest ? guest->owner : NO_OWNER;
-	request_context->tracked = guest && set->scan != SCAN_OFF && now >= guest->ignored_until;
-	request_context->keeps = request_context->tracked && guest->holds &&
+	context->set = set;
+	context->guest = guest;
+	context->began = now;
+	context->first_block = 0;
+	context->owner = guest ? guest->owner : NO_OWNER;
+	context->tracked = guest && set->scan != SCAN_OFF && now >= guest->ignored_until;
+	context->keeps = context->tracked && guest->holds &&
 				 now >= guest->shared_until && set->policy == POLICY_RESCUE &&
 				 cache_is_full(set->cache);
-	if (request_context->tracked)
+	if (context->tracked)
 		guest->requests_begun++;
-	request_context->page_count = request_context->ticks = request_context->handed_count =
-		request_context->replaced_count = 0;
+	context->page_count = context->ticks = context->handed_count =
+		context->replaced_count = 0;
 }
 
-pid_t request_process(const struct request_context *request_context)
+pid_t request_process(const struct request_context *context)
 {
-	return request_context->guest ? request_context->guest->pid : 0;
+	return context->guest ? context->guest->pid : 0;
 }
 
-bool request_will_keep(const struct request_context *request_context, const void *block)
+bool request_will_keep(const struct request_context *context, const void *block)
 {
-	return request_context->keeps && is_findable(block);
+	return context->keeps && is_findable(block);
 }
 
-void request_note_block(struct request_context *request_context, uint64_t number,
+void request_note_block(struct request_context *context, uint64_t number,
 			const struct content *content, const void *block)
 {
-	uint64_t place = number - request_context->first_block;
+	uint64_t index = number - context->first_block;
 
-	if (!request_context->tracked)
+	if (!context->tracked)
 		return;
-	request_context->ticks++;
+	context->ticks++;
 	if (content->kind == CONTENT_DATA && is_findable(block))
-		request_context->handed[request_context->handed_count++] = (struct handed_block){
+		context->handed[context->handed_count++] = (struct handed_block){
 			digest_key(&content->digest),
 			(uint32_t)page_fingerprint(block),
-			place < request_context->page_count ? request_context->pages[place] : 0,
+			index < context->page_count ? context->pages[index] : 0,
 		};
 }
 
-void request_note_replaced(struct request_context *request_context, const struct content *content)
+void request_note_replaced(struct request_context *context, const struct content *content)
 {
 	if (content->kind == CONTENT_DATA)
-		request_context->replaced[request_context->replaced_count++] =
+		context->replaced[context->replaced_count++] =
 			digest_key(&content->digest);
 }
 
@@ -78,24 +78,24 @@ void tracking_end_pending(struct guest *guest, const struct entry *entry)
 	model->pending_before -= age_of(guest, entry) > model->now - model->scan_began;
 }
 
-static void remove_entry(struct guest *guest, entry_id id)
+static void remove_entry_locked(struct guest *guest, entry_id id)
 {
 	tracking_end_pending(guest, tracker_entry(&guest->tracker, id));
 	tracker_remove(&guest->tracker, id);
 }
 
 /* Drops the oldest entry, for lack of room. */
-static void forget_oldest(struct guest *guest)
+static void forget_oldest_locked(struct guest *guest)
 {
 	const struct entry *entry = tracker_entry(&guest->tracker, guest->tracker.oldest);
 
 	if (entry->page)
 		cache_hint(guest->set->cache, entry->key, HINT_RELEASED);
 	guest->model.trimmed += !entry->rescue_tried && !entry->missed_scans;
-	remove_entry(guest, guest->tracker.oldest);
+	remove_entry_locked(guest, guest->tracker.oldest);
 }
 
-static void note_loss(struct guest *guest, const struct entry *entry)
+static void note_loss_locked(struct guest *guest, const struct entry *entry)
 {
 	guest->figures.rescues_missed += !entry->rescue_tried && is_rescued_from(guest);
 	survival_note_lost(&guest->view->survival, age_of(guest, entry));
@@ -107,17 +107,17 @@ static void note_loss(struct guest *guest, const struct entry *entry)
 
 void tracking_evict(struct guest *guest, entry_id id)
 {
-	note_loss(guest, tracker_entry(&guest->tracker, id));
-	remove_entry(guest, id);
+	note_loss_locked(guest, tracker_entry(&guest->tracker, id));
+	remove_entry_locked(guest, id);
 }
 
 void tracking_lose(struct guest *guest, entry_id id, bool may_remove)
 {
 	struct entry *entry = tracker_entry(&guest->tracker, id);
 
-	note_loss(guest, entry);
+	note_loss_locked(guest, entry);
 	if (entry->rescue_tried && may_remove) {
-		remove_entry(guest, id);
+		remove_entry_locked(guest, id);
 		return;
 	}
 	/*
@@ -166,7 +166,7 @@ void tracking_refute(struct guest *guest, block_key key, page_no page)
  * Handles a tracked block that is handed again, which usually means that the guest evicted it and
  * no scan has noticed.
  */
-static void note_reread(struct guest *guest, entry_id id, page_no new_page)
+static void note_reread_locked(struct guest *guest, entry_id id, page_no new_page)
 {
 	const struct entry *entry = tracker_entry(&guest->tracker, id);
 	struct eviction_model *model = &guest->model;
@@ -187,7 +187,7 @@ static void note_reread(struct guest *guest, entry_id id, page_no new_page)
 }
 
 /* Makes a block the tracker's newest entry. Returns false if there is no memory for it. */
-static bool enter(struct guest *guest, const struct handed_block *block)
+static bool enter_locked(struct guest *guest, const struct handed_block *block)
 {
 	struct page_tracker *tracker = &guest->tracker;
 	struct eviction_model *model = &guest->model;
@@ -199,11 +199,11 @@ static bool enter(struct guest *guest, const struct handed_block *block)
 		tracking_evict(guest, id);
 	id = tracker_find_key(tracker, block->key);
 	if (id) {
-		note_reread(guest, id, block->page);
+		note_reread_locked(guest, id, block->page);
 	} else {
 		/* Only a guest that outruns its scans gets entries for twice its RAM. */
 		if (tracker->count > 2 * guest->figures.ram_bytes / BLOCK_BYTES)
-			forget_oldest(guest);
+			forget_oldest_locked(guest);
 		id = tracker_add(tracker, block->key, block->fingerprint);
 		if (!id)
 			return false;
@@ -245,7 +245,7 @@ bool tracking_trim(struct guest_set *set)
 	if (largest->view)
 		page_list_clear(&largest->view->vacated, set->cache);
 	for (uint32_t left = MIN(max / 16 + 1, 4096); left && largest->tracker.count; left--)
-		forget_oldest(largest);
+		forget_oldest_locked(largest);
 	return true;
 }
 
@@ -253,14 +253,14 @@ bool tracking_trim(struct guest_set *set)
  * Enters the request's blocks from index `done` on. Returns the index at which memory ran out, or
  * their count.
  */
-static size_t record(const struct request_context *request_context, size_t done)
+static size_t record(const struct request_context *context, size_t done)
 {
-	struct guest *guest = request_context->guest;
+	struct guest *guest = context->guest;
 	WITH_LOCK(&guest->lock);
 
 	if (!guest->view)
-		return request_context->handed_count;
-	while (done < request_context->handed_count && enter(guest, &request_context->handed[done]))
+		return context->handed_count;
+	while (done < context->handed_count && enter_locked(guest, &context->handed[done]))
 		done++;
 	return done;
 }
@@ -269,20 +269,20 @@ static size_t record(const struct request_context *request_context, size_t done)
  * Stops tracking the blocks that a write has replaced. They are not worth rescuing, and their
  * disappearance from RAM must not be counted as evictions.
  */
-static void record_replaced(const struct request_context *request_context)
+static void record_replaced(const struct request_context *context)
 {
-	struct guest *guest = request_context->guest;
+	struct guest *guest = context->guest;
 	WITH_LOCK(&guest->lock);
 
-	for (size_t i = 0; i < request_context->replaced_count; i++) {
-		entry_id id = tracker_find_key(&guest->tracker, request_context->replaced[i]);
+	for (size_t i = 0; i < context->replaced_count; i++) {
+		entry_id id = tracker_find_key(&guest->tracker, context->replaced[i]);
 
 		if (!id)
 			continue;
 		/* The new contents are most often in the same page. */
-		if (tracker_entry(&guest->tracker, id)->page && !request_context->page_count)
+		if (tracker_entry(&guest->tracker, id)->page && !context->page_count)
 			tracking_vacate(guest, tracker_entry(&guest->tracker, id)->page);
-		remove_entry(guest, id);
+		remove_entry_locked(guest, id);
 	}
 }
 
@@ -305,29 +305,29 @@ static bool advance(struct guest *guest, ticks untracked)
 	return rescue_is_due(guest);
 }
 
-static void record_request(const struct request_context *request_context)
+static void record_request(const struct request_context *context)
 {
-	struct guest *guest = request_context->guest;
+	struct guest *guest = context->guest;
 	size_t done;
 
-	if (request_context->replaced_count)
-		record_replaced(request_context);
-	done = record(request_context, 0);
+	if (context->replaced_count)
+		record_replaced(context);
+	done = record(context, 0);
 	for (int tries = 0;
-	     done < request_context->handed_count && tries < 8 &&
-	     cache_is_crowded(request_context->set->cache) && tracking_trim(request_context->set);
+	     done < context->handed_count && tries < 8 &&
+	     cache_is_crowded(context->set->cache) && tracking_trim(context->set);
 	     tries++)
-		done = record(request_context, done);
-	if (advance(guest, request_context->ticks - done))
+		done = record(context, done);
+	if (advance(guest, context->ticks - done))
 		rescue_blocks(guest);
 }
 
-void request_end(struct request_context *request_context)
+void request_end(struct request_context *context)
 {
-	CLEANUP(guest_put) struct guest *guest = request_context->guest;
+	CLEANUP(guest_put) struct guest *guest = context->guest;
 
-	if (request_context->ticks && view_discover(guest))
-		record_request(request_context);
-	if (request_context->tracked)
+	if (context->ticks && view_discover(guest))
+		record_request(context);
+	if (context->tracked)
 		guest->requests_ended++;
 }

@@ -8,10 +8,10 @@ static void count(struct guest *guest, enum traffic figure, uint64_t amount)
 		bump(&guest->traffic[figure], amount);
 }
 
-void request_count_read(const struct request_context *request_context,
+void request_count_read(const struct request_context *context,
 			const uint64_t bytes[SOURCE_COUNT])
 {
-	nanoseconds time = monotonic_now() - request_context->began;
+	nanoseconds time = monotonic_now() - context->began;
 	enum read_source slowest = SOURCE_ZERO;
 
 	for (int source = 0; source < SOURCE_COUNT; source++) {
@@ -19,19 +19,19 @@ void request_count_read(const struct request_context *request_context,
 			continue;
 		slowest = source;
 		counter_add(source_counter(source), bytes[source]);
-		count(request_context->guest, TRAFFIC_READ_BYTES + source, bytes[source]);
+		count(context->guest, TRAFFIC_READ_BYTES + source, bytes[source]);
 	}
 	latency_note(LATENCY_READ + slowest, time);
-	count(request_context->guest, TRAFFIC_READS, 1);
-	count(request_context->guest, TRAFFIC_READ_TIME, time);
+	count(context->guest, TRAFFIC_READS, 1);
+	count(context->guest, TRAFFIC_READ_TIME, time);
 }
 
-void request_count_write(const struct request_context *request_context, uint64_t bytes)
+void request_count_write(const struct request_context *context, uint64_t bytes)
 {
-	nanoseconds time = monotonic_now() - request_context->began;
+	nanoseconds time = monotonic_now() - context->began;
 
 	latency_note(LATENCY_WRITE, time);
-	count(request_context->guest, TRAFFIC_WRITE_BYTES, bytes);
-	count(request_context->guest, TRAFFIC_WRITES, 1);
-	count(request_context->guest, TRAFFIC_WRITE_TIME, time);
+	count(context->guest, TRAFFIC_WRITE_BYTES, bytes);
+	count(context->guest, TRAFFIC_WRITES, 1);
+	count(context->guest, TRAFFIC_WRITE_TIME, time);
 }

@@ -73,7 +73,7 @@ static int find_ram(struct guest *guest)
 
 static void log_unreadable(int error)
 {
-	log_once("cannot read guests: %s; %s. The frequency rule is used meanwhile",
+	log_once("cannot read guests: %s; %s. Meanwhile the cache works as with policy=frequency",
 		 error == -ENODEV ? "the module is absent or of another version" : strerror(-error),
 		 error == -ENODEV ? "load vmcache_scrubber, or set guest_scan=auto"
 				  : "mount as root, or set guest_scan=off");

@@ -8,7 +8,7 @@
 #define SECTOR 512
 
 /* A boot loader's partition is often misaligned, and too small to matter. */
-#define SMALLEST_PARTITION (4 * MIB)
+#define MIN_PARTITION_BYTES (4 * MIB)
 
 enum {
 	MBR_ENTRIES = 446,
@@ -51,7 +51,7 @@ static void check_partition(const struct search *search, uint64_t number, uint64
 {
 	AUTO_FREE char *what = must_format("partition %" PRIu64, number);
 
-	if (sectors < SMALLEST_PARTITION / SECTOR)
+	if (sectors < MIN_PARTITION_BYTES / SECTOR)
 		return;
 	if (start * SECTOR % BLOCK_BYTES)
 		add(search->found, "misaligned",
