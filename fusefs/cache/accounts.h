@@ -31,7 +31,7 @@ struct account {
 	/* quotas->lock guards the rest. */
 	owner_id last_owner;
 	size_t curve_bytes;
-	LIST_HEAD(, membership) tenancies;
+	LIST_HEAD(, membership) memberships;
 	uint64_t reads_seen;
 	double rate; /* moving average of reads per second */
 };

@@ -51,7 +51,7 @@ static bool stays_hot(const struct shard *shard, const struct slot *slot, uint64
 }
 
 /* Pins up to BATCH of the oldest untried blocks, and returns how many it put in `ids`. */
-static size_t pick(struct shard *shard, uint64_t capacity, slot_id *ids)
+static size_t pick_locked(struct shard *shard, uint64_t capacity, slot_id *ids)
 {
 	uint64_t recent = capacity / RECENT_SHARE / BLOCK_BYTES;
 	size_t count = 0;
@@ -102,7 +102,7 @@ bool compress_some(struct cache *cache, struct shard *shard)
 
 	pthread_mutex_lock(&shard->lock);
 	wanted = shard_wants_compression(cache, shard);
-	count = wanted ? pick(shard, capacity_of(cache), ids) : 0;
+	count = wanted ? pick_locked(shard, capacity_of(cache), ids) : 0;
 	pthread_mutex_unlock(&shard->lock);
 	for (size_t i = 0; i < count; i++)
 		all_placed &= compress(shard, ids[i]);

@@ -94,12 +94,12 @@ void curve_destroy(struct curve *curve)
 /* Returns the tag's entry in the open-addressed table, or the free entry where it belongs. */
 static struct sample *slot_for(struct curve *curve, uint32_t tag)
 {
-	size_t place = tag * 0x9e3779b97f4a7c15 >> 40;
+	size_t position = tag * 0x9e3779b97f4a7c15 >> 40;
 
-	while (curve->slots[place & (curve->slot_count - 1)].tag &&
-	       curve->slots[place & (curve->slot_count - 1)].tag != tag)
-		place++;
-	return &curve->slots[place & (curve->slot_count - 1)];
+	while (curve->slots[position & (curve->slot_count - 1)].tag &&
+	       curve->slots[position & (curve->slot_count - 1)].tag != tag)
+		position++;
+	return &curve->slots[position & (curve->slot_count - 1)];
 }
 
 /* Drops the samples that are no longer followed, or that were last read before `oldest`. */

@@ -28,7 +28,7 @@ void demand_start(struct quotas *quotas)
 	quotas->curve_bytes = curve_bytes(MOUNT_SLOTS);
 }
 
-static void overhead(struct quotas *quotas, int64_t bytes)
+static void add_curve_bytes(struct quotas *quotas, int64_t bytes)
 {
 	uint64_t before = quotas_overhead_bytes(quotas);
 
@@ -54,7 +54,7 @@ void demand_forget(struct quotas *quotas, struct account *account)
 	if (!account->curve)
 		return;
 	curve_destroy(account->curve);
-	overhead(quotas, -(int64_t)account->curve_bytes);
+	add_curve_bytes(quotas, -(int64_t)account->curve_bytes);
 	account->curve = NULL;
 	account->allotted = account->new_blocks = account->reads_seen = 0;
 	account->rereads = 0;
@@ -86,7 +86,7 @@ static struct curve *curve_of(struct quotas *quotas, struct account *account)
 	if (!account->curve) {
 		account->curve = curve_create(slots, random_seed());
 		account->curve_bytes = curve_bytes(slots);
-		overhead(quotas, (int64_t)account->curve_bytes);
+		add_curve_bytes(quotas, (int64_t)account->curve_bytes);
 	}
 	return account->curve;
 }
@@ -148,7 +148,7 @@ struct bid {
 };
 
 /* Works out from a process's curve what each portion above its floor would save. */
-static void make_bid(const struct quotas *quotas, struct bid *bid, struct curve_shape *shape,
+static void make_bid_locked(const struct quotas *quotas, struct bid *bid, struct curve_shape *shape,
 		     uint64_t bytes_per_block)
 {
 	struct account *account = bid->account;
@@ -167,7 +167,7 @@ static void make_bid(const struct quotas *quotas, struct bid *bid, struct curve_
  * Gives each portion in turn to the process that would save the most with it. The greedy choice
  * works because the curves are convex: no portion saves more than the one before it.
  */
-static void auction(const struct quotas *quotas, struct bid *bids, size_t count)
+static void auction_locked(const struct quotas *quotas, struct bid *bids, size_t count)
 {
 	for (size_t left = PORTIONS; left && count; left--) {
 		struct bid *best = bids;
@@ -212,8 +212,8 @@ bool quotas_tend(struct quotas *quotas, uint64_t bytes_per_block, bool scarce)
 		bids = must_realloc(bids, (count + 1) * sizeof(*bids));
 		bids[count] = (struct bid){ .account = account };
 		curve_shape(account->curve, shape);
-		make_bid(quotas, &bids[count++], shape, bytes_per_block);
+		make_bid_locked(quotas, &bids[count++], shape, bytes_per_block);
 	}
-	auction(quotas, bids, count);
+	auction_locked(quotas, bids, count);
 	return true;
 }

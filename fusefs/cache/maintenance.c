@@ -30,7 +30,7 @@ bool cache_tend(struct cache *cache)
 }
 
 /* Updates the quotas' targets. Returns whether anything has been read since the last call. */
-static bool divide(struct cache *cache)
+static bool update_quotas(struct cache *cache)
 {
 	struct cache_usage usage = cache_usage(cache);
 
@@ -40,7 +40,7 @@ static bool divide(struct cache *cache)
 }
 
 /* Sleeps until woken or until the deadline. Returns false if the thread should stop. */
-static bool rest(struct cache *cache, nanoseconds until)
+static bool wait_for_work(struct cache *cache, nanoseconds until)
 {
 	WITH_LOCK(&cache->maintenance.lock);
 
@@ -50,31 +50,31 @@ static bool rest(struct cache *cache, nanoseconds until)
 	return !cache->maintenance.stopping;
 }
 
-static void *keep(void *argument)
+static void *run_maintenance(void *argument)
 {
 	struct cache *cache = argument;
-	nanoseconds tick_at = 0, divide_at = 0, rebalance_at = 0;
+	nanoseconds tick_at = 0, quotas_at = 0, rebalance_at = 0;
 	uint64_t idle_ticks = 0;
 
-	while (rest(cache, tick_at)) {
+	while (wait_for_work(cache, tick_at)) {
 		nanoseconds now = monotonic_now();
-		bool called;
+		bool woken;
 
-		if (now >= divide_at) {
-			idle_ticks = divide(cache) ? 0 : idle_ticks + 1;
+		if (now >= quotas_at) {
+			idle_ticks = update_quotas(cache) ? 0 : idle_ticks + 1;
 			arena_unprepare(cache->arena);
-			divide_at = now + TICK;
+			quotas_at = now + TICK;
 			tick_at = now + (idle_ticks > 2 ? IDLE_TICK : TICK);
 		}
 		if (now >= rebalance_at) {
 			rebalance(cache);
 			rebalance_at = now + REBALANCE_INTERVAL;
 		}
-		called = atomic_exchange(&cache->maintenance.awake, true);
+		woken = atomic_exchange(&cache->maintenance.awake, true);
 		arena_prepare(cache->arena);
 		if (cache_tend(cache))
 			continue;
-		if (called)
+		if (woken)
 			sleep_for(BUSY_PAUSE);
 		cache->maintenance.awake = false;
 		if (cache_tend(cache) || arena_wants_preparing(cache->arena))
@@ -86,7 +86,7 @@ static void *keep(void *argument)
 
 int cache_start_maintenance(struct cache *cache)
 {
-	int error = thread_start(&cache->maintenance.thread, "keeper", keep, cache);
+	int error = thread_start(&cache->maintenance.thread, "maintenance", run_maintenance, cache);
 
 	cache->maintenance.started = !error;
 	return error;

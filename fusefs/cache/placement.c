@@ -35,7 +35,7 @@ enum {
 };
 
 /* A block that several processes read is charged to the one that uses the least of its floor. */
-static void share_out(struct shard *shard, slot_id id, struct cache_user reader)
+static void note_shared_hit(struct shard *shard, slot_id id, struct cache_user reader)
 {
 	struct slot *slot = arena_slot(shard->arena, id);
 
@@ -52,7 +52,7 @@ void placement_hit(struct shard *shard, slot_id id, struct cache_user user)
 	slot->flags &= ~(SLOT_RESCUED | (user.pace == PACE_SCATTERED ? SLOT_STREAMED : 0));
 	shard_touch(shard, id, slot->flags & SLOT_YIELDED ? LIST_SPARE : LIST_MAIN);
 	if (slot->owner != user.owner)
-		share_out(shard, id, user);
+		note_shared_hit(shard, id, user);
 }
 
 void placement_hint(struct shard *shard, slot_id id, enum cache_hint hint)
@@ -86,7 +86,7 @@ static slot_id oldest_unpinned(const struct shard *shard, enum slot_list list)
 /* The process that needs a victim, or NO_OWNER if the cache itself is shrinking. */
 struct seeker {
 	owner_id owner;
-	bool below_quota;
+	bool below_target;
 };
 
 /*
@@ -96,21 +96,21 @@ struct seeker {
  * that is below its own target, or to shrinking.
  */
 static bool may_take(const struct shard *shard, const struct slot *slot, struct seeker seeker,
-		     bool *owed)
+		     bool *over_target)
 {
 	struct quota_usage quota;
 
-	*owed = false;
+	*over_target = false;
 	if (seeker.owner && slot->owner == seeker.owner)
 		return true;
 	quota = quotas_usage(shard->quotas, slot->owner);
 	if (!quota.floor) {
-		*owed = true;
+		*over_target = true;
 		return true;
 	}
 	quota.bytes -= MIN(quota.bytes, slot_bytes_for(slot->length));
-	*owed = quota.bytes >= quota.target;
-	return *owed || (quota.bytes >= quota.floor && (seeker.below_quota || !seeker.owner));
+	*over_target = quota.bytes >= quota.target;
+	return *over_target || (quota.bytes >= quota.floor && (seeker.below_target || !seeker.owner));
 }
 
 /*
@@ -118,7 +118,7 @@ static bool may_take(const struct shard *shard, const struct slot *slot, struct 
  * target prefers one whose owner is over target. Blocks that are passed over become the newest,
  * since protected blocks would otherwise collect at the old end and exhaust every search.
  */
-static slot_id oldest_takeable(struct shard *shard, struct seeker seeker, bool *owed)
+static slot_id oldest_takeable(struct shard *shard, struct seeker seeker, bool *over_target)
 {
 	slot_id fallback = 0;
 
@@ -127,23 +127,23 @@ static slot_id oldest_takeable(struct shard *shard, struct seeker seeker, bool *
 
 		if (!id)
 			break;
-		if (may_take(shard, arena_slot(shard->arena, id), seeker, owed)) {
-			if (*owed || !seeker.below_quota)
+		if (may_take(shard, arena_slot(shard->arena, id), seeker, over_target)) {
+			if (*over_target || !seeker.below_target)
 				return id;
 			fallback = fallback ?: id;
 		}
 		shard_touch(shard, id, LIST_MAIN);
 	}
-	*owed = false;
+	*over_target = false;
 	return fallback;
 }
 
 static slot_id least_valuable_to(struct shard *shard, owner_id owner)
 {
-	bool owed;
+	bool over_target;
 
 	return oldest_unpinned(shard, LIST_SPARE)
-		       ?: oldest_takeable(shard, (struct seeker){ owner, false }, &owed);
+		       ?: oldest_takeable(shard, (struct seeker){ owner, false }, &over_target);
 }
 
 slot_id placement_least_valuable(struct shard *shard)
@@ -181,7 +181,7 @@ static slot_id choose_victim(struct shard *shard, const struct candidate *candid
 	slot_id victim = oldest_unpinned(shard, LIST_SPARE);
 	struct quota_usage quota;
 	unsigned int count;
-	bool owed;
+	bool over_target;
 
 	if (victim || is_spare(candidate->arrival))
 		return victim;
@@ -189,10 +189,10 @@ static slot_id choose_victim(struct shard *shard, const struct candidate *candid
 	if (count < 2)
 		return 0;
 	quota = quotas_usage(shard->quotas, seeker.owner);
-	seeker.below_quota = quota.bytes < quota.target && quota.rereads &&
+	seeker.below_target = quota.bytes < quota.target && quota.rereads &&
 			     candidate->user.pace < PACE_FIRST_PASS;
-	victim = oldest_takeable(shard, seeker, &owed);
-	if (!victim || (seeker.below_quota && owed) || beats(shard, count, victim))
+	victim = oldest_takeable(shard, seeker, &over_target);
+	if (!victim || (seeker.below_target && over_target) || beats(shard, count, victim))
 		return victim;
 	/*
 	 * Give the next candidate another victim, so that one popular block cannot shield the rest.

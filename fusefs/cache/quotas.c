@@ -61,18 +61,18 @@ owner_id quotas_open(struct quotas *quotas)
 }
 
 /* Sets an account's weight to the highest among its memberships, and updates the total. */
-static void weigh(struct quotas *quotas, struct account *account)
+static void update_weight_locked(struct quotas *quotas, struct account *account)
 {
 	const struct membership *membership;
 	unsigned int weight = 0;
 
-	LIST_FOREACH(membership, &account->tenancies, link)
+	LIST_FOREACH(membership, &account->memberships, link)
 		weight = MAX(weight, *membership->weight);
 	quotas->total_weight += (uint64_t)weight - account->weight;
 	account->weight = weight;
 }
 
-static void end_membership(struct membership *membership)
+static void end_membership_locked(struct membership *membership)
 {
 	LIST_REMOVE(membership, link);
 	membership->owner = NO_OWNER;
@@ -85,9 +85,9 @@ void quotas_close(struct quotas *quotas, owner_id owner)
 
 	if (!is_open(account, owner))
 		return;
-	while (!LIST_EMPTY(&account->tenancies))
-		end_membership(LIST_FIRST(&account->tenancies));
-	weigh(quotas, account);
+	while (!LIST_EMPTY(&account->memberships))
+		end_membership_locked(LIST_FIRST(&account->memberships));
+	update_weight_locked(quotas, account);
 	demand_forget(quotas, account);
 	account->balance = 0;
 }
@@ -99,8 +99,8 @@ bool quotas_join(struct quotas *quotas, struct membership *membership, owner_id 
 
 	if (!membership->owner && is_open(account, owner)) {
 		membership->owner = owner;
-		LIST_INSERT_HEAD(&account->tenancies, membership, link);
-		weigh(quotas, account);
+		LIST_INSERT_HEAD(&account->memberships, membership, link);
+		update_weight_locked(quotas, account);
 	}
 	return membership->owner == owner;
 }
@@ -111,8 +111,8 @@ void quotas_leave(struct quotas *quotas, struct membership *membership)
 	owner_id owner = membership->owner;
 
 	if (owner) {
-		end_membership(membership);
-		weigh(quotas, &quotas->accounts[owner % ACCOUNTS]);
+		end_membership_locked(membership);
+		update_weight_locked(quotas, &quotas->accounts[owner % ACCOUNTS]);
 	}
 }
 
@@ -121,7 +121,7 @@ void quotas_reweigh(struct quotas *quotas)
 	WITH_LOCK(&quotas->lock);
 
 	for (size_t i = 0; i < ACCOUNTS; i++)
-		weigh(quotas, &quotas->accounts[i]);
+		update_weight_locked(quotas, &quotas->accounts[i]);
 }
 
 struct quota_usage quotas_usage(const struct quotas *quotas, owner_id owner)

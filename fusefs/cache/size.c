@@ -63,7 +63,7 @@ void cache_destroy(struct cache *cache)
 }
 
 /* Gives the arena what the other uses leave of the limit, and evicts until it fits. */
-static void limit_arena(struct cache *cache, bool urgent)
+static void limit_arena_locked(struct cache *cache, bool urgent)
 {
 	uint64_t limit = cache->limit;
 	uint64_t others = cache->reserved + MIN(cache->overhead, (limit - cache->reserved) / 2) +
@@ -89,12 +89,12 @@ static uint64_t expected_blocks(struct cache *cache)
 }
 
 /* A rebuilt sketch forgets the blocks that are not cached, so callers avoid small changes. */
-static void resize_tables(struct cache *cache, uint64_t blocks, bool urgent)
+static void resize_tables_locked(struct cache *cache, uint64_t blocks, bool urgent)
 {
 	bool differs = blocks != cache->table_blocks;
 
 	cache->table_blocks = blocks;
-	limit_arena(cache, urgent);
+	limit_arena_locked(cache, urgent);
 	for (size_t i = 0; differs && i < cache->shard_count; i++) {
 		WITH_LOCK(&cache->shards[i].lock);
 
@@ -102,7 +102,7 @@ static void resize_tables(struct cache *cache, uint64_t blocks, bool urgent)
 	}
 }
 
-static void apply_limit(struct cache *cache)
+static void apply_limit_locked(struct cache *cache)
 {
 	uint64_t size = cache->size, limit = MIN(size, cache->ceiling);
 
@@ -127,10 +127,10 @@ void cache_resize(struct cache *cache, uint64_t size)
 	WITH_LOCK(&cache->resizing);
 
 	cache->size = size;
-	apply_limit(cache);
+	apply_limit_locked(cache);
 	blocks = expected_blocks(cache);
 	now = cache->table_blocks;
-	resize_tables(cache, is_worth_shrinking(now, blocks) ? blocks : MAX(now, blocks), false);
+	resize_tables_locked(cache, is_worth_shrinking(now, blocks) ? blocks : MAX(now, blocks), false);
 }
 
 /*
@@ -142,12 +142,12 @@ void cache_set_ceiling(struct cache *cache, uint64_t ceiling, bool urgent)
 	WITH_LOCK(&cache->resizing);
 
 	cache->ceiling = ceiling;
-	apply_limit(cache);
+	apply_limit_locked(cache);
 	if (cache_usage(cache).blocks / cache->shard_count < cache->table_blocks / 2)
-		resize_tables(cache, MIN(expected_blocks(cache), (uint64_t)cache->table_blocks),
+		resize_tables_locked(cache, MIN(expected_blocks(cache), (uint64_t)cache->table_blocks),
 			      urgent);
 	else
-		limit_arena(cache, urgent);
+		limit_arena_locked(cache, urgent);
 }
 
 void cache_set_overhead(struct cache *cache, uint64_t bytes)
@@ -155,7 +155,7 @@ void cache_set_overhead(struct cache *cache, uint64_t bytes)
 	WITH_LOCK(&cache->resizing);
 
 	cache->overhead = bytes;
-	limit_arena(cache, false);
+	limit_arena_locked(cache, false);
 }
 
 void rebalance(struct cache *cache)
@@ -167,7 +167,7 @@ void rebalance(struct cache *cache)
 		return;
 	WITH_LOCK(&cache->resizing);
 
-	resize_tables(cache, far_off ? expected_blocks(cache) : cache->table_blocks, false);
+	resize_tables_locked(cache, far_off ? expected_blocks(cache) : cache->table_blocks, false);
 }
 
 /* Lowering the arena's limit moves blocks, so room for charges is reserved this far ahead. */
@@ -187,7 +187,7 @@ static void adjust_reserve(struct cache *cache)
 		return;
 	charged = cache->charged;
 	cache->reserved = charged ? MIN(charged + reserve_step(charged), cache->limit / 2) : 0;
-	limit_arena(cache, false);
+	limit_arena_locked(cache, false);
 	pthread_mutex_unlock(&cache->resizing);
 }
 

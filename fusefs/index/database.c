@@ -74,7 +74,7 @@ static int open_tables(struct opening *opening, bool create)
 	if (!error)
 		error = open_table(transaction, "images", create, &database->images);
 	if (!error)
-		error = open_table(transaction, "seals", create, &database->seals);
+		error = open_table(transaction, "seals", create, &database->manifests);
 	if (!error)
 		error = open_table(transaction, "chunks", create, &database->chunks);
 	if (error)

@@ -22,8 +22,8 @@ static _Thread_local sigjmp_buf *volatile escape;
 static atomic_uint writers;
 static atomic_int written_directory;
 
-static _Thread_local timer_t watchdog;
-static _Thread_local bool watched;
+static _Thread_local timer_t cpu_timer;
+static _Thread_local bool has_cpu_timer;
 
 static void on_signal(int number, siginfo_t *info, void *context)
 {
@@ -94,14 +94,14 @@ void faults_begin_write(int directory)
 	sigaddset(&wanted, SIGABRT);
 	pthread_sigmask(SIG_UNBLOCK, &wanted, NULL);
 	event._sigev_un._tid = gettid();
-	watched = !timer_create(CLOCK_THREAD_CPUTIME_ID, &event, &watchdog);
-	if (watched)
-		timer_settime(watchdog, 0, &limit, NULL);
+	has_cpu_timer = !timer_create(CLOCK_THREAD_CPUTIME_ID, &event, &cpu_timer);
+	if (has_cpu_timer)
+		timer_settime(cpu_timer, 0, &limit, NULL);
 }
 
 void faults_end_write(void)
 {
-	if (watched)
-		timer_delete(watchdog);
+	if (has_cpu_timer)
+		timer_delete(cpu_timer);
 	writers--;
 }

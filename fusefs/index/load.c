@@ -19,9 +19,9 @@ static uint64_t stored_checksum(const MDB_val *value)
 	return checksum;
 }
 
-static bool is_intact(struct pair_key key, const MDB_val *value, size_t least, size_t max)
+static bool is_intact(struct pair_key key, const MDB_val *value, size_t min, size_t max)
 {
-	return value->mv_size >= least && value->mv_size <= max &&
+	return value->mv_size >= min && value->mv_size <= max &&
 	       stored_checksum(value) == value_checksum(AS_VALUE(key), value);
 }
 
@@ -46,38 +46,38 @@ static int decode_manifest(struct pair_key key, const MDB_val *value, struct man
 	return 0;
 }
 
-int load_seek(struct view *view, MDB_dbi table, struct pair_key *key, MDB_val *value)
+int load_seek(struct transaction *transaction, MDB_dbi table, struct pair_key *key, MDB_val *value)
 {
 	MDB_val found = *AS_VALUE(*key);
-	int error = mdb_cursor_open(view->transaction, table, &view->cursor);
+	int error = mdb_cursor_open(transaction->handle, table, &transaction->cursor);
 
 	if (error)
 		return error;
-	error = mdb_cursor_get(view->cursor, &found, value, MDB_SET_RANGE);
+	error = mdb_cursor_get(transaction->cursor, &found, value, MDB_SET_RANGE);
 	if (!error &&
 	    (found.mv_size != sizeof(*key) || memcmp(found.mv_data, key, sizeof(*key)) < 0))
 		error = MDB_CORRUPTED;
 	if (!error)
 		memmove(key, found.mv_data, sizeof(*key));
-	mdb_cursor_close(view->cursor);
-	view->cursor = NULL;
+	mdb_cursor_close(transaction->cursor);
+	transaction->cursor = NULL;
 	return error;
 }
 
-int load_record(struct view *view, struct image_key key, struct record *record)
+int load_record(struct transaction *transaction, struct image_key key, struct record *record)
 {
 	struct pair_key stored = pair_key(key.filesystem, key.inode);
 	MDB_val value;
 
-	return mdb_get(view->transaction, view->database->images, AS_VALUE(stored), &value)
+	return mdb_get(transaction->handle, transaction->database->images, AS_VALUE(stored), &value)
 		       ?: decode_record(stored, &value, record, NULL);
 }
 
-int load_manifest(struct view *view, map_id id, uint64_t number, struct manifest *manifest)
+int load_manifest(struct transaction *transaction, map_id id, uint64_t number, struct manifest *manifest)
 {
 	struct pair_key key = pair_key(id, number);
 	MDB_val value;
-	int error = mdb_get(view->transaction, view->database->seals, AS_VALUE(key), &value);
+	int error = mdb_get(transaction->handle, transaction->database->manifests, AS_VALUE(key), &value);
 
 	if (error != MDB_NOTFOUND)
 		return error ?: decode_manifest(key, &value, manifest);
@@ -85,35 +85,35 @@ int load_manifest(struct view *view, map_id id, uint64_t number, struct manifest
 	return 0;
 }
 
-int load_next_manifest(struct view *view, map_id id, uint64_t *number, struct manifest *manifest)
+int load_next_manifest(struct transaction *transaction, map_id id, uint64_t *number, struct manifest *manifest)
 {
 	struct pair_key key = pair_key(id, *number);
 	MDB_val value;
-	int error = load_seek(view, view->database->seals, &key, &value)
+	int error = load_seek(transaction, transaction->database->manifests, &key, &value)
 			    ?: decode_manifest(key, &value, manifest);
 
 	*number = be64toh(key.low);
 	return !error && be64toh(key.high) != id ? MDB_NOTFOUND : error;
 }
 
-int load_chunk(struct view *view, map_id id, chunk_no number, const struct manifest *manifest,
+int load_chunk(struct transaction *transaction, map_id id, chunk_no number, const struct manifest *manifest,
 	       struct chunk *chunk)
 {
-	uint32_t print = manifest->prints[number % MANIFEST_CHUNKS];
+	uint32_t fingerprint = manifest->fingerprints[number % MANIFEST_CHUNKS];
 	struct pair_key key = pair_key(id, number);
 	uint8_t *bytes;
 	MDB_val value;
 	int error;
 
 	*chunk = (struct chunk){ 0 };
-	if (!print)
+	if (!fingerprint)
 		return 0;
-	error = mdb_get(view->transaction, view->database->chunks, AS_VALUE(key), &value);
+	error = mdb_get(transaction->handle, transaction->database->chunks, AS_VALUE(key), &value);
 	if (error)
 		return error == MDB_NOTFOUND ? MDB_CORRUPTED : error;
 	if (!is_intact(key, &value, CHUNK_HEADER_BYTES,
 		       CHUNK_HEADER_BYTES + CHUNK_BLOCKS * sizeof(struct digest)) ||
-	    print_of(stored_checksum(&value)) != print)
+	    fingerprint_of(stored_checksum(&value)) != fingerprint)
 		return MDB_CORRUPTED;
 	bytes = value.mv_data;
 	memcpy(&chunk->known, bytes + CHECKSUM_BYTES, sizeof(chunk_bits));
@@ -124,38 +124,38 @@ int load_chunk(struct view *view, map_id id, chunk_no number, const struct manif
 	return 0;
 }
 
-struct viewing {
-	struct view view;
-	int (*run)(struct view *);
+struct read_call {
+	struct transaction transaction;
+	int (*run)(struct transaction *);
 };
 
 static int begin_and_run(void *argument)
 {
-	struct viewing *viewing = argument;
-	struct view *view = &viewing->view;
+	struct read_call *call = argument;
+	struct transaction *transaction = &call->transaction;
 	int error;
 
-	if (view->transaction)
-		return mdb_txn_renew(view->transaction) ?: viewing->run(view);
-	error = mdb_txn_begin(view->database->env, NULL, MDB_RDONLY, &view->transaction);
+	if (transaction->handle)
+		return mdb_txn_renew(transaction->handle) ?: call->run(transaction);
+	error = mdb_txn_begin(transaction->database->env, NULL, MDB_RDONLY, &transaction->handle);
 	if (error)
 		return error;
-	pthread_setspecific(view->database->reader, view->transaction);
-	return viewing->run(view);
+	pthread_setspecific(transaction->database->reader, transaction->handle);
+	return call->run(transaction);
 }
 
-int store_reader(struct store *store, int (*run)(struct view *), void *context)
+int store_read(struct store *store, int (*run)(struct transaction *), void *context)
 {
 	struct database *database = store->current;
-	struct viewing viewing = { { .database = database, .context = context }, run };
+	struct read_call call = { { .database = database, .context = context }, run };
 	int error;
 
 	if (!database || database->damaged)
 		return EIO;
-	viewing.view.transaction = pthread_getspecific(database->reader);
-	error = faults_catch(begin_and_run, &viewing);
-	mdb_cursor_close(viewing.view.cursor);
-	mdb_txn_reset(viewing.view.transaction);
+	call.transaction.handle = pthread_getspecific(database->reader);
+	error = faults_catch(begin_and_run, &call);
+	mdb_cursor_close(call.transaction.cursor);
+	mdb_txn_reset(call.transaction.handle);
 	/*
 	 * Leave replacing the file to the next writer, since a reader must never wait for a write.
 	 */

@@ -34,7 +34,7 @@ void map_note_work(struct map *map)
 }
 
 /* After a crash: forgets the regions that were being written, and whatever lies past the end. */
-static void recover(struct map *map, const struct record *record, block_no end)
+static void recover_locked(struct map *map, const struct record *record, block_no end)
 {
 	for (block_no first = 0; first < end; first += REGION_BLOCKS) {
 		struct block_range region = { first, first + REGION_BLOCKS };
@@ -88,7 +88,7 @@ void map_adopt(struct map *map, const struct file_version *file_version)
 	map->known_blocks = record.known_blocks;
 	map->file_version = record.file_version;
 	if (record.write_intents.changing)
-		recover(map, &record, howmany(file_version->size, BLOCK_BYTES));
+		recover_locked(map, &record, howmany(file_version->size, BLOCK_BYTES));
 }
 
 void map_set_path(struct map *map, const char *path)
@@ -188,7 +188,7 @@ uint64_t map_stored_blocks(struct map *map)
 	return map->known_blocks;
 }
 
-static bool is_too_full(const struct map *map)
+static bool is_too_full_locked(const struct map *map)
 {
 	return !map->unstorable &&
 	       (map->active.bytes > IMAGE_THROTTLE_BYTES ||
@@ -200,6 +200,6 @@ void map_throttle(struct map *map)
 	nanoseconds deadline = monotonic_now() + SECOND;
 	WITH_LOCK(&map->lock);
 
-	while (is_too_full(map) && wait_until(&map->drained, &map->lock, deadline))
+	while (is_too_full_locked(map) && wait_until(&map->drained, &map->lock, deadline))
 		;
 }

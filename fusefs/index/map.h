@@ -105,5 +105,5 @@ void map_renew(struct map *map);
  * `file_version` is the file's version at the freeze. `clear_marks` clears the write-intent marks
  * of all finished changes, which otherwise linger for the next write.
  */
-bool map_freeze(struct map *map, const struct file_version *file_version, bool settle);
+bool map_freeze(struct map *map, const struct file_version *file_version, bool clear_marks);
 int map_commit(struct map *map);

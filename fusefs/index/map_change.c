@@ -33,7 +33,7 @@
 #define WRITE_INTENT_WAIT_DECAY (2 * SECOND)
 
 /* Syncs the record with the current marks and expiry. A failure invalidates the map. */
-static void write_write_intents(struct map *map)
+static void sync_write_intents_locked(struct map *map)
 {
 	struct draft draft;
 
@@ -64,7 +64,7 @@ static struct block_range surrounding_regions(struct block_range range, uint64_t
 	return (struct block_range){ range.first / blocks * blocks, roundup(range.end, blocks) };
 }
 
-static void write_intent_neighbours_locked(struct map *map, struct block_range range)
+static void mark_neighbours_locked(struct map *map, struct block_range range)
 {
 	nanoseconds now = monotonic_now();
 
@@ -95,7 +95,7 @@ static void forget_locked(struct map *map, struct block_range range)
 	 * Forgetting cannot be refused, so if commits are stuck, only invalidating bounds the
 	 * memory.
 	 */
-	if (bytes > IMAGE_COMMIT_BYTES && total > TOTAL_INVALID_BYTES)
+	if (bytes > IMAGE_COMMIT_BYTES && total > TOTAL_INVALIDATE_BYTES)
 		map_invalidate_locked(map);
 	else if (coarse && range.first < range.end &&
 		 !pending_has_dropped(&map->active, range.first))
@@ -155,10 +155,10 @@ int map_protect_change(struct map *map, const struct map_change *change, nanosec
 	note_change_locked(map, change);
 	needed = !is_marked_locked(map, change->range);
 	if (needed && map->state == RECORD_LIVE)
-		write_intent_neighbours_locked(map, change->range);
+		mark_neighbours_locked(map, change->range);
 	pthread_mutex_unlock(&map->lock);
 	if (needed)
-		write_write_intents(map);
+		sync_write_intents_locked(map);
 	if (!map_delete_orphan(map))
 		return 0;
 	WITH_LOCK(&map->lock);
@@ -212,5 +212,5 @@ void map_renew(struct map *map)
 	WITH_LOCK(&map->writing);
 
 	if (map_needs_renewal(map))
-		write_write_intents(map);
+		sync_write_intents_locked(map);
 }

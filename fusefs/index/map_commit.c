@@ -79,7 +79,7 @@ int map_delete_orphan(struct map *map)
 	return error;
 }
 
-static bool is_oversized(const struct map *map)
+static bool is_oversized_locked(const struct map *map)
 {
 	return map->active.bytes > IMAGE_URGENT_BYTES ||
 	       (map->active.bytes > 8 * KIB && pending_total_bytes() > TOTAL_COMMIT_BYTES);
@@ -89,7 +89,7 @@ enum map_work map_work(struct map *map)
 {
 	WITH_LOCK(&map->lock);
 
-	if (is_oversized(map))
+	if (is_oversized_locked(map))
 		return WORK_URGENT;
 	if (map->unstorable)
 		return WORK_NONE;
@@ -109,19 +109,19 @@ enum map_work map_work(struct map *map)
  * Drops the older generation of lingering marks if that is due, or both generations with
  * `clear_marks`. Returns whether any mark has gone.
  */
-static bool age_write_intents(struct map *map, bool settle)
+static bool age_write_intents_locked(struct map *map, bool clear_marks)
 {
-	bool dropped = map->older.changing || (settle && map->recent.changing);
+	bool dropped = map->older.changing || (clear_marks && map->recent.changing);
 
-	if (!settle && monotonic_now() - map->aged_at < WRITE_INTENT_LINGER)
+	if (!clear_marks && monotonic_now() - map->aged_at < WRITE_INTENT_LINGER)
 		return false;
 	map->aged_at = monotonic_now();
-	map->older = settle ? (struct write_intents){ 0 } : map->recent;
+	map->older = clear_marks ? (struct write_intents){ 0 } : map->recent;
 	map->recent = (struct write_intents){ 0 };
 	return dropped;
 }
 
-static bool teaches_anything(const struct pending *pending)
+static bool knows_any_block(const struct pending *pending)
 {
 	for (struct table_link *link = NULL; (link = table_next(&pending->chunks, link));)
 		if (container_of(link, struct pending_chunk, link)->chunk.known)
@@ -129,7 +129,7 @@ static bool teaches_anything(const struct pending *pending)
 	return false;
 }
 
-bool map_freeze(struct map *map, const struct file_version *file_version, bool settle)
+bool map_freeze(struct map *map, const struct file_version *file_version, bool clear_marks)
 {
 	struct map_change *change;
 	bool needed;
@@ -137,13 +137,13 @@ bool map_freeze(struct map *map, const struct file_version *file_version, bool s
 
 	if (map->unstorable) {
 		/* No commit will ever drain this map, and other images need the memory. */
-		if (is_oversized(map))
+		if (is_oversized_locked(map))
 			map_invalidate_locked(map);
 		return false;
 	}
-	needed = age_write_intents(map, settle) || map->work_since;
+	needed = age_write_intents_locked(map, clear_marks) || map->work_since;
 	if (map->state != RECORD_LIVE)
-		needed = teaches_anything(&map->active);
+		needed = knows_any_block(&map->active);
 	if (needed) {
 		map->frozen = map->active;
 		map->active = (struct pending){ 0 };

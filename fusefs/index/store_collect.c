@@ -2,14 +2,14 @@
 #include "common/base/table.h"
 #include "index/store_internal.h"
 
-static int list_sealed_ids(struct view *view)
+static int list_manifest_ids(struct transaction *transaction)
 {
-	struct table *ids = view->context;
+	struct table *ids = transaction->context;
 	struct pair_key key = { 0 };
 	MDB_val value;
 	int error;
 
-	while (!(error = load_seek(view, view->database->seals, &key, &value)) &&
+	while (!(error = load_seek(transaction, transaction->database->manifests, &key, &value)) &&
 	       !table_find(ids, be64toh(key.high))) {
 		table_insert(ids, must_alloc(sizeof(struct table_link)), be64toh(key.high));
 		key.low = UINT64_MAX;
@@ -43,7 +43,7 @@ void store_collect(struct store *store, const atomic_bool *stop)
 
 	store->has_garbage = false;
 	store_renew(store);
-	store_reader(store, list_sealed_ids, &ids);
+	store_read(store, list_manifest_ids, &ids);
 	if (!store_each_image(store, spare_id, &ids))
 		dead = table_next(&ids, NULL);
 	while (dead && !*stop) {

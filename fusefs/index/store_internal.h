@@ -10,7 +10,7 @@
 /* One open index file. It outlives being set aside, since threads may still be reading it. */
 struct database {
 	MDB_env *env;
-	MDB_dbi images, seals, chunks;
+	MDB_dbi images, manifests, chunks;
 	pthread_key_t reader; /* each thread's read transaction, kept for reuse */
 	atomic_bool damaged;  /* no new transaction begins on it */
 	struct database *older;
@@ -93,11 +93,11 @@ static inline struct pair_key pair_key(uint64_t high, uint64_t low)
 
 struct manifest {
 	uint64_t checksum;		  /* 0 if it is not stored */
-	uint32_t prints[MANIFEST_CHUNKS]; /* 0 for a chunk that is not stored */
+	uint32_t fingerprints[MANIFEST_CHUNKS]; /* 0 for a chunk that is not stored */
 };
 
 /* Bit 0 is set so that a stored chunk's fingerprint is never 0. */
-static inline uint32_t print_of(uint64_t checksum)
+static inline uint32_t fingerprint_of(uint64_t checksum)
 {
 	return (uint32_t)checksum | 1;
 }
@@ -106,9 +106,9 @@ static inline uint32_t print_of(uint64_t checksum)
 uint64_t value_checksum(const MDB_val *key, const MDB_val *value);
 
 /* What the load functions read through: a read transaction, or a batch's write transaction. */
-struct view {
+struct transaction {
 	struct database *database;
-	MDB_txn *transaction;
+	MDB_txn *handle;
 	MDB_cursor *cursor; /* only during a seek, or after one has crashed */
 	void *context;
 };
@@ -116,24 +116,24 @@ struct view {
 /*
  * Calls `run` in a read transaction. If it meets damage or crashes, flags the database as damaged.
  */
-int store_reader(struct store *store, int (*run)(struct view *), void *context);
+int store_read(struct store *store, int (*run)(struct transaction *), void *context);
 
 /* Moves `key` to the first entry at or after it. */
-int load_seek(struct view *view, MDB_dbi table, struct pair_key *key, MDB_val *value);
+int load_seek(struct transaction *transaction, MDB_dbi table, struct pair_key *key, MDB_val *value);
 
-int load_record(struct view *view, struct image_key key, struct record *record);
+int load_record(struct transaction *transaction, struct image_key key, struct record *record);
 
 /* A manifest that is not stored reads as all zeros. */
-int load_manifest(struct view *view, map_id id, uint64_t number, struct manifest *manifest);
+int load_manifest(struct transaction *transaction, map_id id, uint64_t number, struct manifest *manifest);
 
 /* Loads the first manifest at or after `*number`, and sets `*number` to its number. */
-int load_next_manifest(struct view *view, map_id id, uint64_t *number, struct manifest *manifest);
+int load_next_manifest(struct transaction *transaction, map_id id, uint64_t *number, struct manifest *manifest);
 
 /*
  * Loads the version of a chunk that `manifest` names, or an empty chunk if it names none. The
  * digests point into LMDB's page, so they do not outlive the transaction.
  */
-int load_chunk(struct view *view, map_id id, chunk_no number, const struct manifest *manifest,
+int load_chunk(struct transaction *transaction, map_id id, chunk_no number, const struct manifest *manifest,
 	       struct chunk *chunk);
 
 /* Verifies and decodes a record. `path` is NULL, or has room for PATH_MAX + 1 bytes. */

@@ -2,7 +2,7 @@
 #include "index/store_internal.h"
 
 /* Returns the key's index in `doubts`, or doubt_count if it is not there. */
-static size_t find_doubt(const struct store *store, struct image_key key)
+static size_t find_doubt_locked(const struct store *store, struct image_key key)
 {
 	size_t i = 0;
 
@@ -15,13 +15,13 @@ static bool is_in_doubt(struct store *store, struct image_key key)
 {
 	WITH_LOCK(&store->doubting);
 
-	return find_doubt(store, key) < store->doubt_count;
+	return find_doubt_locked(store, key) < store->doubt_count;
 }
 
 void store_set_doubt(struct store *store, struct image_key key, bool doubt)
 {
 	WITH_LOCK(&store->doubting);
-	size_t i = find_doubt(store, key);
+	size_t i = find_doubt_locked(store, key);
 
 	if (!doubt && i < store->doubt_count) {
 		store->doubts[i] = store->doubts[--store->doubt_count];
@@ -37,17 +37,17 @@ struct record_query {
 };
 
 /* Loads a record, and checks that the image's manifests add up to its `manifest_sum`. */
-static int get_sealed_record(struct view *view)
+static int get_verified_record(struct transaction *transaction)
 {
-	const struct record_query *query = view->context;
-	int error = load_record(view, query->key, query->record);
+	const struct record_query *query = transaction->context;
+	int error = load_record(transaction, query->key, query->record);
 	uint64_t sum = 0;
 	struct manifest manifest;
 
 	if (error)
 		return error;
 	for (uint64_t number = 0;
-	     !(error = load_next_manifest(view, query->record->id, &number, &manifest)); number++)
+	     !(error = load_next_manifest(transaction, query->record->id, &number, &manifest)); number++)
 		sum += manifest.checksum;
 	if (error != MDB_NOTFOUND)
 		return error;
@@ -56,7 +56,7 @@ static int get_sealed_record(struct view *view)
 
 int store_get_record(struct store *store, struct image_key key, struct record *record)
 {
-	int error = store_reader(store, get_sealed_record, &(struct record_query){ key, record });
+	int error = store_read(store, get_verified_record, &(struct record_query){ key, record });
 
 	if (error == MDB_NOTFOUND)
 		return -ENOENT;
@@ -70,9 +70,9 @@ struct lookup {
 	struct content *contents;
 };
 
-static int look_up(struct view *view)
+static int look_up(struct transaction *transaction)
 {
-	const struct lookup *lookup = view->context;
+	const struct lookup *lookup = transaction->context;
 	chunk_no loaded = UINT64_MAX;
 	struct chunk chunk = { 0 };
 	struct manifest manifest = { 0 };
@@ -87,9 +87,9 @@ static int look_up(struct view *view)
 			int error = 0;
 
 			if (loaded / MANIFEST_CHUNKS != number / MANIFEST_CHUNKS)
-				error = load_manifest(view, lookup->id, number / MANIFEST_CHUNKS,
+				error = load_manifest(transaction, lookup->id, number / MANIFEST_CHUNKS,
 						      &manifest);
-			error = error ?: load_chunk(view, lookup->id, number, &manifest, &chunk);
+			error = error ?: load_chunk(transaction, lookup->id, number, &manifest, &chunk);
 			if (error)
 				return error;
 			loaded = number;
@@ -102,7 +102,7 @@ static int look_up(struct view *view)
 int store_lookup(struct store *store, map_id id, struct block_range range, const bool *decided,
 		 struct content *contents)
 {
-	if (!store_reader(store, look_up, &(struct lookup){ id, range, decided, contents }))
+	if (!store_read(store, look_up, &(struct lookup){ id, range, decided, contents }))
 		return 0;
 	for (size_t i = 0; i < range.end - range.first; i++)
 		if (!decided[i])
@@ -111,23 +111,23 @@ int store_lookup(struct store *store, map_id id, struct block_range range, const
 }
 
 struct visitor {
-	void (*request_context)(const struct stored_image *, void *);
+	void (*visit)(const struct stored_image *, void *);
 	void *context;
 };
 
-static int visit_images(struct view *view)
+static int visit_images(struct transaction *transaction)
 {
-	const struct visitor *visitor = view->context;
+	const struct visitor *visitor = transaction->context;
 	char path[PATH_MAX + 1];
 	struct stored_image image = { .path = path };
 	struct pair_key key = { 0 };
 	MDB_val value;
 	int error;
 
-	while (!(error = load_seek(view, view->database->images, &key, &value)
+	while (!(error = load_seek(transaction, transaction->database->images, &key, &value)
 				 ?: decode_record(key, &value, &image.record, path))) {
 		image.key = (struct image_key){ be64toh(key.high), be64toh(key.low) };
-		visitor->request_context(&image, visitor->context);
+		visitor->visit(&image, visitor->context);
 		key = pair_key(image.key.filesystem + (image.key.inode == UINT64_MAX),
 			       image.key.inode + 1);
 	}
@@ -135,9 +135,9 @@ static int visit_images(struct view *view)
 }
 
 int store_each_image(struct store *store,
-		     void (*request_context)(const struct stored_image *, void *), void *context)
+		     void (*visit)(const struct stored_image *, void *), void *context)
 {
-	return store_reader(store, visit_images, &(struct visitor){ request_context, context })
+	return store_read(store, visit_images, &(struct visitor){ visit, context })
 		       ? -EIO
 		       : 0;
 }

@@ -14,24 +14,24 @@
 
 struct store_batch {
 	struct store *store;
-	struct view view;
+	struct transaction transaction;
 	int error; /* LMDB's */
 	size_t chunks;
 	bool makes_garbage;
 	/* Changes to the totals of the record that ends the batch. Both wrap around to subtract. */
-	uint64_t added_blocks, added_seals;
+	uint64_t added_blocks, added_manifest_sum;
 };
 
 struct store_batch *store_begin(struct store *store)
 {
 	struct store_batch *batch = must_alloc(sizeof(*batch));
-	struct view *view = &batch->view;
+	struct transaction *transaction = &batch->transaction;
 
 	batch->store = store;
-	view->database = store_renew(store);
+	transaction->database = store_renew(store);
 	faults_begin_write(store->directory);
-	batch->error = view->database
-			       ? mdb_txn_begin(view->database->env, NULL, 0, &view->transaction)
+	batch->error = transaction->database
+			       ? mdb_txn_begin(transaction->database->env, NULL, 0, &transaction->handle)
 			       : EIO;
 	return batch;
 }
@@ -67,14 +67,14 @@ static bool blames_the_file(int error)
 
 int store_commit(struct store_batch *batch)
 {
-	struct database *database = batch->view.database;
+	struct database *database = batch->transaction.database;
 	struct store *store = batch->store;
 	int error = batch->error;
 
 	if (!error) {
 		store->written_at = clock_now(CLOCK_REALTIME);
-		error = mdb_txn_commit(batch->view.transaction) ?: database_check_length(database);
-		batch->view.transaction = NULL;
+		error = mdb_txn_commit(batch->transaction.handle) ?: database_check_length(database);
+		batch->transaction.handle = NULL;
 	}
 	if (!error && batch->makes_garbage)
 		store->has_garbage = true;
@@ -99,7 +99,7 @@ int store_commit(struct store_batch *batch)
 
 void store_abandon(struct store_batch *batch)
 {
-	mdb_txn_abort(batch->view.transaction);
+	mdb_txn_abort(batch->transaction.handle);
 	free(batch);
 	faults_end_write();
 }
@@ -113,7 +113,7 @@ static uint64_t put(struct store_batch *batch, MDB_dbi table, struct pair_key ke
 
 	memcpy(bytes, &checksum, sizeof(checksum));
 	if (!batch->error)
-		batch->error = mdb_put(batch->view.transaction, table, AS_VALUE(key), &value, 0);
+		batch->error = mdb_put(batch->transaction.handle, table, AS_VALUE(key), &value, 0);
 	return checksum;
 }
 
@@ -128,12 +128,12 @@ static bool note_result(struct store_batch *batch, int error)
 static void erase(struct store_batch *batch, MDB_dbi table, struct pair_key key)
 {
 	if (!batch->error)
-		note_result(batch, mdb_del(batch->view.transaction, table, AS_VALUE(key), NULL));
+		note_result(batch, mdb_del(batch->transaction.handle, table, AS_VALUE(key), NULL));
 }
 
 static bool current_record(struct store_batch *batch, struct image_key key, struct record *record)
 {
-	return !batch->error && note_result(batch, load_record(&batch->view, key, record));
+	return !batch->error && note_result(batch, load_record(&batch->transaction, key, record));
 }
 
 void store_put_record(struct store_batch *batch, struct image_key key, struct record *record,
@@ -150,10 +150,10 @@ void store_put_record(struct store_batch *batch, struct image_key key, struct re
 	if (batch->error)
 		return;
 	record->known_blocks = old.known_blocks + batch->added_blocks;
-	record->manifest_sum = old.manifest_sum + batch->added_seals;
+	record->manifest_sum = old.manifest_sum + batch->added_manifest_sum;
 	memcpy(bytes + CHECKSUM_BYTES, record, sizeof(*record));
 	memcpy(bytes + RECORD_HEADER_BYTES, path, length);
-	put(batch, batch->view.database->images, pair_key(key.filesystem, key.inode), bytes,
+	put(batch, batch->transaction.database->images, pair_key(key.filesystem, key.inode), bytes,
 	    RECORD_HEADER_BYTES + length);
 }
 
@@ -161,7 +161,7 @@ void store_delete_record(struct store_batch *batch, struct image_key key)
 {
 	batch->makes_garbage = true;
 	if (!batch->error)
-		erase(batch, batch->view.database->images, pair_key(key.filesystem, key.inode));
+		erase(batch, batch->transaction.database->images, pair_key(key.filesystem, key.inode));
 }
 
 void store_relocate(struct store_batch *batch, const struct stored_image *seen, const char *path)
@@ -182,11 +182,11 @@ static void put_manifest(struct store_batch *batch, map_id id, uint64_t number,
 			 struct manifest *manifest)
 {
 	static const struct manifest empty;
-	MDB_dbi table = batch->view.database->seals;
+	MDB_dbi table = batch->transaction.database->manifests;
 
-	batch->added_seals -= manifest->checksum;
-	if (memcmp(manifest->prints, empty.prints, sizeof(empty.prints)) != 0)
-		batch->added_seals +=
+	batch->added_manifest_sum -= manifest->checksum;
+	if (memcmp(manifest->fingerprints, empty.fingerprints, sizeof(empty.fingerprints)) != 0)
+		batch->added_manifest_sum +=
 			put(batch, table, pair_key(id, number), manifest, sizeof(*manifest));
 	else
 		erase(batch, table, pair_key(id, number));
@@ -198,12 +198,12 @@ void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, ch
 	uint8_t bytes[CHUNK_HEADER_BYTES + CHUNK_BLOCKS * sizeof(struct digest)];
 	struct chunk merged = { .digests = (struct digest *)(bytes + CHUNK_HEADER_BYTES) }, old;
 	struct pair_key key = pair_key(id, number);
-	struct view *view = &batch->view;
+	struct transaction *transaction = &batch->transaction;
 	struct manifest manifest;
 
 	if (batch->error ||
-	    !note_result(batch, load_manifest(view, id, number / MANIFEST_CHUNKS, &manifest)
-					?: load_chunk(view, id, number, &manifest, &old)))
+	    !note_result(batch, load_manifest(transaction, id, number / MANIFEST_CHUNKS, &manifest)
+					?: load_chunk(transaction, id, number, &manifest, &old)))
 		return;
 	for (size_t i = 0; i < CHUNK_BLOCKS; i++) {
 		struct content content = chunk_get(touched & chunk_bit(i) ? update : &old, i);
@@ -216,30 +216,30 @@ void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, ch
 		memcpy(bytes + CHECKSUM_BYTES, &merged.known, sizeof(chunk_bits));
 		memcpy(bytes + CHECKSUM_BYTES + sizeof(chunk_bits), &merged.data,
 		       sizeof(chunk_bits));
-		manifest.prints[number % MANIFEST_CHUNKS] = print_of(
-			put(batch, view->database->chunks, key, bytes,
+		manifest.fingerprints[number % MANIFEST_CHUNKS] = fingerprint_of(
+			put(batch, transaction->database->chunks, key, bytes,
 			    CHUNK_HEADER_BYTES + chunk_count(merged.data) * sizeof(struct digest)));
 	} else {
-		manifest.prints[number % MANIFEST_CHUNKS] = 0;
-		erase(batch, view->database->chunks, key);
+		manifest.fingerprints[number % MANIFEST_CHUNKS] = 0;
+		erase(batch, transaction->database->chunks, key);
 	}
 	put_manifest(batch, id, number / MANIFEST_CHUNKS, &manifest);
 }
 
 /* Deletes a range of one manifest's chunks, and returns whether there were any. */
-static bool delete_sealed(struct store_batch *batch, map_id id, chunk_no first, chunk_no end,
+static bool delete_in_manifest(struct store_batch *batch, map_id id, chunk_no first, chunk_no end,
 			  struct manifest *manifest)
 {
 	size_t deleted = 0;
 	struct chunk chunk;
 
 	for (chunk_no number = first; number < end && !batch->error; number++) {
-		if (!note_result(batch, load_chunk(&batch->view, id, number, manifest, &chunk)) ||
+		if (!note_result(batch, load_chunk(&batch->transaction, id, number, manifest, &chunk)) ||
 		    !chunk.known)
 			continue;
 		batch->added_blocks -= chunk_count(chunk.known);
-		manifest->prints[number % MANIFEST_CHUNKS] = 0;
-		erase(batch, batch->view.database->chunks, pair_key(id, number));
+		manifest->fingerprints[number % MANIFEST_CHUNKS] = 0;
+		erase(batch, batch->transaction.database->chunks, pair_key(id, number));
 		/* Deleting neighbours dirties few pages, so many count as one. */
 		batch->chunks += deleted++ % 32 == 0;
 	}
@@ -251,10 +251,10 @@ bool store_delete_chunks(struct store_batch *batch, map_id id, chunk_no first, c
 	for (uint64_t number = first / MANIFEST_CHUNKS; !store_batch_is_full(batch); number++) {
 		struct manifest manifest;
 
-		if (!note_result(batch, load_next_manifest(&batch->view, id, &number, &manifest)) ||
+		if (!note_result(batch, load_next_manifest(&batch->transaction, id, &number, &manifest)) ||
 		    number * MANIFEST_CHUNKS >= end)
 			return !batch->error;
-		if (delete_sealed(batch, id, MAX(first, number * MANIFEST_CHUNKS),
+		if (delete_in_manifest(batch, id, MAX(first, number * MANIFEST_CHUNKS),
 				  MIN(end, (number + 1) * MANIFEST_CHUNKS), &manifest))
 			put_manifest(batch, id, number, &manifest);
 	}

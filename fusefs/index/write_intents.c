@@ -2,7 +2,7 @@
 #include "index/record.h"
 
 /* How many marks a range of blocks needs, from its first region on. */
-static uint64_t write_intents_needed(struct block_range range)
+static uint64_t marks_needed(struct block_range range)
 {
 	if (range.first >= range.end)
 		return 0;
@@ -13,19 +13,19 @@ static uint64_t write_intents_needed(struct block_range range)
 void write_intents_add(struct write_intents *write_intents, struct block_range range)
 {
 	write_intents->changing = 1;
-	for (uint64_t i = 0; i < write_intents_needed(range); i++) {
-		uint64_t write_intent = (range.first / REGION_BLOCKS + i) % WRITE_INTENT_COUNT;
+	for (uint64_t i = 0; i < marks_needed(range); i++) {
+		uint64_t bit = (range.first / REGION_BLOCKS + i) % WRITE_INTENT_COUNT;
 
-		write_intents->words[write_intent / 64] |= (uint64_t)1 << write_intent % 64;
+		write_intents->words[bit / 64] |= (uint64_t)1 << bit % 64;
 	}
 }
 
 bool write_intents_cover(const struct write_intents *write_intents, struct block_range range)
 {
-	for (uint64_t i = 0; i < write_intents_needed(range); i++) {
-		uint64_t write_intent = (range.first / REGION_BLOCKS + i) % WRITE_INTENT_COUNT;
+	for (uint64_t i = 0; i < marks_needed(range); i++) {
+		uint64_t bit = (range.first / REGION_BLOCKS + i) % WRITE_INTENT_COUNT;
 
-		if (!(write_intents->words[write_intent / 64] >> write_intent % 64 & 1))
+		if (!(write_intents->words[bit / 64] >> bit % 64 & 1))
 			return false;
 	}
 	return write_intents->changing;
