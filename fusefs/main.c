@@ -1,4 +1,7 @@
-/* vmcachefs: the supervisor, which runs the same program again as its worker. */
+/*
+ * The entry point of vmcachefs. The process that the user starts becomes the supervisor, which runs
+ * this same program again, with WORKER_ARGUMENT, to get a worker.
+ */
 #include "common/sys/daemon.h"
 #include "handover/link.h"
 #include "supervisor/supervisor.h"

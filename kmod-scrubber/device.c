@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /*
- * /dev/vmcache_scrubber: fingerprints and copies of another process's pages, and reports of where
- * it reads and writes. Only a watch outlives a call, and it ends with its descriptor. An open
- * descriptor holds the module, so unloading has nothing to wait for.
+ * The /dev/vmcache_scrubber device. Its ioctls fingerprint and copy another process's pages, and
+ * report the addresses that processes read into and write from.
  *
- * The caller's memory is touched only with the target's mmap lock released: they may be one.
+ * A watch is the only state that outlives a call, and it ends when its descriptor is closed. An
+ * open descriptor holds a reference to the module, so unloading has nothing to wait for.
+ *
+ * The caller's memory is touched only after the target's mmap lock is released. Caller and target
+ * may be the same process, and a page fault would then take that lock again.
  */
 #include <linux/capability.h>
 #include <linux/fs.h>
@@ -23,10 +26,13 @@
 
 static_assert(PAGE_SIZE == VMCACHE_SCRUBBER_PAGE_BYTES);
 
-/* Pages for each hold of the mmap lock. */
+/* How many pages are looked up each time that the mmap lock is taken. */
 #define BATCH_PAGES 128
 
-/* Every page's first bytes fall in the same few cache sets, so only a few can be fetched early. */
+/*
+ * How far ahead to prefetch. The first bytes of every page map to the same few CPU cache sets, so
+ * prefetching more pages would evict the earlier ones.
+ */
 #define PREFETCH_PAGES 4
 
 union request {
@@ -35,7 +41,7 @@ union request {
 	struct vmcache_scrubber_copy copy;
 };
 
-/* Too large for the stack. */
+/* Working space for one batch. It is allocated, being too large for the kernel stack. */
 struct batch {
 	struct page *pages[BATCH_PAGES];
 	union {
@@ -77,7 +83,10 @@ static void report_on_batch(struct batch *batch, size_t count)
 			     at += L1_CACHE_BYTES)
 				prefetch(bytes + at);
 		}
-		/* A guest has long runs of the zero page, or of the one KSM made of its zeros. */
+		/*
+		 * Hash a repeated page only once. A guest has long runs of the zero page, or of the
+		 * one page into which KSM has merged its zeros.
+		 */
 		if (i && pages[i] == pages[i - 1])
 			batch->reports[i] = batch->reports[i - 1];
 		else
@@ -143,7 +152,10 @@ static int read_request(unsigned int command, void __user *argument, union reque
 	return 0;
 }
 
-/* NULL also for a zombie or a kernel thread. The reference keeps an exit from unmapping it. */
+/*
+ * Returns a reference to a process's memory, which keeps an exit from unmapping it. Returns NULL if
+ * there is no such process, or if it is a zombie or a kernel thread.
+ */
 static struct mm_struct *get_memory(pid_t number)
 {
 	struct task_struct *task;
@@ -219,7 +231,9 @@ static long scrubber_ioctl(struct file *file, unsigned int command, unsigned lon
 	struct mm_struct *memory;
 	int error;
 
-	/* At each call, because a descriptor can outlive its opener's privileges or be passed on.
+	/*
+	 * Check at every call, because a descriptor can outlive its opener's privileges or be
+	 * passed to another process.
 	 */
 	if (!capable(CAP_SYS_PTRACE))
 		return -EPERM;
@@ -238,7 +252,9 @@ static long scrubber_ioctl(struct file *file, unsigned int command, unsigned lon
 	return error;
 }
 
-/* The misc driver has put its own pointer where a descriptor's watch goes. */
+/*
+ * private_data holds the descriptor's watch, so clear the pointer that the misc driver put there.
+ */
 static int scrubber_open(struct inode *inode, struct file *file)
 {
 	file->private_data = NULL;

@@ -1,4 +1,9 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
+/*
+ * Takes references to the pages that another process has mapped, without faulting any in. A quick
+ * walk of its page tables finds the pages that look present, and get_user_pages_remote() then takes
+ * the references.
+ */
 #include <linux/bitmap.h>
 #include <linux/hugetlb.h>
 #include <linux/mm.h>
@@ -8,7 +13,7 @@
 
 #include "pages.h"
 
-/* So page tables and pages are all in the kernel's own mapping, and addresses fit a long. */
+/* With 64 bits, page tables and pages are all in the direct map, and addresses fit in a long. */
 static_assert(BITS_PER_LONG == 64);
 
 static void mark_below(pmd_t middle, unsigned long address, size_t count, unsigned long *present)
@@ -28,9 +33,9 @@ static void mark_below(pmd_t middle, unsigned long address, size_t count, unsign
 }
 
 /*
- * Marks the pages that look present, since get_user_pages_remote() takes a whole call to find each
- * absent one. The mmap lock does not keep the two lowest levels of tables from being freed, by
- * khugepaged or hugetlb; disabled interrupts do, as they do for get_user_pages_fast().
+ * Sets a bit for each page that looks present, since get_user_pages_remote() would take a whole
+ * call to find each absent one. The mmap lock does not stop khugepaged or hugetlb from freeing the
+ * two lowest levels of page tables. Disabling interrupts does, as in get_user_pages_fast().
  */
 static void mark_present(struct mm_struct *memory, unsigned long address, size_t count,
 			 unsigned long *present)
@@ -58,20 +63,21 @@ static void mark_present(struct mm_struct *memory, unsigned long address, size_t
 }
 
 /*
- * Returns how many pages it got before the first absent one. These are plain references: a pin
- * would unshare what KSM has merged.
+ * Returns how many pages it got before the first absent one. It takes plain references, because a
+ * pin would unshare pages that KSM has merged.
  */
 static long follow(struct vm_area_struct *mapping, unsigned long address, size_t count,
 		   struct page **pages)
 {
-	/* Without FOLL_FORCE, Linux 6.1 takes a page that NUMA balancing has marked for absent. */
+	/* Without FOLL_FORCE, Linux 6.1 treats a page marked by NUMA balancing as absent. */
 	unsigned int flags = FOLL_NOFAULT | FOLL_FORCE;
 	long got;
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 6, 0)
 	/*
-	 * Here hugetlb has a path of its own, which ignores FOLL_NOFAULT. mark_present() has
-	 * seen the page, and FOLL_DUMP keeps a hole that was punched since from being filled.
+	 * In these kernels hugetlb has a path of its own, which ignores FOLL_NOFAULT.
+	 * mark_present() has seen the page, and FOLL_DUMP keeps a hole that was punched since then
+	 * from being filled.
 	 */
 	if (is_vm_hugetlb_page(mapping))
 		flags |= FOLL_DUMP;
@@ -84,14 +90,14 @@ static long follow(struct vm_area_struct *mapping, unsigned long address, size_t
 	return max(got, 0L);
 }
 
-/* For a range inside one mapping and one page table. */
+/* Gets the present pages of a range that lies within one mapping and one page table. */
 static void get_span(struct vm_area_struct *mapping, unsigned long address, size_t count,
 		     struct page **pages)
 {
 	DECLARE_BITMAP(present, PTRS_PER_PTE) = {};
 	size_t next = 0;
 
-	/* FOLL_FORCE would overlook the first. */
+	/* Check VM_READ here, because FOLL_FORCE makes get_user_pages_remote() overlook it. */
 	if (!(mapping->vm_flags & VM_READ) || (mapping->vm_flags & (VM_IO | VM_PFNMAP)))
 		return;
 	mark_present(mapping->vm_mm, address, count, present);
@@ -165,7 +171,7 @@ void pages_put(struct page **pages, size_t count)
 		end = first + 1;
 		if (!pages[first])
 			continue;
-		/* One atomic operation for the pages of a huge page. */
+		/* Drop the references to consecutive pages of one folio in one atomic operation. */
 		folio = page_folio(pages[first]);
 		while (end < count && pages[end] && page_folio(pages[end]) == folio)
 			end++;

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* References to the pages that another process has mapped, leaving its page tables as they are. */
+/* Takes references to another process's mapped pages, leaving its page tables as they are. */
 #ifndef VMCACHE_SCRUBBER_PAGES_H
 #define VMCACHE_SCRUBBER_PAGES_H
 
@@ -13,6 +13,7 @@ int pages_get_range(struct mm_struct *memory, u64 address, size_t count, struct 
 int pages_get_list(struct mm_struct *memory, const u64 *addresses, size_t count,
 		   struct page **pages);
 
+/* Drops the references, skipping NULL entries. */
 void pages_put(struct page **pages, size_t count);
 
 #endif

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The interface of /dev/vmcache_scrubber, for the module and its callers: vmcache_scrubber(4). */
+/* The interface of /dev/vmcache_scrubber, shared with user space. See vmcache_scrubber(4). */
 #ifndef VMCACHE_SCRUBBER_H
 #define VMCACHE_SCRUBBER_H
 
@@ -9,12 +9,13 @@
 #define VMCACHE_SCRUBBER_NAME "vmcache_scrubber"
 #define VMCACHE_SCRUBBER_DEVICE "/dev/" VMCACHE_SCRUBBER_NAME
 
-/* Changes with any layout or meaning below, the fingerprint's included. */
+/* Increase this if any layout or meaning below changes, including that of the fingerprint. */
 #define VMCACHE_SCRUBBER_VERSION 1
 
 #define VMCACHE_SCRUBBER_PAGE_BYTES 4096
 #define VMCACHE_SCRUBBER_MAX_PAGES 512
-#define VMCACHE_SCRUBBER_MOST_PAGES VMCACHE_SCRUBBER_MAX_PAGES /* its name in the first release */
+/* An alias, for source compatibility. */
+#define VMCACHE_SCRUBBER_MOST_PAGES VMCACHE_SCRUBBER_MAX_PAGES
 
 /* A fingerprint is XXH64, with seed 0, of this many bytes at the start of a page. */
 #define VMCACHE_SCRUBBER_FINGERPRINT_BYTES 256
@@ -22,7 +23,7 @@
 #define VMCACHE_SCRUBBER_PRESENT 1
 #define VMCACHE_SCRUBBER_MERGED 2
 
-/* All zeros for an absent page. */
+/* What a scan found at one page. It is all zeros if the page is absent. */
 struct vmcache_scrubber_report {
 	__u64 fingerprint;
 	__u64 flags;
@@ -30,8 +31,8 @@ struct vmcache_scrubber_report {
 
 struct vmcache_scrubber_header {
 	__u32 version;
-	__s32 pid;   /* in the caller's namespace */
-	__u32 count; /* of pages; with none, a call only checks version, permission and process */
+	__s32 pid;	/* in the caller's namespace */
+	__u32 count;	/* of pages; with 0, a call only checks version, permission and process */
 	__u32 reserved; /* zero */
 };
 
@@ -45,18 +46,22 @@ struct vmcache_scrubber_scan {
 struct vmcache_scrubber_copy {
 	struct vmcache_scrubber_header header;
 	__u64 addresses; /* in: __u64[count], each of a page in the target */
-	__u64 pages;	 /* out: count pages; an absent one's place is left as it was */
+	__u64 pages;	 /* out: count pages; those of absent pages are left unchanged */
 	__u64 copied;	 /* out: __u8[count], each 0 or 1 */
 };
 
 #define VMCACHE_SCRUBBER_WRITE 1
 
-/* Whole blocks of a file that a process is about to read into, or write from, whole pages. */
+/*
+ * A run of whole blocks of a file that a process is about to read into, or write from, consecutive
+ * whole pages of its memory.
+ */
 struct vmcache_scrubber_transfer {
 	__u64 inode;   /* the file's number, as stat() shows it through the mount */
 	__u64 offset;  /* of the first block */
 	__u64 address; /* of the first page */
-	__s32 pid;     /* in the watcher's namespace, or 0 if it has none there */
+	/* In the namespace of the process that started the watch, or 0 if it has none there. */
+	__s32 pid;
 	__u16 pages;
 	__u16 flags;
 };
@@ -77,7 +82,7 @@ struct vmcache_scrubber_drain {
 #define VMCACHE_SCRUBBER_SCAN _IOW(0xb9, 0x40, struct vmcache_scrubber_scan)
 #define VMCACHE_SCRUBBER_COPY _IOW(0xb9, 0x41, struct vmcache_scrubber_copy)
 
-/* A module that is older than these two answers ENOTTY. */
+/* A module that predates these two ioctls fails them with ENOTTY. */
 #define VMCACHE_SCRUBBER_WATCH _IOW(0xb9, 0x42, struct vmcache_scrubber_watch)
 #define VMCACHE_SCRUBBER_DRAIN _IOWR(0xb9, 0x43, struct vmcache_scrubber_drain)
 

@@ -33,7 +33,10 @@ struct watch {
 	dev_t device;
 	struct pid_namespace *namespace;
 
-	/* The ring needs no lock between its one writer and its one reader, which these choose. */
+	/*
+	 * A kfifo needs no lock between one writer and one reader. These two locks ensure that
+	 * there is only one of each at a time.
+	 */
 	raw_spinlock_t write_lock;
 	struct mutex read_lock;
 	DECLARE_KFIFO_PTR(ring, struct vmcache_scrubber_transfer);
@@ -45,7 +48,7 @@ struct watch {
 static LIST_HEAD(watches);
 static DEFINE_MUTEX(watches_lock);
 
-/* Reports the whole blocks of a segment, if each of them fills a page. */
+/* Reports the whole blocks of a segment, provided that they line up with pages of memory. */
 static void report_segment(struct watch *watch, struct vmcache_scrubber_transfer transfer,
 			   u64 offset, u64 address, u64 length)
 {
@@ -123,12 +126,12 @@ static int on_write(struct kprobe *probe, struct pt_regs *registers)
 static struct kprobe read_probe, write_probe;
 static struct kprobe *probes[] = { &read_probe, &write_probe };
 
-/* The probes are in place only while something watches, so other FUSE mounts seldom pay. */
+/* The probes are registered only while a watch exists, since they slow every FUSE mount. */
 static int register_probes(void)
 {
 	int error;
 
-	/* A probe that has been registered before has state that a new registration refuses. */
+	/* Reset the probes, since state left by an earlier registration makes a new one fail. */
 	read_probe =
 		(struct kprobe){ .symbol_name = "fuse_file_read_iter", .pre_handler = on_read };
 	write_probe =

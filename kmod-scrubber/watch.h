@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* A ring of the reads and writes that processes make on one FUSE mount, with their addresses. */
+/* A watch: a ring of the reads and writes on one FUSE mount, with their addresses in memory. */
 #ifndef VMCACHE_SCRUBBER_WATCH_H
 #define VMCACHE_SCRUBBER_WATCH_H
 
@@ -9,7 +9,7 @@
 
 struct watch;
 
-/* Returns an ERR_PTR: -EOPNOTSUPP if this kernel's FUSE cannot be probed. */
+/* Returns the new watch or an ERR_PTR, which is -EOPNOTSUPP if FUSE cannot be probed. */
 struct watch *watch_start(dev_t device);
 void watch_stop(struct watch *watch);
 

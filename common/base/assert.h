@@ -15,7 +15,7 @@
 #include <pthread.h>
 #include <stdbool.h>
 
-/* Logs the condition and its place, and aborts. */
+/* Logs the condition with its file and line, and aborts. */
 _Noreturn void assertion_failed(const char *condition, const char *file, int line);
 
 #define ASSERT(condition)                             \

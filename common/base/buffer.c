@@ -1,3 +1,7 @@
+/*
+ * A pool of I/O buffers, with a free list for each power-of-two size. Up to MAX_KEPT bytes are kept
+ * for reuse, which saves an mmap() and its page faults for most requests.
+ */
 #include "common/base/buffer.h"
 
 #include <sys/mman.h>
@@ -6,9 +10,10 @@
 #define MAX_KEPT (4 * MIB)
 
 enum {
-	ORDERS = 10 /* each twice the size of the one before */
+	ORDERS = 10 /* size classes, each twice the size of the one before */
 };
 
+/* A free buffer holds its own list link. */
 struct kept {
 	struct kept *next;
 };
@@ -26,7 +31,7 @@ static size_t order_of(size_t size)
 	return order;
 }
 
-/* Hold the lock. */
+/* Removes and returns a free buffer of this size class, or NULL. */
 static void *take(size_t order)
 {
 	struct kept *first = kept[order];
@@ -62,7 +67,7 @@ void buffer_put(struct buffer *buffer)
 	buffer->bytes = NULL;
 	WITH_LOCK(&lock);
 
-	/* What was used last stays, and the largest make way. */
+	/* Always keep the buffer just used. To make room for it, unmap the largest ones first. */
 	for (size_t other = ORDERS; other--;)
 		while (kept[other] && kept_bytes + buffer->size > MAX_KEPT)
 			munmap(take(other), SMALLEST << other);

@@ -1,4 +1,7 @@
-/* Block-aligned buffers for I/O. The heap would fragment under them, and keep the pages. */
+/*
+ * Block-aligned buffers for I/O. They are mapped directly, because buffers of this size would
+ * fragment the heap, which would then keep their pages. Any thread may get and put.
+ */
 #pragma once
 
 #include "common/base/util.h"
@@ -8,6 +11,8 @@ struct buffer {
 	size_t size;
 };
 
-/* At most 2 MiB, with any content. */
+/* Returns a buffer of at least `size` bytes, which must be at most 2 MiB. It is not zeroed. */
 struct buffer buffer_get(size_t size);
+
+/* Releases the buffer and sets `bytes` to NULL. Does nothing if that is NULL already. */
 void buffer_put(struct buffer *buffer);

@@ -1,3 +1,4 @@
+/* Writes log lines to standard error, the journal or syslog, and formats error texts. */
 #include "common/base/log.h"
 
 #include <stdarg.h>
@@ -10,7 +11,10 @@
 static _Atomic enum log_level threshold = LEVEL_INFO;
 static atomic_bool use_syslog;
 
-/* Whether standard error goes to the journal, which names the program and takes a priority. */
+/*
+ * Returns whether standard error goes to the systemd journal, which adds the program's name itself
+ * and reads a priority from the start of each line.
+ */
 static bool logs_to_journal(void)
 {
 	const char *stream = getenv("JOURNAL_STREAM");
@@ -53,7 +57,7 @@ void log_line(enum log_level level, const char *format, ...)
 		fprintf(stderr, "%s: %s\n", program_invocation_short_name, line);
 }
 
-/* The cause comes last, so it is a long name before it that gives way. */
+/* A text that is too long loses its middle, because its end gives the cause. */
 int error_text_set(struct error_text *error_text, int error, const char *format, ...)
 {
 	const int half = sizeof(error_text->text) / 2 - 4;

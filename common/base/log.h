@@ -1,4 +1,7 @@
-/* One-line messages, to standard error or, once in the background, to syslog. */
+/*
+ * Logging and error texts. Messages are one line each, and go to standard error, or to syslog once
+ * the program is in the background.
+ */
 #pragma once
 
 #include "common/base/util.h"
@@ -21,7 +24,7 @@ void log_line(enum log_level level, const char *format, ...) PRINTF_LIKE(2, 3);
 #define log_info(...) log_line(LEVEL_INFO, __VA_ARGS__)
 #define log_debug(...) log_line(LEVEL_DEBUG, __VA_ARGS__)
 
-/* A warning that this call site gives once in the life of the process. */
+/* Logs a warning only the first time that the process reaches this call site. */
 #define log_once(...)                                       \
 	do {                                                \
 		static atomic_flag said = ATOMIC_FLAG_INIT; \
@@ -29,7 +32,7 @@ void log_line(enum log_level level, const char *format, ...) PRINTF_LIKE(2, 3);
 			log_warning(__VA_ARGS__);           \
 	} while (0)
 
-/* Why something was refused, for a caller who decides where to say it. */
+/* The explanation of a failure, for a caller that decides whether to log, print or send it. */
 struct error_text {
 	char text[1024];
 };

@@ -1,5 +1,7 @@
+/* A chained hash table, which doubles whenever it has as many entries as buckets. */
 #include "common/base/table.h"
 
+/* Multiplicative (Fibonacci) hashing, so that keys may be consecutive numbers. */
 static size_t bucket_of(const struct table *table, uint64_t key)
 {
 	return (key * 0x9e3779b97f4a7c15 >> 32) & (table->bucket_count - 1);

@@ -1,3 +1,4 @@
+/* Escapes names for display, and parses and formats sizes and times. */
 #include "common/base/text.h"
 
 #include <ctype.h>
@@ -7,7 +8,7 @@
 
 static const char units[] = "BKMGT";
 
-/* The length of the well-formed UTF-8 sequence at `bytes`, or 0. */
+/* Decodes the UTF-8 sequence at `bytes`. Returns its length, or 0 if it is malformed. */
 static size_t decode_utf8(const unsigned char *bytes, uint32_t *code)
 {
 	static const uint32_t smallest[] = { 0, 0, 0x80, 0x800, 0x10000 };
@@ -29,7 +30,7 @@ static size_t decode_utf8(const unsigned char *bytes, uint32_t *code)
 	return length;
 }
 
-/* Also those that break a line, or turn the direction of what follows. */
+/* Includes Unicode's line separators and the characters that change the direction of text. */
 static bool is_control(uint32_t code)
 {
 	return code < 0x20 || (code >= 0x7f && code < 0xa0) || (code >= 0x2028 && code <= 0x202e) ||

@@ -1,3 +1,8 @@
+/*
+ * Thread groups. A detached thread cannot be waited for, and a joinable one keeps its stack until
+ * it is joined. So each thread that ends joins the one that ended before it, and at most one is
+ * left for thread_group_wait() to join.
+ */
 #include "common/base/thread_group.h"
 
 struct member {

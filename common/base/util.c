@@ -1,3 +1,4 @@
+/* Clocks, allocation that aborts on failure, thread creation, and helpers for paths. */
 #include "common/base/util.h"
 
 #include <fcntl.h>

@@ -1,4 +1,6 @@
-/* Small tools that every file uses: scope-bound cleanup, clocks, and allocation that cannot fail.
+/*
+ * Small tools that every file uses: cleanup at scope exit, clocks, allocation that cannot fail, and
+ * helpers for threads and paths.
  */
 #pragma once
 
@@ -22,8 +24,9 @@
 #define PRINTF_LIKE(text, first) __attribute__((format(printf, text, first)))
 
 /*
- * The C library's evaluate the winner twice, so an atomic or a clock can change after it has been
- * compared, and pass the bound. Of constants, these still make a constant.
+ * The C library's MIN() and MAX() evaluate the chosen argument twice, so an atomic or a clock could
+ * change after the comparison and exceed the bound. These evaluate each argument once. With
+ * constant arguments they are still constant expressions.
  */
 #undef MIN
 #undef MAX
@@ -36,7 +39,10 @@
 				      left##n beats right##n ? left##n : right##n;             \
 			      }))
 
-/* Only a constant zero makes a null pointer, which takes the type of the other branch. */
+/*
+ * Tells whether `x` is a constant expression. Only then is the second operand a null pointer
+ * constant, which gives the conditional the type of its third operand.
+ */
 #define IS_CONSTANT(x) _Generic(1 ? (void *)(0L * (x)) : (int *)0, int * : 1, default : 0)
 
 #define KIB ((uint64_t)1 << 10)
@@ -71,6 +77,7 @@ static inline pthread_mutex_t *lock_and_return(pthread_mutex_t *mutex)
 	return mutex;
 }
 
+/* A variable declared with one of these is released when it goes out of scope. */
 #define CLEANUP(function) __attribute__((cleanup(function), unused))
 #define AUTO_FREE CLEANUP(free_pointee)
 #define AUTO_CLOSE CLEANUP(close_pointee)
@@ -107,6 +114,7 @@ static inline int take_fd(int *fd)
 	return taken;
 }
 
+/* Adds to a statistics counter, without ordering any other access to memory. */
 static inline void bump(_Atomic uint64_t *counter, uint64_t amount)
 {
 	atomic_fetch_add_explicit(counter, amount, memory_order_relaxed);
@@ -128,31 +136,40 @@ static inline nanoseconds monotonic_now(void)
 /* Waits until signalled (true) or until a monotonic_now() deadline (false). */
 bool wait_until(pthread_cond_t *condition, pthread_mutex_t *mutex, nanoseconds deadline);
 
-/* For small bookkeeping, whose failure leaves no sound way to go on. Memory comes zeroed. */
+/*
+ * These abort if there is no memory. Use them for small bookkeeping, whose failure leaves no sound
+ * way to go on. must_alloc() returns zeroed memory.
+ */
 void *must_alloc(size_t size) __attribute__((returns_nonnull));
 void *must_realloc(void *memory, size_t size) __attribute__((returns_nonnull));
 char *must_vformat(const char *format, va_list arguments) PRINTF_LIKE(1, 0)
 	__attribute__((returns_nonnull));
 char *must_format(const char *format, ...) PRINTF_LIKE(1, 2) __attribute__((returns_nonnull));
 
-/* Starts a named thread with every signal blocked. With no `thread` it is detached. */
+/*
+ * Starts a named thread with all signals blocked except SIGSEGV and SIGBUS. If `thread` is NULL,
+ * the thread is detached.
+ */
 int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
 
 uint64_t random_seed(void);
 
-/* Like mkdir -p. */
+/* Works like mkdir -p. `mode` applies to the last directory only. */
 int make_directories(const char *path, mode_t mode);
 
-/* The part of `path` below `directory` ("" if they are equal), or NULL. Both are canonical. */
+/*
+ * Returns the part of `path` below `directory`, "" if they are equal, or NULL if it is outside.
+ * Both must be canonical.
+ */
 const char *path_below(const char *path, const char *directory);
 
-/* A path that names the very inode behind a descriptor, and follows no link beyond it. */
+/* The /proc/self/fd path of a descriptor. It names that exact inode, even a symbolic link. */
 struct fd_path {
 	char text[32];
 };
 struct fd_path fd_path(int fd);
 
-/* Opens the inode behind `fd` anew. Returns the descriptor or a negative errno. */
+/* Opens the inode behind `fd` again. Returns the new descriptor or a negative errno. */
 int reopen(int fd, int flags);
 
 /*

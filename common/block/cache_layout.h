@@ -1,7 +1,13 @@
 /*
- * How a mount's cache lies in its two memfds: the arena, with the blocks, and the tables that find
- * them. Nothing in either is a pointer. A worker's successor takes the arena over, and peerd reads
- * both; so a change here, or to key_hash(), needs a new version, and each refuses any but its own.
+ * The layout of a mount's cache in its two memfds: the arena, which holds the blocks, and the hash
+ * tables that find them.
+ *
+ * The arena is an array of extents. An extent starts with its own header and the headers of its
+ * slots, and the slots' data follows, all of one size.
+ *
+ * Other processes map this memory: the next worker adopts the arena, and peerd reads both files. So
+ * it contains offsets and no pointers, and any change here or to key_hash() needs a new version
+ * number. Each program refuses every version but its own.
  */
 #pragma once
 
@@ -16,10 +22,10 @@
 #define POSITION_BITS 10
 #define MAX_SHARDS 64
 
-/* An extent's number and a position in it. No slot is 0. */
+/* An extent's number, with a position in that extent in the low POSITION_BITS. 0 means no slot. */
 typedef uint32_t slot_id;
 
-/* Who is charged for a slot. */
+/* Identifies whose quota a slot is charged to. */
 typedef uint16_t owner_id;
 #define NO_OWNER ((owner_id)0)
 
@@ -27,23 +33,25 @@ typedef uint16_t owner_id;
 struct arena_header {
 	char magic[16];
 	uint32_t version, extent_bytes, header_bytes, extent_count;
-	uint32_t sealed_extents; /* if it is sealed, all from this number on are vacant; else 0 */
+	/* 0 unless sealed for a handover; then all extents from this number on are vacant. */
+	uint32_t sealed_extents;
 };
 
-/* Takes the place of an extent's first slot header, so positions count from 1. */
+/* An extent's header. It occupies the space of slot header 0, so positions count from 1. */
 struct extent {
 	uint32_t bytes;	     /* up to EXTENT_BYTES */
 	uint32_t data_start; /* from the start of the extent */
 	uint32_t slot_bytes, capacity, used;
 	slot_id free_slots;
 	uint32_t previous, next; /* among the extents of this size that have a free slot */
+	/* The extent is being emptied so that its memory can be freed. */
 	bool doomed;
 };
 
 enum slot_list {
 	LIST_NONE,  /* out of the table, and freed by its last unpin */
 	LIST_SPARE, /* kept only because there is room; the first to go */
-	LIST_MAIN,  /* competes by frequency */
+	LIST_MAIN,  /* competes for space by its frequency of use */
 	LIST_COUNT,
 };
 
@@ -51,32 +59,36 @@ enum slot_flag {
 	SLOT_RESCUED = 1,  /* a guest is about to evict it, so that guest's copy does not count */
 	SLOT_STREAMED = 2, /* only a long sequential read has used it, so it is not worth lending */
 
-	/* See cache/sharing.h. */
+	/* The state of the agreement with peers on who keeps the block; see cache/sharing.h. */
 	SLOT_PROPOSED = 4,
 	SLOT_YIELDED = 8,
 	SLOT_PROMISED = 16,
 
-	SLOT_SHARED = 32, /* another process than the one that brought it has read it */
-	SLOT_TRIED = 64,  /* it is compressed, or has proved not to be worth it */
-	SLOT_HOT = 128,	  /* it was spared that because it is read often */
+	SLOT_SHARED = 32, /* read by a process other than the one that brought it in */
+	SLOT_TRIED = 64,  /* compressed, or found not to be worth compressing */
+	SLOT_HOT = 128,	  /* left uncompressed because it is read often */
 };
 
+/* The header of one cached block. */
 struct slot {
 	struct digest digest;
 	uint64_t sharers;     /* a bit for each image that has used the block */
-	slot_id chain;	      /* in a hash bucket, or in the extent's free list */
+	slot_id chain;	      /* the next slot in its hash bucket, or in the free list */
 	slot_id older, newer; /* in a recency list */
 	uint16_t pins;
-	uint16_t image;	 /* whose limit it counts against */
-	uint16_t length; /* 0 while the slot is free; below BLOCK_BYTES, of one LZ4 block */
+	uint16_t image;	 /* the image whose limit it counts against */
+	uint16_t length; /* 0 if free; less than BLOCK_BYTES if the data is an LZ4 block */
 	owner_id owner;
 	uint8_t list;
 	uint8_t flags;
 	uint8_t epoch; /* see cache/feed.h */
-	uint8_t home;  /* the arena's, and constant while the slot is allocated */
+	uint8_t home;  /* the number of its shard plus 1; constant while it is allocated */
 };
 
-/* After it, each shard has `table_bytes` for its buckets. A bucket is the first slot of a chain. */
+/*
+ * The start of the tables' memfd. Each shard then has `table_bytes` for its buckets, at
+ * table_offset(). A bucket holds the id of the first slot in its chain.
+ */
 struct tables_header {
 	char magic[16];
 	uint32_t version, shard_count; /* a power of two */
@@ -123,6 +135,7 @@ static inline uint64_t table_offset(const struct tables_header *header, size_t s
 	return (shard + 1) * header->table_bytes;
 }
 
+/* Returns whether a peer may be told that this host will keep the block. */
 static inline bool may_be_promised(const struct slot *slot)
 {
 	return slot->list == LIST_MAIN && !(slot->flags & (SLOT_YIELDED | SLOT_PROPOSED));

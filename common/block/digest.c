@@ -1,6 +1,10 @@
+/* Computes the digests of blocks, and checks blocks against them. */
 #include "common/block/digest.h"
 
-/* The EVP interface allocates and looks up a provider for each block, and can fail. */
+/*
+ * Use OpenSSL's deprecated SHA256 functions. The EVP interface that replaces them allocates and
+ * looks up a provider for each block, and can fail.
+ */
 #define OPENSSL_SUPPRESS_DEPRECATED
 #include <openssl/sha.h>
 #include <xxhash.h>

@@ -1,4 +1,7 @@
-/* Blocks and their identity. SHA-256 says what a block is; XXH3 only says where to look. */
+/*
+ * Blocks and their identity. A block is identified by its SHA-256 digest. XXH3 only picks a hash
+ * bucket, since a guest could craft collisions for it.
+ */
 #pragma once
 
 #include <endian.h>
@@ -11,15 +14,15 @@
 /* A block's position in an image, counted in blocks. */
 typedef uint64_t block_no;
 
-/* Blocks first to end - 1. */
+/* The blocks from `first` up to, but not including, `end`. */
 struct block_range {
 	block_no first, end;
 };
 
-/* Past every block that a file can have. */
+/* A block number greater than any that a file can have. */
 #define BLOCK_LIMIT ((block_no)1 << 52)
 
-/* The blocks that a range of bytes touches. */
+/* Returns the blocks that a range of bytes touches, even in part. */
 static inline struct block_range blocks_under(uint64_t offset, uint64_t length)
 {
 	return (struct block_range){ offset / BLOCK_BYTES, howmany(offset + length, BLOCK_BYTES) };
@@ -36,7 +39,7 @@ static inline bool digest_equal(const struct digest *left, const struct digest *
 
 void digest_compute(const void *block, struct digest *digest);
 
-/* The start of a digest: enough to find a block by, and never enough to serve it. */
+/* The first 8 bytes of a digest. A key is enough to look a block up, but never to serve it. */
 typedef uint64_t block_key;
 
 static inline block_key digest_key(const struct digest *digest)
@@ -47,7 +50,7 @@ static inline block_key digest_key(const struct digest *digest)
 	return le64toh(key);
 }
 
-/* For tables. The seed is kept from guests, who could otherwise fill one bucket. */
+/* Hashes a key for a table. Keep the seed secret from guests, or they could fill one bucket. */
 uint64_t key_hash(uint64_t key, uint64_t seed);
 
 static inline uint64_t digest_hash(const struct digest *digest, uint64_t seed)
@@ -55,19 +58,22 @@ static inline uint64_t digest_hash(const struct digest *digest, uint64_t seed)
 	return key_hash(digest_key(digest), seed);
 }
 
-/* A block that is asked of a source other than storage. */
+/* A request for one block from a source other than storage, such as a guest or a peer. */
 struct wanted_block {
 	const struct digest *digest;
 	void *destination;
-	bool found;  /* the destination has bytes that were checked against the digest */
-	bool shared; /* another guest was handed it lately */
+	bool found;  /* the destination holds bytes that were checked against the digest */
+	bool shared; /* another guest has read it recently */
 	bool kept;   /* a peer has promised to keep it */
 };
 
-/* Takes these bytes, which nobody else can change, if they have the digest. */
+/*
+ * Hashes `block`. If it has the wanted digest, copies it to the destination, sets `found` and
+ * returns true. `block` must be a private copy, or it could change between the check and its use.
+ */
 bool wanted_accept(struct wanted_block *wanted, const void *block);
 
-/* The same, where the caller has computed `digest` from these very bytes. */
+/* Like wanted_accept(), for a caller that has already computed `digest` from these same bytes. */
 bool wanted_accept_hashed(struct wanted_block *wanted, const void *block,
 			  const struct digest *digest);
 
@@ -85,6 +91,7 @@ struct content {
 
 extern const uint8_t zero_block[BLOCK_BYTES];
 
+/* Classifies a block as zeros or data, and computes the digest of data. */
 struct content content_of(const void *block);
 
 static inline bool content_equal(const struct content *left, const struct content *right)

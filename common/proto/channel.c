@@ -1,3 +1,4 @@
+/* Sends and receives frames on a non-blocking Unix socket to peerd. */
 #include "common/proto/channel.h"
 
 #include <poll.h>
@@ -38,7 +39,7 @@ void channel_widen(int socket)
 	setsockopt(socket, SOL_SOCKET, SO_SNDBUF, &(int){ MIB }, sizeof(int));
 }
 
-/* A new socket takes this much at once. */
+/* Sends HELLO. It always fits in a new socket's buffer, so there is no short write to handle. */
 static int greet(int socket, struct hello hello, const int *fds, size_t count)
 {
 	struct frame_header header = { .length = sizeof(hello), .type = FRAME_HELLO };
@@ -91,6 +92,7 @@ int channel_send(int socket, struct frame_header header, const struct iovec *bod
 	return 0;
 }
 
+/* Reads until the inbox holds at least `wanted` bytes. */
 static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 {
 	uint8_t *bytes = inbox->buffer.bytes;
@@ -102,9 +104,12 @@ static int fill(struct inbox *inbox, size_t wanted, nanoseconds deadline)
 		inbox->start = 0;
 	}
 	while (inbox->end - inbox->start < wanted) {
-		/* Reading far ahead would only have to be moved. */
+		/* Read only a little ahead, since the surplus may have to be moved later. */
 		size_t limit = MIN(INBOX_BYTES, inbox->start + wanted + 2 * BLOCK_BYTES);
-		/* The rest of a frame has usually come with its start. */
+		/*
+		 * The rest of a frame usually arrives with its start, so try reading before
+		 * waiting.
+		 */
 		int error = inbox->end > inbox->start && !must_wait
 				    ? 0
 				    : await(inbox->socket, POLLIN, deadline);

@@ -1,4 +1,4 @@
-/* A client's connection to peerd: whole frames, sent and received by a deadline. */
+/* A client's connection to peerd, which sends and receives whole frames with a deadline. */
 #pragma once
 
 #include <sys/uio.h>
@@ -10,17 +10,22 @@
 /* Blocks until the socket has one of poll()'s events, and returns false at the deadline. */
 bool channel_poll(int socket, short events, nanoseconds deadline);
 
-/* How this process waits. The default is channel_poll() and sched_yield(). */
+/*
+ * How a channel waits. The defaults, channel_poll() and sched_yield(), hold up the calling thread.
+ * A program that runs tasks can supply functions that suspend only the task.
+ */
 struct channel_waits {
 	bool (*await_socket)(int socket, short events, nanoseconds deadline);
 	void (*yield)(void);
 };
 
-/* Call it before any channel is used. */
+/* Replaces the defaults for the whole process. Call it before any channel is used. */
 void channel_use_waits(struct channel_waits others);
 
-/* Connects and greets without waiting, with copies of `fds`. Returns the socket or a negative
- * errno. */
+/*
+ * Connects and sends HELLO with copies of `fds`, without waiting for an answer. Returns the socket
+ * or a negative errno.
+ */
 int channel_open_with(const char *path, struct hello hello, const int *fds, size_t count);
 
 static inline int channel_open(const char *path, struct hello hello)
@@ -28,23 +33,35 @@ static inline int channel_open(const char *path, struct hello hello)
 	return channel_open_with(path, hello, NULL, 0);
 }
 
-/* Fills in the header's length. After any error, of either function, the socket is useless. */
+/*
+ * Sends one frame, whose body is in at most FRAME_MAX_BLOCKS + 1 pieces, and fills in the header's
+ * length. After any error here or in channel_receive(), the stream may be in the middle of a frame,
+ * so close the socket.
+ */
 int channel_send(int socket, struct frame_header header, const struct iovec *body, size_t pieces,
 		 nanoseconds deadline);
 
-/* All zeros but for the socket is an empty one. */
+/* The receiving side of a channel. To initialize it, set `socket` and zero the rest. */
 struct inbox {
 	int socket;
-	struct shm_channel *shm_channel; /* set it after shm_channel_ask(), for the next frame */
+	/* Set this after shm_channel_ask(), to look there for the next frame. */
+	struct shm_channel *shm_channel;
 	struct buffer buffer;
+	/* The part of `buffer` that has been read but not yet returned. */
 	size_t start, end;
 };
 
-/* The frame has been checked, and is valid until the next call. -EPROTO if it is malformed. */
+/*
+ * Receives and validates a frame, which stays valid until the next call. Returns -EPROTO if it is
+ * malformed, -ETIMEDOUT at the deadline, or -ECONNRESET if the connection has ended.
+ */
 int channel_receive(struct inbox *inbox, struct frame *frame, nanoseconds deadline);
 
-/* Leaves the socket open. */
+/* Frees the buffer, and leaves the socket open. */
 void inbox_free(struct inbox *inbox);
 
-/* Lets a Unix socket take the answers to a whole read at once, as far as the kernel allows. */
+/*
+ * Enlarges a Unix socket's send buffer, as far as the kernel allows, so that the answers to a whole
+ * read fit in it at once.
+ */
 void channel_widen(int socket);

@@ -1,13 +1,14 @@
+/* Validates frames. They may come from the network, so no length or count in them is trusted. */
 #include "common/proto/frame.h"
 
 #include <limits.h>
 #include <openssl/sha.h>
 
-/* A body is a fixed part, and then up to `max` items. */
+/* Each type's body is `fixed` bytes, followed by up to `max` items of `item` bytes each. */
 static const struct shape {
 	size_t fixed, item, max;
 } shapes[FRAME_TYPES] = {
-	/* Any version's starts with the magic number and the version. */
+	/* In every version of the protocol, HELLO starts with the magic number and the version. */
 	[FRAME_HELLO] = { offsetof(struct hello, role), 1, KIB },
 	[FRAME_PING] = { 0, 1, 0 },
 	[FRAME_PONG] = { sizeof(struct pong), 1, 0 },
@@ -68,6 +69,7 @@ static bool digests_fit(const struct digests_answer *answer, size_t length)
 	return length == sizeof(*answer) + count * sizeof(struct digest);
 }
 
+/* Checks that the fields of a body are in range, and agree with its length. */
 static bool is_consistent(const struct frame *frame)
 {
 	const struct shape *shape = &shapes[frame->header.type];

@@ -10,11 +10,11 @@ _Static_assert(__BYTE_ORDER == __LITTLE_ENDIAN, "these structures are the wire's
 #define PROTOCOL_MAGIC 0x66636d76 /* "vmcf" */
 #define PROTOCOL_VERSION 1
 
-#define FRAME_MAX_BYTES (260 * KIB) /* after the header */
+#define FRAME_MAX_BYTES (260 * KIB) /* the largest body, not counting the header */
 #define FRAME_MAX_BLOCKS 64
-#define FRAME_FEW_BLOCKS 4 /* up to here, a fetch is more waking of threads than work */
+#define FRAME_FEW_BLOCKS 4 /* up to this size, a fetch costs more in wakeups than in work */
 #define FRAME_MAX_DIRECT_BLOCKS 256
-#define FRAME_RANGE_BLOCKS 256 /* whose digests are asked for at a time */
+#define FRAME_RANGE_BLOCKS 256 /* the blocks that one ASK_DIGESTS covers */
 #define POOL_NAME_BYTES 64
 #define SUMMARY_MAX_WORDS ((uint64_t)1 << 24)
 
@@ -48,20 +48,20 @@ enum frame_flag {
 };
 
 struct WIRE frame_header {
-	uint32_t length; /* of what follows */
+	uint32_t length; /* of the body */
 	uint8_t type, flags;
 	uint16_t reserved;
-	uint32_t id;   /* an answer has its request's */
-	uint32_t peer; /* between peerd and a mount: who answered, or is blamed */
-	uint64_t pool; /* between peers */
+	uint32_t id;   /* an answer repeats the id of its request */
+	uint32_t peer; /* between peerd and a mount: the peer that answered or is blamed */
+	uint64_t pool; /* between peers: the pool_id() */
 };
 
 enum role {
 	ROLE_PEER = 1,
-	ROLE_MOUNT, /* a mount's lasting connection, on which it is asked */
-	ROLE_ASKER, /* one on which it asks */
+	ROLE_MOUNT, /* a mount's permanent connection, on which peerd sends it requests */
+	ROLE_ASKER, /* a connection on which a mount sends requests */
 	ROLE_CONTROL,
-	ROLE_EXPRESS, /* an asker with a mailbox */
+	ROLE_EXPRESS, /* an asker that also has a shared-memory channel */
 };
 
 struct WIRE hello {
@@ -76,17 +76,17 @@ struct WIRE pong {
 };
 
 enum state_flag {
-	STATE_ASK = 1,	   /* somebody else is in the pool */
-	STATE_PUBLISH = 2, /* somebody may ask */
+	STATE_ASK = 1,	   /* the pool has other members, so requests may succeed */
+	STATE_PUBLISH = 2, /* others may ask, so the mount should publish what it holds */
 	STATE_LEND = 4,
-	STATE_EXPRESS = 8, /* that role is known */
+	STATE_EXPRESS = 8, /* this peerd supports ROLE_EXPRESS */
 };
 
 struct WIRE state {
 	uint32_t flags, peer_latency_us;
 };
 
-/* FETCH and KEEP. */
+/* The body of FETCH and KEEP. */
 struct WIRE question {
 	uint64_t items; /* a bit for each digest; the answers use the same bits */
 	uint32_t storage_us;
@@ -113,7 +113,10 @@ struct WIRE digests_answer {
 	struct digest digests[];	   /* one for each CONTENT_DATA */
 };
 
-/* A block's key, with this bit set if one more holder has it and clear if one fewer. */
+/*
+ * An item of HOLDINGS is a block's key, with this bit set if the block has gained a holder and
+ * clear if it has lost one.
+ */
 #define HOLDING_ADDED ((uint64_t)1)
 
 struct WIRE summary_start {
@@ -140,12 +143,16 @@ struct frame {
 	const void *body; /* one of the above, of the size that its counts imply */
 };
 
-/* These return NULL, or what is wrong. Check a header before reading the body that it announces. */
+/*
+ * These return NULL if the frame is valid, or else a description of what is wrong. Check a header
+ * before reading the body that it announces.
+ */
 const char *frame_check_header(const struct frame_header *header);
 const char *frame_check_body(const struct frame *frame);
 
 struct hello frame_hello(enum role role, uint64_t instance, const char *pool);
 
+/* Returns the first 8 bytes of the SHA-256 of a pool's name, which identify it on the wire. */
 uint64_t pool_id(const char *name);
 
 static inline size_t item_count(uint64_t items)
@@ -153,7 +160,7 @@ static inline size_t item_count(uint64_t items)
 	return __builtin_popcountll(items);
 }
 
-/* Takes the lowest item out of a set that is not empty. */
+/* Removes the lowest item from a set, which must not be empty, and returns its number. */
 static inline size_t item_take(uint64_t *items)
 {
 	size_t item = __builtin_ctzll(*items);
@@ -162,13 +169,16 @@ static inline size_t item_take(uint64_t *items)
 	return item;
 }
 
-/* Latencies are compared as if for one block: a request of 32 counts as taking twice as long. */
+/*
+ * Scales a request's time to that of a single block, so that latencies can be compared. A request
+ * for about 32 blocks is assumed to take twice as long as a request for one.
+ */
 static inline nanoseconds latency_for_one(nanoseconds time, size_t blocks)
 {
 	return time * 32 / (nanoseconds)(31 + MAX(blocks, 1));
 }
 
-/* How long peerd waits for a peer, given the longest latency that is worth it. */
+/* Returns how long peerd waits for a peer, given the longest latency that is still useful. */
 static inline nanoseconds peer_timeout(nanoseconds latency, size_t blocks)
 {
 	return MAX(MIN(10 * latency, 250 * MILLISECOND), 2 * latency) * (nanoseconds)(32 + blocks) /

@@ -1,3 +1,4 @@
+/* Both sides of the shared-memory channel, which shm_channel.h explains. */
 #include "common/proto/shm_channel.h"
 
 #include <fcntl.h>
@@ -9,12 +10,13 @@
 #include "common/sys/closer.h"
 #include "common/sys/spin.h"
 
-/* A round trip in a rack, with both hosts' work. */
+/* How long the asker polls: about one round trip within a rack, including both hosts' work. */
 #define POLL_TIME (250 * MICROSECOND)
 
-/* In `answer_bytes`, from a question until either side says otherwise. */
+/* The value of `answer_bytes` from a question until peerd answers or the asker stops polling. */
 #define AWAITED UINT32_MAX
 
+/* The layout of the memfd. It is part of the protocol in docs/reference/protocol.md. */
 struct shared {
 	_Atomic uint32_t question_bytes, answer_bytes; /* 0 if there is none */
 	uint8_t question[248];
@@ -42,7 +44,10 @@ const int *shm_channel_files(const struct shm_channel *shm_channel)
 	return shm_channel->fds;
 }
 
-/* Touching a file that has shrunk is fatal, and so is a huge page that cannot be had. */
+/*
+ * The memfd comes from another process. Touching it would raise SIGBUS if it had shrunk, or if it
+ * needed a huge page and none was free. So it must be on tmpfs and unable to shrink.
+ */
 static bool is_safe_to_map(int fd)
 {
 	int seals = fcntl(fd, F_GET_SEALS);
@@ -84,7 +89,7 @@ struct shm_channel *shm_channel_create(void)
 	return shm_channel_adopt(fds);
 }
 
-/* Returns the bytes, or 0 if there is no room for them. */
+/* Concatenates the pieces. Returns their total length, or 0 if they do not fit. */
 static uint32_t gather(uint8_t *place, size_t room, const struct iovec *pieces, size_t count)
 {
 	size_t bytes = 0;
@@ -99,6 +104,7 @@ static uint32_t gather(uint8_t *place, size_t room, const struct iovec *pieces, 
 	return bytes;
 }
 
+/* Resets `length` and copies out the frame. Returns 0 if there is none, as with AWAITED. */
 static size_t take(_Atomic uint32_t *length, const uint8_t *place, size_t room, void *frame)
 {
 	size_t bytes = atomic_exchange(length, 0);
@@ -129,8 +135,9 @@ size_t shm_channel_await(struct shm_channel *shm_channel, void *frame, void (*yi
 	struct shared *shared = shm_channel->shared;
 
 	/*
-	 * The kernel likes to wake peerd on the core of whoever rang. The clock comes first, so
-	 * that losing a whole time slice to another thread counts as polling in vain.
+	 * Yield while polling, because the kernel tends to wake peerd on the core that rang the
+	 * doorbell. Check the clock before the answer, so that losing a whole time slice to another
+	 * thread counts as a failed poll.
 	 */
 	while (spin_again(&shm_channel->spin, POLL_TIME) && shared->answer_bytes == AWAITED)
 		yield();
@@ -145,7 +152,10 @@ size_t shm_channel_collect(struct shm_channel *shm_channel, void *frame)
 	return take(&shared->question_bytes, shared->question, sizeof(shared->question), frame);
 }
 
-/* A frame that does not fit ends the wait too, or a later one could overtake it. */
+/*
+ * A frame that does not fit also ends the asker's polling, by storing a length of 0. Otherwise a
+ * later frame could overtake it through the shared memory.
+ */
 bool shm_channel_deliver(struct shm_channel *shm_channel, const struct iovec *frame, size_t pieces)
 {
 	struct shared *shared = shm_channel->shared;

@@ -1,3 +1,4 @@
+/* Looks settings up by name, and parses and formats each type of value. */
 #include "common/settings/settings.h"
 
 #include <string.h>
@@ -26,7 +27,9 @@ const struct setting *settings_find(const struct setting *table, const char *nam
 
 		if (!distance)
 			return table;
-		/* A part of a name, such as "size", is nearer than a word that is merely short too.
+		/*
+		 * Rank a partial name, such as "size", above a name that is close in edit distance
+		 * only because both are short.
 		 */
 		if (strlen(word) >= 4 &&
 		    (strcasestr(table->name, word) || strcasestr(word, table->name)))
@@ -44,7 +47,7 @@ const struct setting *settings_find(const struct setting *table, const char *nam
 	return NULL;
 }
 
-/* What a value looks like, for messages and --help. */
+/* Returns what a value looks like, for messages and --help. The caller frees it. */
 static char *describe_values(const struct setting *setting)
 {
 	static const char *const forms[] = {
@@ -79,7 +82,7 @@ static int parse_percent(const char *text, double *percent, struct error_text *e
 	return 0;
 }
 
-/* Whoever writes 4 or 512 means another unit, and there is no telling which. */
+/* Rejects sizes below one block, except 0: someone who writes 4 or 512 has left out a unit. */
 static int parse_size(const char *text, uint64_t *result, struct error_text *error_text)
 {
 	uint64_t size = 0;
@@ -116,6 +119,7 @@ static int parse_choice(const struct setting *setting, const char *text, int *ch
 	AUTO_FREE char *choices = describe_values(setting);
 	bool on = false;
 
+	/* A choice that has both "auto" and "off" also accepts yes and no for them. */
 	if (strstr(choices, "auto") && strstr(choices, "off") &&
 	    !switch_parse(text, &on, error_text))
 		text = on ? "auto" : "off";
@@ -176,6 +180,7 @@ static char *format_duration(nanoseconds duration)
 			   time_units[unit].name);
 }
 
+/* Appends `text`, and drops the items that it repeats or supersedes. */
 static int add_to_list(const struct setting *setting, struct text_list *list, const char *text,
 		       struct error_text *error_text)
 {

@@ -1,4 +1,7 @@
-/* The config file. inih splits the lines; this adds line numbers, quotes and strictness. */
+/*
+ * Reads the config file. inih splits each line into a key and a value; this file adds line numbers,
+ * quoting and stricter checks.
+ */
 #include <ini.h>
 #include <string.h>
 
@@ -14,7 +17,7 @@ struct loader {
 	void *values;
 	FILE *file;
 	int line;
-	uint64_t seen; /* a bit for each setting */
+	uint64_t seen; /* a bit for each row of the table that the file has set */
 	bool failed;
 	struct error_text cause;
 };
@@ -26,7 +29,7 @@ static char *stop_reading(struct loader *loader, const char *cause)
 	return NULL;
 }
 
-/* Cuts a comment: # or ; at the start or after a blank, outside a quoted value. */
+/* Removes a comment, which begins with # or ; at the start or after a blank, outside quotes. */
 static void cut_comment(char *line)
 {
 	char *value = strchr(line, '=');
@@ -43,7 +46,10 @@ static void cut_comment(char *line)
 	}
 }
 
-/* Like fgets, but a line is never cut and may also end in CR LF or CR. */
+/*
+ * The line reader for inih. Unlike fgets(), it rejects a line that is too long rather than
+ * splitting it, and it also accepts CR LF or CR as the end of a line.
+ */
 static char *read_line(char *line, int size, void *context)
 {
 	struct loader *loader = context;
@@ -66,6 +72,7 @@ static char *read_line(char *line, int size, void *context)
 	if (byte == '\r' && (byte = getc(loader->file)) != '\n')
 		ungetc(byte, loader->file);
 	line[length] = '\0';
+	/* Blank out a UTF-8 byte order mark. */
 	if (loader->line == 1 && !strncmp(line, "\xef\xbb\xbf", 3))
 		memset(line, ' ', 3);
 	cut_comment(line);

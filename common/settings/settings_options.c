@@ -1,4 +1,4 @@
-/* Settings on the command line. */
+/* Parses the settings that are given on the command line with -o. */
 #include "common/base/text.h"
 #include "common/settings/settings.h"
 

@@ -1,4 +1,7 @@
-/* Settings as they pass from one process to another, which may be of another version. */
+/*
+ * Passes settings to another process, which may be of another version. Defaults are left out, so a
+ * version that lacks a setting can still take over as long as nobody has changed that setting.
+ */
 #include "common/settings/settings.h"
 
 char *settings_serialize(const struct setting *table, const void *values, size_t *length)

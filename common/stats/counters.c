@@ -1,3 +1,4 @@
+/* Striped counters, which can be kept in a memfd so that they outlive the worker. */
 #include "common/stats/counters.h"
 
 #include <fcntl.h>
@@ -37,6 +38,7 @@ void counters_inherit(int fd, const char *names, size_t length)
 
 		while (counter < COUNTER_COUNT && strcmp(name, counter_name(counter)) != 0)
 			counter++;
+		/* Sum over the stripes, each of which is padded to whole cache lines. */
 		for (off_t at = (off_t)(place * sizeof(value));
 		     counter < COUNTER_COUNT &&
 		     pread(fd, &value, sizeof(value), at) == sizeof(value);
@@ -47,7 +49,7 @@ void counters_inherit(int fd, const char *names, size_t length)
 
 size_t counter_stripe(void)
 {
-	static _Thread_local size_t mine; /* counting from 1 */
+	static _Thread_local size_t mine; /* the stripe plus 1, or 0 before the first call */
 	static atomic_uint threads;
 
 	if (!mine)

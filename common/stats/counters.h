@@ -1,10 +1,15 @@
-/* Every counter of a mount, declared once. They only grow, and start from zero at each mount. */
+/*
+ * Every counter of a mount, declared once. Counters start at zero when it is mounted, only grow,
+ * and carry over from one worker to the next.
+ */
 #pragma once
 
 #include "common/base/util.h"
 
-/* Identifier, place in `status --json`, and a metric's help. The first five follow enum
- * read_source. */
+/*
+ * Each row has an identifier, the counter's path in `status --json`, and the help text of its
+ * metric. The first five rows must be in the order of enum read_source.
+ */
 #define COUNTERS(X)                                                                      \
 	X(READ_ZERO, "read_bytes.zero", READ_HELP)                                       \
 	X(READ_CACHE, "read_bytes.cache", READ_HELP)                                     \
@@ -54,7 +59,10 @@ static inline enum counter source_counter(enum read_source source)
 
 const char *source_name(enum read_source source);
 
-/* Threads count in separate cache lines, so that hits on several cores do not contend. */
+/*
+ * Each thread counts in one of several stripes, which are separate cache lines, so that cores
+ * seldom contend. counter_stripe() returns the calling thread's stripe.
+ */
 #define COUNTER_STRIPES 32
 size_t counter_stripe(void);
 
@@ -62,12 +70,18 @@ void counter_add(enum counter counter, uint64_t amount);
 uint64_t counter_value(enum counter counter);
 const char *counter_name(enum counter counter);
 
-/* All names, each ended by a NUL. */
+/* The names of all counters in order, each ended by a NUL. */
 extern const char counter_names[];
 extern const size_t counter_names_bytes;
 
-/* Before anything is counted: moves the counters into a file, and returns its descriptor. */
+/*
+ * Moves the counters into a memfd, and returns its descriptor or a negative errno. Call it before
+ * anything is counted, since earlier counts are lost.
+ */
 int counters_share(void);
 
-/* Adds those in another process's file, which has these names. */
+/*
+ * Adds the counts in another worker's memfd, whose counter_names are `names`. Counters are matched
+ * by name, so that worker may be of another version.
+ */
 void counters_inherit(int fd, const char *names, size_t length);

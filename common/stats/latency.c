@@ -1,3 +1,4 @@
+/* Latency histograms, with buckets in steps of 1, 2 and 5, striped like the counters. */
 #include "common/stats/latency.h"
 
 static struct {

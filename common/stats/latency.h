@@ -1,9 +1,9 @@
-/* How long requests take in this process, as histograms. */
+/* Histograms of how long requests take. Unlike the counters, they start again with each worker. */
 #pragma once
 
 #include "common/stats/counters.h"
 
-/* A read's kind is its slowest source: LATENCY_READ plus an enum read_source. */
+/* A read is counted under its slowest source, as LATENCY_READ plus an enum read_source. */
 enum latency_kind {
 	LATENCY_READ,
 	LATENCY_WRITE = LATENCY_READ + SOURCE_COUNT,
@@ -11,7 +11,7 @@ enum latency_kind {
 	LATENCY_KINDS,
 };
 
-/* The last one has no bound. */
+/* The last bucket has no upper bound. */
 #define LATENCY_BUCKETS 21
 
 struct latency {
@@ -19,11 +19,11 @@ struct latency {
 	uint64_t total; /* in nanoseconds */
 };
 
-/* The longest time in a bucket. */
+/* Returns the longest time that falls in a bucket. */
 nanoseconds latency_bound(size_t bucket);
 
 void latency_note(enum latency_kind kind, nanoseconds time);
 struct latency latency_get(enum latency_kind kind);
 
-/* The time that this share of the requests stay within, by interpolation; 0 if there are none. */
+/* Estimates a quantile by interpolation; `share` is 0.99 for p99. Returns 0 if there is no data. */
 nanoseconds latency_quantile(const struct latency *latency, double share);

@@ -1,10 +1,11 @@
+/* The thread that closes descriptors in the background, and its queue. */
 #include "common/sys/closer.h"
 
 #include <fcntl.h>
 
 #include "common/sys/descriptors.h"
 
-/* A pipe of descriptors' numbers. */
+/* The queue is a pipe that carries descriptor numbers. */
 static int queue[2] = { -1, -1 };
 static pthread_t thread;
 

@@ -1,16 +1,19 @@
 /*
- * A thread that closes descriptors for an event loop. The last close of a deleted image, of a
- * cache, or of anything on stalled storage takes long.
+ * A thread that closes descriptors on behalf of an event loop. The last close of a deleted image,
+ * of a cache's memory, or of a file on stalled storage can block for a long time.
  */
 #pragma once
 
 #include "common/base/util.h"
 
-/* One for the process. Start and stop it on the thread that uses it. */
+/* Starts the process's one closer. Call all these functions from the same thread. */
 int closer_start(void);
 
-/* Returns once all are closed. */
+/* Stops the thread, and returns once every queued descriptor is closed. */
 void closer_stop(void);
 
-/* Takes over those that are not negative. If the thread does not run, they are closed now. */
+/*
+ * Takes ownership of each descriptor that is not negative, and sets it to -1 in `fds`. If the
+ * thread is not running, they are closed at once.
+ */
 void closer_take(int *fds, size_t count);

@@ -1,3 +1,4 @@
+/* Turns a process into a daemon: forking, signals, limits and capabilities. */
 #include "common/sys/daemon.h"
 
 #include <fcntl.h>
@@ -38,7 +39,9 @@ void daemon_prepare(void)
 	AUTO_CLOSE int filter = open("/proc/self/coredump_filter", O_WRONLY | O_CLOEXEC);
 	struct rlimit files;
 
-	/* Guests' data passes through the stacks and the heap too, so a core gets only ELF headers.
+	/*
+	 * Guests' data also passes through the stacks and the heap, so a core dump gets only the
+	 * ELF headers. If that cannot be set, disable core dumps.
 	 */
 	if (filter < 0 || write(filter, "0x10", 4) < 0)
 		prctl(PR_SET_DUMPABLE, 0);
@@ -79,7 +82,9 @@ void daemon_ready(int *ready)
 	AUTO_CLOSE int parent = take_fd(ready);
 
 	daemon_leave(parent >= 0);
-	/* One that has forked was started by mount(8) or a script, whose unit this would speak for.
+	/*
+	 * A daemon that has forked was started by mount(8) or a script. It must not notify systemd,
+	 * which would take the message as coming from the unit that ran them.
 	 */
 	if (parent < 0)
 		service_ready();

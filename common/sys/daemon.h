@@ -1,24 +1,40 @@
-/* What every daemon does at its start. */
+/* The start-up steps that the daemons share. */
 #pragma once
 
 #include "common/base/log.h"
 
-/* Returns in the child. The parent exits once daemon_ready() is called on `ready`, or the child
- * ends. */
+/*
+ * Forks into the background, and returns only in the child. The parent exits with success once the
+ * child calls daemon_ready() on `ready`, or with failure if the child ends first.
+ */
 int daemon_fork(int *ready, struct error_text *error_text);
 
-/* Raises the limit on descriptors, makes failed writes errors, and keeps memory out of cores. */
+/*
+ * Raises the limit on open files, ignores SIGPIPE and SIGXFSZ so that such writes return errors,
+ * and keeps the process's memory out of core dumps.
+ */
 void daemon_prepare(void);
 
-/* Returns a signalfd for SIGINT, SIGTERM and SIGHUP. Start no thread before. */
+/*
+ * Blocks SIGINT, SIGTERM and SIGHUP and returns a signalfd for them. Call it before any thread
+ * starts.
+ */
 int daemon_signals(void);
 
-/* Leaves the working directory; with `terminal`, also turns from standard error to syslog. */
+/*
+ * Changes directory to /. With `terminal`, also switches the log to syslog and points the standard
+ * streams at /dev/null.
+ */
 void daemon_leave(bool terminal);
 
-/* Does that, with the terminal if `ready` is not -1, and tells the parent or systemd. */
+/*
+ * Calls daemon_leave(), and reports that the daemon is ready: to the parent of daemon_fork(), or to
+ * systemd if `*ready` is -1. Only in the first case does it leave the terminal.
+ */
 void daemon_ready(int *ready);
 
-/* Gives up for good all capabilities but those in `kept`, a bit for each. Start no thread before.
+/*
+ * Permanently drops all capabilities except those in the bit mask `kept`. Capabilities belong to a
+ * thread, so call it before starting any.
  */
 int daemon_drop_capabilities(uint64_t kept);

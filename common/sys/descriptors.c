@@ -1,3 +1,4 @@
+/* Builds and parses SCM_RIGHTS control messages. */
 #include "common/sys/descriptors.h"
 
 #include <string.h>
@@ -29,7 +30,7 @@ ssize_t descriptors_receive(int socket, struct msghdr *message, int *fds, size_t
 	ssize_t length;
 
 	whole.msg_control = &control;
-	/* The kernel drops those that there is no room for. */
+	/* Leave room for exactly `count`, so that the kernel closes any further descriptors. */
 	whole.msg_controllen = CMSG_LEN(count * sizeof(int));
 	length = recvmsg(socket, &whole, MSG_CMSG_CLOEXEC);
 	message->msg_flags = whole.msg_flags;

@@ -1,4 +1,4 @@
-/* Passing descriptors over a Unix socket, along with bytes. */
+/* Passes descriptors over a Unix socket, along with bytes. `count` is at most MAX_DESCRIPTORS. */
 #pragma once
 
 #include <sys/socket.h>
@@ -7,11 +7,14 @@
 
 #define MAX_DESCRIPTORS 2
 
-/* One sendmsg(), with copies of up to MAX_DESCRIPTORS. Returns the bytes, or -1 and errno. */
+/* Does one sendmsg() with copies of `fds`. Returns the bytes sent, or -1 with errno set. */
 ssize_t descriptors_send(int socket, struct msghdr message, const int *fds, size_t count);
 
-/* One recvmsg(), which sets `message->msg_flags`. Each of `fds` that did not come is -1. */
+/*
+ * Does one recvmsg(), returns its result and sets `message->msg_flags`. Entries of `fds` for which
+ * no descriptor arrived are set to -1.
+ */
 ssize_t descriptors_receive(int socket, struct msghdr *message, int *fds, size_t count);
 
-/* Closes those that are not negative, and makes them -1. */
+/* Closes each descriptor that is not negative, and sets it to -1. */
 void descriptors_close(int *fds, size_t count);

@@ -1,3 +1,4 @@
+/* Parses and resolves HOST:PORT. */
 #include "common/sys/endpoint.h"
 
 #include <stdio.h>

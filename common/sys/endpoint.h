@@ -1,4 +1,4 @@
-/* Network addresses as they are typed. */
+/* Network addresses in the HOST:PORT form that users type. */
 #pragma once
 
 #include <netdb.h>
@@ -9,9 +9,9 @@ struct endpoint {
 	char host[NI_MAXHOST], port[NI_MAXSERV];
 };
 
-/* HOST:PORT, with an IPv6 address in brackets. */
+/* Splits HOST:PORT, where an IPv6 address must be in brackets. It does not resolve the host. */
 int endpoint_parse(const char *text, struct endpoint *endpoint, struct error_text *error_text);
 
-/* The addresses to listen on for such a text. The caller frees them with freeaddrinfo(). */
+/* Resolves HOST:PORT to addresses to listen on. The caller frees them with freeaddrinfo(). */
 int endpoint_resolve_local(const char *text, struct addrinfo **found,
 			   struct error_text *error_text);

@@ -1,3 +1,4 @@
+/* Reads the memory limits of cgroups, in both v1 and v2. */
 #include "common/sys/memory.h"
 
 #include <fcntl.h>
@@ -11,7 +12,7 @@ uint64_t memory_physical(void)
 	return (uint64_t)sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
 }
 
-/* "max" is no number. */
+/* Returns the number in a cgroup file, or UINT64_MAX if it cannot be read or says "max". */
 static uint64_t number_in(const char *directory, const char *name)
 {
 	AUTO_FREE char *path = must_format("%s/%s", directory, name);

@@ -1,3 +1,4 @@
+/* Sends and receives lines of JSON, and reads and writes nested JSON values by path. */
 #include "common/sys/message.h"
 
 #include <string.h>

@@ -1,3 +1,4 @@
+/* Finds vmcachefs mounts in /proc/self/mountinfo, and names their control sockets. */
 #include "common/sys/mounts.h"
 
 #include <stdio.h>
@@ -34,7 +35,7 @@ static struct mount_entry *parse_line(char *line)
 	owner = tail ? strstr(tail, "user_id=") : NULL;
 	for (size_t i = 0; i < ARRAY_SIZE(fields); i++)
 		fields[i] = strsep(&line, " ");
-	/* A bind mount of a subdirectory is no mount of its own. */
+	/* Skip bind mounts of a subdirectory, whose root (the fourth field) is not "/". */
 	if (!owner || !fields[4] || strcmp(fields[3], "/") != 0)
 		return NULL;
 	entry = must_alloc(sizeof(*entry));
@@ -88,7 +89,7 @@ const struct mount_entry *mounts_find(const struct mount_entry *list, const char
 
 char *control_directory(uid_t owner)
 {
-	/* Not /run/user, which goes away at logout while the mount stays. */
+	/* /run/user is unsuitable, because it is removed at logout while the mount stays. */
 	return owner ? must_format("/tmp/vmcachefs-%u", owner) : must_format("/run/vmcachefs");
 }
 

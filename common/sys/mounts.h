@@ -12,13 +12,16 @@ struct mount_entry {
 	uid_t owner;
 };
 
-/* Newest first. Reads only /proc, so a mount that hangs does not hang the caller. */
+/* Lists the mounts, newest first. It reads only /proc, so a hung mount cannot hang the caller. */
 struct mount_entry *mounts_list(void);
 void mounts_free(struct mount_entry **list);
 
-/* The mount on exactly this canonical path, or NULL. */
+/* Returns the mount on exactly this canonical path, or NULL. */
 const struct mount_entry *mounts_find(const struct mount_entry *list, const char *mount_point);
 
-/* The caller frees these. */
+/*
+ * These return the directory of a user's control sockets, and the path of one mount's socket. The
+ * caller frees the result.
+ */
 char *control_directory(uid_t owner);
 char *control_socket_path(const struct mount_entry *mount);

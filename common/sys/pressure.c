@@ -1,3 +1,7 @@
+/*
+ * Reads available memory from /proc/meminfo and the cgroups' files, and stalls from the kernel's
+ * pressure stall information (PSI). The files stay open, since they are read often.
+ */
 #include "common/sys/pressure.h"
 
 #include <fcntl.h>
@@ -7,11 +11,11 @@
 
 #define MAX_DOMAINS 8
 
-/* Limits can be changed, and a process moved. */
+/* The cgroups are looked up again this often, since limits change and processes are moved. */
 #define SURVEY_INTERVAL (5 * SECOND)
 #define STALL_WINDOW (500 * MILLISECOND)
 
-/* The host, or a cgroup. */
+/* A memory domain: the host, or a cgroup with a limit. Its ints are open descriptors. */
 struct domain {
 	int64_t limit;
 	int usage; /* -1 for the host */
@@ -114,7 +118,7 @@ static int64_t available_in(const struct domain *domain)
 		return domain->limit;
 	if (domain->usage < 0)
 		return number_after(details.text, "MemAvailable:") * (int64_t)KIB;
-	/* The page cache counts as used, though the kernel would give it up. */
+	/* A cgroup's usage includes its page cache. The kernel can drop that, so add it back. */
 	return domain->limit - number_after(read_anew(domain->usage, &usage), "") +
 	       number_after(details.text,
 			    domain->unified ? "\ninactive_file " : "total_inactive_file ") +
@@ -122,6 +126,10 @@ static int64_t available_in(const struct domain *domain)
 			    domain->unified ? "\nactive_file " : "total_active_file ");
 }
 
+/*
+ * Returns whether tasks stalled for over 5% of the time since the last sample. A sample is taken at
+ * most once in STALL_WINDOW, and the result is false in between.
+ */
 static bool is_stalling(struct domain *domain)
 {
 	nanoseconds elapsed = monotonic_now() - domain->stalls_read_at;
@@ -144,11 +152,15 @@ struct headroom pressure_read(struct pressure *pressure)
 		survey(pressure);
 	for (struct domain *domain = pressure->domains;
 	     domain < pressure->domains + pressure->count; domain++) {
+		/* 5% of the limit, up to 8 GiB; but at least an eighth of it, up to 256 MiB. */
 		int64_t reserve = MAX(MIN(domain->limit / 20, 8 * (int64_t)GIB),
 				      MIN(domain->limit / 8, 256 * (int64_t)MIB));
 		int64_t spare = available_in(domain) - reserve;
 
-		/* With much to spare, the stalls are those of some cgroup at its own limit. */
+		/*
+		 * Ignore stalls while half the memory is spare. They then come from some cgroup at
+		 * its own limit, which a smaller cache would not help.
+		 */
 		least.stalling |= spare < domain->limit / 2 && is_stalling(domain);
 		if (spare < least.spare) {
 			least.spare = spare;

@@ -1,3 +1,4 @@
+/* The readiness message of sd_notify(3), without a dependency on libsystemd. */
 #include "common/sys/service.h"
 
 #include <string.h>

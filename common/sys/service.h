@@ -1,5 +1,5 @@
-/* What systemd expects of a service. Without it, this does nothing. */
+/* Notifies systemd of a service's state. Outside systemd, this does nothing. */
 #pragma once
 
-/* The message of sd_notify(3), for a unit of Type=notify. */
+/* Sends READY=1, as sd_notify(3) does, for a unit of Type=notify. */
 void service_ready(void);

@@ -1,3 +1,4 @@
+/* Limits polling by its recent success, and by whether the host has an idle core. */
 #include "common/sys/spin.h"
 
 #include <fcntl.h>
@@ -6,7 +7,7 @@
 
 #define LOAD_INTERVAL (2 * MILLISECOND)
 
-/* After each failure in a row twice as many waits go without polling, up to 2 to this power. */
+/* After n failed polls in a row, 2^(n-1) - 1 waits go without polling. This is the largest n. */
 #define MAX_FAILURES 6
 
 static int load_fd = -1;
@@ -23,7 +24,7 @@ static void open_load(void)
 	load_fd = open("/proc/loadavg", O_RDONLY | O_CLOEXEC);
 }
 
-/* The fourth field is the number of threads that want to run at this moment. */
+/* The fourth field of /proc/loadavg starts with the number of threads that are runnable now. */
 static bool is_crowded_now(void)
 {
 	char text[128] = "";
@@ -34,7 +35,7 @@ static bool is_crowded_now(void)
 	return !field || strtol(field, NULL, 10) > cores;
 }
 
-/* Two looks in a row must say so, since a thread that has just been woken counts too. */
+/* It takes two crowded samples in a row, since a thread that was only just woken also counts. */
 static bool are_cores_scarce(nanoseconds now)
 {
 	static pthread_once_t once = PTHREAD_ONCE_INIT;

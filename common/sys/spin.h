@@ -1,19 +1,23 @@
 /*
- * Decides whether a thread that waits for an event may poll for it briefly before it sleeps. That
- * saves being woken, which is most of a short request's time; and it is worth nothing when events
- * come late, or when another thread could use the core.
+ * Adaptive spinning: decides whether a thread that waits for an event should poll briefly before it
+ * sleeps. Polling saves a wakeup, which is most of a short request's time. But it wastes the core
+ * when events come late or another thread could run, so it backs off after failures and stops while
+ * the host is busy.
  */
 #pragma once
 
 #include "common/base/util.h"
 
-/* All zeros is a start. One for each thread, or for each role that one thread has at a time. */
+/* Starts zeroed. Use one for each thread, or for each role that one thread has at a time. */
 struct spin {
-	nanoseconds until; /* 0 between waits */
+	nanoseconds until; /* when the current poll gives up; 0 between waits */
+	/*
+	 * How many polls in a row have timed out, and how many waits are still to go without one.
+	 */
 	unsigned int failures, skips;
 };
 
-/* Call it each time that nothing was there. False means: sleep now. */
+/* Call it each time that a poll finds nothing. Returns true to poll again, or false to sleep. */
 bool spin_again(struct spin *spin, nanoseconds timeout);
 
 /* Call it when the event has come. */

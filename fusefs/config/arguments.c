@@ -1,3 +1,4 @@
+/* Parses the command line, and sorts the options of -o into settings and options for libfuse. */
 #include "config/arguments.h"
 
 #include <fnmatch.h>
@@ -8,6 +9,7 @@
 
 #define USAGE "vmcachefs [-f] IMAGEDIR MOUNTPOINT [-o KEY=VALUE,...]"
 
+/* Options that are passed on to libfuse, as fnmatch() patterns. */
 static const char *const fuse_options[] = {
 	"ro",	     "rw",	    "suid",	    "nosuid",	     "dev",	 "nodev",
 	"exec",	     "noexec",	    "sync",	    "async",	     "dirsync",	 "atime",
@@ -15,7 +17,7 @@ static const char *const fuse_options[] = {
 	"context=*", "fscontext=*", "defcontext=*", "rootcontext=*", NULL,
 };
 
-/* For mount(8) and systemd, or always in force. */
+/* Options that are accepted and ignored: they are for mount(8) or systemd, or always in force. */
 static const char *const ignored_options[] = {
 	"defaults",   "auto",	     "noauto",	   "user",	"user=*",
 	"users",      "nouser",	     "owner",	   "group",	"nofail",
@@ -66,7 +68,7 @@ static int apply_settings(struct config *config, const char *list, struct error_
 	return error;
 }
 
-/* -o names the config file and then overrides it, so it is applied before and after. */
+/* -o can name the config file and also overrides it, so it is applied both before and after. */
 static int read_settings(struct config *config, const char *list, struct error_text *error_text)
 {
 	int error;
@@ -85,7 +87,7 @@ static int read_settings(struct config *config, const char *list, struct error_t
 static void collect_fuse_options(struct arguments *arguments, const char *list)
 {
 	AUTO_FREE char *copy = must_format("%s", list);
-	/* libvirt runs QEMU as another user. */
+	/* A mount by root is open to other users by default, since libvirt runs QEMU as one. */
 	bool allow_other = !geteuid();
 
 	arguments->fuse_options = must_format("subtype=vmcachefs,default_permissions");

@@ -1,4 +1,4 @@
-/* The command line, as typed or as mount(8) passes it. */
+/* The command line of vmcachefs, as a user types it or as mount(8) passes it. */
 #pragma once
 
 #include "config/config.h"
@@ -6,10 +6,13 @@
 struct arguments {
 	bool foreground;
 	char image_dir[PATH_MAX], mount_point[PATH_MAX]; /* canonical */
-	char *fuse_options;				 /* the caller frees it */
+	char *fuse_options;				 /* for libfuse; the caller frees it */
 	struct config config;
 };
 
-/* Returns 1 if the command line asked only for help or the version, which has been printed. */
+/*
+ * Parses the command line and the config file. Returns 0, a negative errno, or 1 if only the help
+ * or the version was asked for, which has then been printed.
+ */
 int arguments_parse(int count, char **words, struct arguments *arguments,
 		    struct error_text *error_text);

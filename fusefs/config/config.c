@@ -1,3 +1,4 @@
+/* The table of a mount's settings, with their defaults and help, and the checks on their values. */
 #include "config/config.h"
 
 #include "common/base/text.h"

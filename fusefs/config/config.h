@@ -1,4 +1,4 @@
-/* The settings of a mount. */
+/* The settings of a mount. config_table describes each field of struct config. */
 #pragma once
 
 #include "common/settings/settings.h"
@@ -27,10 +27,10 @@ struct config {
 
 extern const struct setting config_table[];
 
-/* What is wrong with settings that are each well-formed. */
+/* Rejects settings that parse but cannot work, such as a cache larger than the memory. */
 int config_check(const struct config *config, struct error_text *error_text);
 
-/* cache_size in bytes, also when it is auto. */
+/* Returns cache_size in bytes, with "auto" resolved. */
 uint64_t config_cache_bytes(const struct config *config);
 
 struct guest_options config_guest_options(const struct config *config);

@@ -1,3 +1,4 @@
+/* The state directory's default location, the checks on it, and its lock file. */
 #include "config/state_dir.h"
 
 #include <fcntl.h>
@@ -9,7 +10,11 @@
 #include <sys/vfs.h>
 #include <xxhash.h>
 
-/* umount returns a moment before the old daemon learns of it. */
+/*
+ * How long to wait for the lock. umount returns a moment before the old daemon learns of it, so
+ * even a holder that seems to be mounted gets NOTICE_TIME. One that is shutting down gets
+ * LEAVING_TIME, for its last commit.
+ */
 #define NOTICE_TIME SECOND
 #define LEAVING_TIME (120 * SECOND)
 
@@ -43,7 +48,7 @@ static bool is_remote(const char *path)
 	return false;
 }
 
-/* The lock file names its holder's mount point, and is empty while the holder is leaving. */
+/* The lock file contains its holder's mount point, and is empty while the holder shuts down. */
 static int take_lock(int lock, const struct arguments *arguments, struct error_text *error_text)
 {
 	nanoseconds started = monotonic_now();
@@ -62,7 +67,7 @@ static int take_lock(int lock, const struct arguments *arguments, struct error_t
 				arguments->config.state_dir, *holder ? " on " : "", holder);
 		sleep_for(10 * MILLISECOND);
 	}
-	/* The size alone says "in use", and can be set on a full disk. */
+	/* Set the size first: that alone means "in use", and it works even on a full disk. */
 	if (ftruncate(lock, (off_t)strlen(arguments->mount_point)) < 0 ||
 	    pwrite(lock, arguments->mount_point, strlen(arguments->mount_point), 0) < 0)
 		log_debug("cannot note the mount point in the state directory: %s",

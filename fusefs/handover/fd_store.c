@@ -1,3 +1,6 @@
+/*
+ * The worker's side of the fd store: the records that it inherits, and the changes that it sends.
+ */
 #include "handover/fd_store.h"
 
 #include <string.h>
@@ -57,6 +60,7 @@ static void send_change(struct link_header header, const void *bytes, size_t len
 			    ? link_send(fd_store.link, header, bytes, length, fd)
 			    : 0;
 
+	/* The worker's main loop reports a supervisor that has gone, so that is not logged here. */
 	if (error && error != -EPIPE && error != -ECONNRESET)
 		log_once("cannot reach the supervisor: %s; a restart could break open files",
 			 strerror(-error));
@@ -84,6 +88,7 @@ bool fd_store_is_frozen(void)
 
 uint64_t fd_store_first_id(void)
 {
+	/* Each worker has 2^40 ids to itself. */
 	return (uint64_t)fd_store.start.generation << 40;
 }
 

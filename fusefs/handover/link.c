@@ -1,3 +1,4 @@
+/* Sends and receives single messages on the link between the supervisor and a worker. */
 #include "handover/link.h"
 
 #include <string.h>
@@ -13,7 +14,7 @@ int link_send(int link, struct link_header header, const void *bytes, size_t len
 	if (length > LINK_MAX_BYTES)
 		return -EMSGSIZE;
 	while (descriptors_send(link, message, &fd, fd >= 0) < 0) {
-		/* These pass, and a record that is missing would be missed after a crash. */
+		/* These errors are temporary. Retry, since recovery depends on every record. */
 		if (errno == ENOMEM || errno == ENOBUFS || errno == ETOOMANYREFS)
 			sleep_for(MILLISECOND);
 		else if (errno != EINTR)
@@ -32,7 +33,9 @@ struct link_message *link_receive(int link)
 	ssize_t length;
 	int fd;
 
-	/* A side that dies with unread messages causes one ECONNRESET, ahead of those that it sent.
+	/*
+	 * If the other side died with messages unread, one receive fails with ECONNRESET. The
+	 * messages that it had sent are still queued behind that error, so keep reading.
 	 */
 	do
 		length = descriptors_receive(link, &received, &fd, 1);

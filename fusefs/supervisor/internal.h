@@ -1,4 +1,7 @@
-/* What the files of the supervisor share. It has one thread, but for the records' closer. */
+/*
+ * What the files of the supervisor share. Nothing here needs a lock: the only other thread is the
+ * closer (common/sys/closer.h), which just closes descriptors.
+ */
 #pragma once
 
 #include "control/socket.h"
@@ -6,10 +9,10 @@
 
 struct worker {
 	pid_t pid;
-	int link;   /* -1 once it has ended */
-	int status; /* from then on, as from waitpid() */
+	int link;   /* -1 once the process has ended */
+	int status; /* its waitpid() status, once it has ended */
 	bool has_unmounted;
-	enum link_type answer; /* its last one, until that is awaited */
+	enum link_type answer; /* its latest answer, or 0 once that has been consumed */
 	struct error_text refusal;
 };
 
@@ -19,32 +22,43 @@ struct supervisor {
 	struct kernel_mount mount;
 	struct control_socket control;
 	int signals;
+	/* SIGINT has come once. A second one stops the mount at once. */
 	bool interrupted;
 
-	char *installed; /* the program's path */
-	int program;	 /* what workers are started from, even if that has been replaced */
+	char *installed; /* the path at which an upgrade looks for the new program */
+	int program;	 /* the program that workers run, held open in case its path is replaced */
 	struct start start;
+	/* The candidate is a process that has been started to take over, but has no records yet. */
 	struct worker worker, candidate;
-	int upgrade_client; /* or -1 */
+	int upgrade_client; /* the socket of the client that waits for an upgrade, or -1 */
 };
 
 /* workers.c */
 
-/* Handles one round of signals and of messages from both workers. False after the deadline. */
+/*
+ * Waits for signals and for messages from the worker and the candidate, and handles one round of
+ * them. Returns false if the deadline had already passed.
+ */
 bool supervisor_poll(struct supervisor *supervisor, nanoseconds deadline);
 
-/* Starts a process as the candidate, and returns once it has said that it could take over. */
+/* Starts `program` as the candidate, and returns once it has confirmed that it could take over. */
 int worker_propose(struct supervisor *supervisor, int program, struct error_text *error_text);
 
-/* Makes the candidate the worker, once the last one has ended, and returns when it serves. */
+/*
+ * Makes the candidate the worker, sends it the records, and returns when it serves. The previous
+ * worker must have ended. On an error the new one has ended too.
+ */
 int worker_install(struct supervisor *supervisor, nanoseconds deadline,
 		   struct error_text *error_text);
 
-/* Returns when the worker has ended, or with an error if it goes on. */
+/*
+ * Asks the worker to retire. Returns 0 once it has ended, even by a crash, or an error if it
+ * refuses and keeps serving.
+ */
 int worker_retire(struct supervisor *supervisor, struct error_text *error_text);
 
-/* Returns when it has ended. */
+/* Sends SIGKILL, and returns when the process has ended. */
 void worker_kill(struct supervisor *supervisor, struct worker *worker);
 
-/* How it ended, as in "the worker ...". The caller frees it. */
+/* Returns how the worker ended, as words that can follow "the worker". The caller frees them. */
 char *worker_fate(const struct worker *worker);

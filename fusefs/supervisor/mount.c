@@ -1,3 +1,4 @@
+/* Mounts and unmounts with libfuse. The supervisor reads only one request, FUSE_INIT. */
 #include "supervisor/mount.h"
 
 #include <fcntl.h>
@@ -8,7 +9,7 @@
 #include <sys/mount.h>
 #include <sys/wait.h>
 
-/* What libfuse last said, which is the cause if mounting fails. */
+/* The latest error that libfuse logged, which is reported as the cause if mounting fails. */
 static struct error_text cause = { "see the message above" };
 
 static void PRINTF_LIKE(2, 0)
@@ -20,7 +21,11 @@ static void PRINTF_LIKE(2, 0)
 	cause.text[strcspn(cause.text, "\n")] = '\0';
 }
 
-/* Every worker's libfuse must see this first. Only the first answer reaches the kernel. */
+/*
+ * Reads the FUSE_INIT request and stores it with the device. The kernel sends it only once, but
+ * each worker's libfuse must process it before any other request. Only the first worker's reply
+ * reaches the kernel.
+ */
 static int keep_init_request(int device, struct records *records)
 {
 	char request[2 * FUSE_MIN_READ_BUFFER];

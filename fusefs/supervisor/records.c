@@ -1,3 +1,6 @@
+/*
+ * Holds the fd store's records in a hash table, by key. Records of several kinds can share a key.
+ */
 #include "supervisor/records.h"
 
 #include <string.h>

@@ -1,4 +1,28 @@
-/* When a worker is replaced, and by what. */
+/*
+ * Decides when the worker is replaced, and by which program.
+ *
+ * A FUSE connection ends when its last /dev/fuse descriptor is closed, and every guest's disk fails
+ * with it. So the supervisor holds that descriptor and the fd store (handover/fd_store.h), and
+ * serves no requests itself. While there is no worker, requests wait in the kernel and guests only
+ * pause. An upgrade goes like this:
+ *
+ *     old worker            supervisor              new worker (the candidate)
+ *                           LINK_CHECK ---------->  parses the settings
+ *                                      <----------  LINK_WILLING
+ *     drains   <----------  LINK_RETIRE
+ *     LINK_RETIRED ------>  waits for its exit
+ *                           records, LINK_START ->  restores the state
+ *                                      <----------  LINK_SERVING
+ *
+ * The candidate is checked first, so a program that cannot run costs the guests nothing. The old
+ * worker has exited before the new one gets the records, so two never write to an image at once;
+ * the price is a pause while the new one starts. If the new one fails then, the old program is
+ * started again.
+ *
+ * After a crash the steps are the same, without LINK_RETIRE, and with the program that was running
+ * rather than whichever is installed now. Repeated crashes lead to a pass-through worker, which is
+ * slower but leaves out most of the code that could be at fault.
+ */
 #include "supervisor/supervisor.h"
 
 #include <fcntl.h>
@@ -13,7 +37,7 @@
 #include "config/state_dir.h"
 #include "supervisor/internal.h"
 
-/* After so many faults with less than this between them, workers only pass through. */
+/* After this many faults, each within FAULT_WINDOW of the last, new workers only pass through. */
 #define MAX_FAULTS 3
 #define FAULT_MEMORY (60 * SECOND)
 
@@ -30,7 +54,7 @@ static void put_text(struct records *records, enum record_kind kind, const char 
 	records_put(records, kind, text, strlen(text), fd);
 }
 
-/* All that can be refused before anything is mounted. */
+/* Does every check that can fail before anything is mounted, and stores the first records. */
 static int prepare(struct supervisor *supervisor, struct arguments *arguments,
 		   struct error_text *error_text)
 {
@@ -65,6 +89,7 @@ static int prepare(struct supervisor *supervisor, struct arguments *arguments,
 	return 0;
 }
 
+/* Starts a worker from the current program, and returns once it serves. */
 static int start_worker(struct supervisor *supervisor, struct error_text *error_text)
 {
 	int error = worker_propose(supervisor, supervisor->program, error_text);
@@ -88,7 +113,10 @@ static int begin(struct supervisor *supervisor, struct error_text *error_text)
 	return start_worker(supervisor, error_text);
 }
 
-/* Neither SIGKILL, from an operator or the OOM killer, nor a failed fork is the code's fault. */
+/*
+ * Counts the worker's end as a fault, and logs what happens next. SIGKILL, from an operator or the
+ * OOM killer, and a failure to spawn do not count, since neither points to a bug in the worker.
+ */
 static void judge(struct supervisor *supervisor, struct faults *faults, const char *what)
 {
 	int status = supervisor->worker.status;
@@ -105,7 +133,10 @@ static void judge(struct supervisor *supervisor, struct faults *faults, const ch
 			  : "another");
 }
 
-/* Never gives up, since the mount's end would be that of every guest on it. */
+/*
+ * Starts workers until one serves or the mount is gone. It never gives up, because ending the mount
+ * would fail every guest on it. The delay between attempts grows to a second.
+ */
 static void restart(struct supervisor *supervisor, struct faults *faults)
 {
 	AUTO_FREE char *fate = worker_fate(&supervisor->worker);
@@ -129,6 +160,7 @@ static void restart(struct supervisor *supervisor, struct faults *faults)
 	}
 }
 
+/* Upgrades to the installed program, and falls back to the current one if that fails. */
 static int replace_worker(struct supervisor *supervisor, struct error_text *error_text)
 {
 	AUTO_CLOSE int program = open(supervisor->installed, O_PATH | O_CLOEXEC);
@@ -159,6 +191,7 @@ static int replace_worker(struct supervisor *supervisor, struct error_text *erro
 	return error;
 }
 
+/* Carries out a requested upgrade, and sends the result to the client that asked for it. */
 static void upgrade(struct supervisor *supervisor, struct faults *faults)
 {
 	json_t *reply = json_object();
@@ -179,6 +212,7 @@ static void upgrade(struct supervisor *supervisor, struct faults *faults)
 	close(take_fd(&supervisor->upgrade_client));
 }
 
+/* The main loop. Returns once the mount is gone and the last worker has exited. */
 static int watch(struct supervisor *supervisor, struct error_text *error_text)
 {
 	struct worker *worker = &supervisor->worker;

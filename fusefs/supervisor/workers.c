@@ -1,4 +1,4 @@
-/* Starting worker processes, hearing from them, and ending them. */
+/* Starts worker processes, handles their messages and the supervisor's signals, and ends them. */
 #include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
@@ -11,7 +11,7 @@
 
 #define CHECK_TIMEOUT (10 * SECOND)
 
-/* Where a worker's own program is open as it starts. */
+/* A worker is executed through this descriptor, since its program's path may have been replaced. */
 #define PROGRAM_FD 4
 #define PROGRAM_PATH "/proc/self/fd/4"
 
@@ -22,7 +22,7 @@ static void on_signal(struct supervisor *supervisor)
 	if (read(supervisor->signals, &signal, sizeof(signal)) < 0 || signal.ssi_signo == SIGHUP)
 		return;
 	if (signal.ssi_signo == SIGINT && supervisor->interrupted) {
-		/* The marks make this as safe for the index as any crash. */
+		/* The write-intent marks make this as safe for the index as any crash. */
 		log_warning("stopping at once; files that are still open will fail");
 		if (supervisor->worker.link >= 0)
 			kill(supervisor->worker.pid, SIGKILL);
@@ -33,8 +33,9 @@ static void on_signal(struct supervisor *supervisor)
 }
 
 /*
- * A process is reaped only when all its threads have left the kernel. Its writes are synchronous
- * system calls, so none of them is still on its way to a local disk after this.
+ * waitpid() returns only when all the worker's threads have left the kernel, so none of its
+ * synchronous writes is still on its way to a local disk after this. docs/design/recovery.md covers
+ * Linux AIO and NFS.
  */
 static void reap(struct worker *worker)
 {
@@ -110,6 +111,10 @@ char *worker_fate(const struct worker *worker)
 	return must_format("exited with status %d", WEXITSTATUS(worker->status));
 }
 
+/*
+ * Returns 0 for the wanted answer, -EINVAL for a refusal, -ETIMEDOUT at the deadline, or -ECHILD if
+ * the worker ended without answering.
+ */
 static int await_answer(struct supervisor *supervisor, struct worker *worker, enum link_type wanted,
 			nanoseconds deadline, struct error_text *error_text)
 {

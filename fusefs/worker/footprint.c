@@ -1,3 +1,4 @@
+/* Measures the worker's memory outside the cache, and charges the excess to the cache. */
 #include "worker/footprint.h"
 
 #include <fcntl.h>
@@ -5,7 +6,10 @@
 
 #include "common/stats/counters.h"
 
-/* The rest of the 32 MiB is for the supervisor, and for growth between two looks. */
+/*
+ * How much the worker may use outside the cache. The rest of the 32 MiB is for the supervisor, and
+ * for growth between two measurements. Sanitizers use far more, so their builds have no limit.
+ */
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
 #define ALLOWANCE INT64_MAX
 #else
@@ -26,6 +30,11 @@ static int64_t field(const char *text, const char *name)
 	return found ? strtoll(found + strlen(name), NULL, 10) * (int64_t)KIB : 0;
 }
 
+/*
+ * Returns the memory that the cache does not account for, less the allowance. The cache's memfd
+ * usage is read before and after the kernel's count, and the larger is used, so that a cache that
+ * changes size meanwhile is not mistaken for overhead.
+ */
 static uint64_t measure_excess(const struct footprint *footprint, struct cache *cache)
 {
 	struct cache_usage usage = cache_usage(cache);
@@ -58,7 +67,7 @@ nanoseconds footprint_tend(struct footprint *footprint, struct cache *cache)
 	if (!busy && !footprint->trimmed)
 		malloc_trim(0);
 	footprint->trimmed = !busy;
-	/* It is given back slowly, since the load that needed it is likely to come again. */
+	/* Lower the excess slowly, since the load that caused it is likely to return. */
 	excess = measure_excess(footprint, cache);
 	excess = MAX(excess, footprint->excess - MIN(footprint->excess, 16 * KIB));
 	if (roundup(excess, MIB) != roundup(footprint->excess, MIB))

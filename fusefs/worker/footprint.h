@@ -1,6 +1,7 @@
 /*
- * Keeps the process within 32 MiB of cache_size. Threads, buffers and the heap grow with the load,
- * so what they take beyond an allowance is taken from the cache, by the kernel's own count.
+ * Keeps the process's memory within 32 MiB of cache_size. Thread stacks, buffers and the heap grow
+ * with the load. They are measured by the kernel's own count, and whatever they use beyond an
+ * allowance is taken out of the cache.
  */
 #pragma once
 
@@ -8,11 +9,13 @@
 
 struct footprint {
 	int status; /* /proc/self/status */
+	/* The sum of the I/O counters, and the bytes beyond the allowance, at the last update. */
 	uint64_t traffic, excess;
+	/* The heap has been trimmed since the mount went idle. */
 	bool trimmed;
 };
 
 struct footprint footprint_open(void);
 
-/* Returns how soon to call it again. */
+/* Measures the process and adjusts the cache's overhead. Returns how soon to call it again. */
 nanoseconds footprint_tend(struct footprint *footprint, struct cache *cache);

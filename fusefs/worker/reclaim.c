@@ -1,3 +1,23 @@
+/*
+ * Reclaim under memory pressure.
+ *
+ * The kernel cannot drop this cache as it drops its page cache. Left alone, a shortage would end in
+ * swapping or in the OOM killer, perhaps of a guest. So a thread polls the headroom
+ * (common/sys/pressure.h) and moves a ceiling that holds the cache below cache_size. What it does
+ * depends on the spare memory, which is what is available beyond the reserve:
+ *
+ *     above reserve / 2     raise the ceiling, once REGROW_DELAY has passed since a shortage
+ *     0 to reserve / 2      keep shrinking if already doing so; otherwise hold
+ *     below 0               shrink by SHRINK_STEP at a time, evicting the least valuable blocks
+ *     below -reserve / 8    shrink by the whole deficit at once, evicting any blocks
+ *
+ * Stalls reported by the kernel also shrink the cache, by at least a sixteenth.
+ *
+ * Choosing victims preserves the hit ratio but takes time, so a deep shortage gives that up for
+ * speed. The gap between the thresholds for starting and stopping, and the delay, keep the cache
+ * from oscillating, at the cost of leaving some memory unused. The thread polls more often as the
+ * spare memory falls. It also drives worker/footprint.h.
+ */
 #include "worker/reclaim.h"
 
 #include "common/base/log.h"
@@ -6,10 +26,10 @@
 #include "common/sys/pressure.h"
 #include "worker/footprint.h"
 
-/* Giving this up would help nobody. */
+/* The ceiling goes no lower, since freeing so little would not relieve a shortage. */
 #define LEAST_CEILING (4 * MIB)
 
-/* Choosing the victims takes time, so memory is looked at again after this much. */
+/* Choosing victims takes time, so the headroom is read again after freeing this much. */
 #define CAREFUL_STEP (16 * MIB)
 
 /* How long after a shortage the cache starts to grow back. */
@@ -25,13 +45,13 @@ struct reclaimer {
 	pthread_cond_t wake;
 	bool stopping;
 
-	/* The thread's own. */
+	/* Only the reclaim thread uses these, so they need no lock. UINT64_MAX means no ceiling. */
 	uint64_t ceiling;
-	bool yielding; /* until half a reserve is spare again */
+	bool yielding; /* set in a shortage, until half a reserve is spare again */
 	nanoseconds short_at;
 };
 
-/* Returns false if there is nothing left to give. */
+/* Lowers the ceiling by one step. Returns false if the cache has nothing left to give up. */
 static bool shrink(struct reclaimer *reclaimer, struct headroom headroom)
 {
 	uint64_t held = MIN(cache_usage(reclaimer->cache).bytes, reclaimer->ceiling),
@@ -56,7 +76,7 @@ static bool shrink(struct reclaimer *reclaimer, struct headroom headroom)
 	return true;
 }
 
-/* As far as leaves half a reserve spare, so that the cache does not cause the next shortage. */
+/* Raises the ceiling, but leaves half a reserve spare so as not to cause the next shortage. */
 static void grow(struct reclaimer *reclaimer, struct headroom headroom)
 {
 	struct cache_usage usage = cache_usage(reclaimer->cache);
@@ -72,7 +92,7 @@ static void grow(struct reclaimer *reclaimer, struct headroom headroom)
 	cache_set_ceiling(reclaimer->cache, ceiling, false);
 }
 
-/* Returns how long to wait before the next look. */
+/* Shrinks or grows the cache as needed. Returns how long to wait before the next reading. */
 static nanoseconds govern(struct reclaimer *reclaimer, struct headroom headroom)
 {
 	reclaimer->yielding = headroom.spare < (reclaimer->yielding ? headroom.reserve / 2 : 0);
@@ -89,6 +109,7 @@ static nanoseconds govern(struct reclaimer *reclaimer, struct headroom headroom)
 	return pressure_interval(headroom.spare + headroom.reserve / 2);
 }
 
+/* Sleeps for up to `time`. Returns false if the thread is to stop. */
 static bool rest(struct reclaimer *reclaimer, nanoseconds time)
 {
 	WITH_LOCK(&reclaimer->lock);

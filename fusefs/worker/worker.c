@@ -1,4 +1,8 @@
-/* Puts the parts together, and takes them apart when the mount is gone or a successor is due. */
+/*
+ * The life of a worker. It opens the cache, index, guests, peers and images, serves the mount, and
+ * closes them again at an unmount or an upgrade. supervisor/supervisor.c shows the messages that it
+ * exchanges with the supervisor on the way.
+ */
 #include "worker/worker.h"
 
 #include <fcntl.h>
@@ -47,9 +51,11 @@ static atomic_bool unmounted;
 static void on_unmounted(void)
 {
 	unmounted = true;
+	/* Wake the main thread from its poll(). It otherwise ignores this signal. */
 	kill(getpid(), SIGHUP);
 }
 
+/* Tells the supervisor why its request cannot be met. Returns an exit status. */
 static int refuse(const struct error_text *error_text)
 {
 	link_send(WORKER_LINK, (struct link_header){ .type = LINK_REFUSAL }, error_text->text,
@@ -63,7 +69,9 @@ static int prepare_process(struct worker *worker)
 	closefrom(WORKER_LINK + 1);
 	fcntl(WORKER_LINK, F_SETFD, FD_CLOEXEC);
 	daemon_prepare();
-	/* Large tables go back to the kernel when freed, and hundreds of threads share few heaps.
+	/*
+	 * Keep the heap small: large tables go back to the kernel when they are freed, and hundreds
+	 * of threads share two malloc arenas.
 	 */
 	mallopt(M_MMAP_THRESHOLD, 128 * KIB);
 	mallopt(M_TRIM_THRESHOLD, MIB);
@@ -81,8 +89,10 @@ static int read_settings(struct worker *worker, const struct link_message *setti
 				    settings->length, error_text);
 }
 
-/* Counters live in memory that the supervisor holds, so that they go on where the last worker's
- * were. */
+/*
+ * Moves the counters into a memfd that the supervisor holds, and adds the previous worker's to
+ * them, so that they keep counting across crashes and upgrades.
+ */
 static void continue_counters(void)
 {
 	const struct link_message *old = fd_store_get(RECORD_COUNTERS);
@@ -94,7 +104,10 @@ static void continue_counters(void)
 		fd_store_put(RECORD_COUNTERS, 0, counter_names, counter_names_bytes, fd);
 }
 
-/* A crashed worker's cache is not taken over: whatever went wrong there may have damaged it. */
+/*
+ * Creates the cache, and adopts the previous worker's blocks if it sealed them. A worker that
+ * crashed has not, and whatever went wrong there may have damaged them.
+ */
 static int open_cache(struct worker *worker)
 {
 	const struct link_message *old = fd_store_get(RECORD_ARENA);
@@ -109,7 +122,10 @@ static int open_cache(struct worker *worker)
 	return 0;
 }
 
-/* A peerd that is frozen would keep it in memory. */
+/*
+ * Frees the memory of a previous cache that was not adopted. Closing it is not enough: a peerd that
+ * has hung still has it open, and would keep it in memory.
+ */
 static void discard_old_cache(const struct worker *worker)
 {
 	const struct link_message *old = fd_store_get(RECORD_ARENA);
@@ -174,7 +190,7 @@ static int start_serving(struct worker *worker, struct error_text *error_text)
 		     : 0;
 }
 
-/* Signals for the mount are the supervisor's business, as long as there is one. */
+/* Passes a request to stop on to the supervisor, or unmounts if there is no supervisor. */
 static void on_signal(struct worker *worker)
 {
 	struct signalfd_siginfo signal;
@@ -188,7 +204,9 @@ static void on_signal(struct worker *worker)
 		detach_mount(worker->parts.mount_point, worker->device);
 }
 
-/* Returns whether the successor can take over. */
+/*
+ * Handles a message from the supervisor. Returns true if this worker has drained and must retire.
+ */
 static bool on_message(struct worker *worker)
 {
 	CLEANUP(link_message_free) struct link_message *message = link_receive(WORKER_LINK);
@@ -203,7 +221,7 @@ static bool on_message(struct worker *worker)
 	}
 	if (!message || message->header.type != LINK_RETIRE)
 		return false;
-	/* All that could be stuck on storage is waited for while the guests still run. */
+	/* Drain requests last, so that guests keep running during the other waits for storage. */
 	if (image_set_commit_within(worker->parts.images, 2 * DRAIN_TIMEOUT) &&
 	    control_pause(worker->control, DRAIN_TIMEOUT) && fs_drain(worker->fs, DRAIN_TIMEOUT))
 		return true;
@@ -212,6 +230,7 @@ static bool on_message(struct worker *worker)
 	return false;
 }
 
+/* Returns true if the worker is to retire, or false if the mount is gone. */
 static bool wait_for_end(struct worker *worker)
 {
 	while (!unmounted) {
@@ -235,6 +254,7 @@ static void close_parts(struct worker *worker, bool retiring)
 	if (!retiring)
 		state_dir_leaving(worker->state_lock);
 	control_stop(worker->control);
+	/* The successor needs the records of the nodes and handles that fs_destroy() frees. */
 	fd_store_freeze(retiring);
 	fs_destroy(worker->fs);
 	fd_store_freeze(false);
@@ -272,7 +292,10 @@ int worker_main(void)
 		return EXIT_FAILURE;
 	if (worker.start.detached && worker.start.generation > 1)
 		log_to_syslog();
-	/* The records are the successor's, so a worker that fails here takes nothing apart. */
+	/*
+	 * A worker that fails here exits without cleaning up, since that would delete records that
+	 * the next worker needs.
+	 */
 	if (read_settings(&worker, fd_store_get(RECORD_SETTINGS), &error_text) ||
 	    open_parts(&worker, &error_text) || start_serving(&worker, &error_text))
 		_exit(refuse(&error_text));

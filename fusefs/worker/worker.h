@@ -1,5 +1,5 @@
-/* The process that serves requests, from what the supervisor hands it. */
+/* The worker: the process that serves requests, starting from the records in the fd store. */
 #pragma once
 
-/* Returns the exit status. */
+/* Runs until the mount is gone or the worker is retired, and returns the exit status. */
 int worker_main(void);
