@@ -64,8 +64,7 @@ static size_t position_for(const struct block_directory *directory, uint64_t ide
 {
 	size_t position = home_of(directory, hash_in(identity));
 
-	while (directory->slots[position] &&
-	       (directory->slots[position] ^ identity) >> COUNT_BITS)
+	while (directory->slots[position] && (directory->slots[position] ^ identity) >> COUNT_BITS)
 		position = after(directory, position);
 	return position;
 }
@@ -78,8 +77,7 @@ static void insert(struct block_directory *directory, uint64_t slot)
 	DEBUG_ASSERT(directory->count + 1 < slot_count(directory));
 	directory->slots[position_for(directory, slot)] = slot;
 	directory->count++;
-	set_word(directory, index,
-		 directory->summary.words[index] | bloom_bits(hash_in(slot)));
+	set_word(directory, index, directory->summary.words[index] | bloom_bits(hash_in(slot)));
 }
 
 static size_t words_for(size_t count)
@@ -142,8 +140,8 @@ bool block_directory_add(struct block_directory *directory, block_key key, holde
 		return true;
 	}
 	if (directory->count >= directory->summary.word_count * BLOOM_MAX_PER_WORD) {
-		uint64_t growth = bytes_for(words_for(directory->count)) -
-				  block_directory_bytes(directory);
+		uint64_t growth =
+			bytes_for(words_for(directory->count)) - block_directory_bytes(directory);
 
 		if (!growth || growth > room)
 			return false;
@@ -168,8 +166,7 @@ static void vacate(struct block_directory *directory, size_t gap)
 	     position = after(directory, position)) {
 		size_t home = home_of(directory, hash_in(directory->slots[position]));
 
-		if (distance(directory, home, position) >=
-		    distance(directory, gap, position)) {
+		if (distance(directory, home, position) >= distance(directory, gap, position)) {
 			directory->slots[gap] = directory->slots[position];
 			gap = position;
 		}
@@ -178,8 +175,7 @@ static void vacate(struct block_directory *directory, size_t gap)
 	directory->count--;
 }
 
-void block_directory_remove(struct block_directory *directory, block_key key,
-			    holder_id holder)
+void block_directory_remove(struct block_directory *directory, block_key key, holder_id holder)
 {
 	uint64_t identity = identity_of(directory, key, holder), word = 0;
 	size_t position = position_for(directory, identity),
@@ -226,8 +222,7 @@ size_t block_directory_take_changes(struct block_directory *directory,
 {
 	size_t count = 0;
 
-	for (size_t i = 0;
-	     directory->any_changed && i < howmany(directory->summary.word_count, 64);
+	for (size_t i = 0; directory->any_changed && i < howmany(directory->summary.word_count, 64);
 	     i++) {
 		while (directory->changed[i]) {
 			size_t index;
@@ -236,8 +231,7 @@ size_t block_directory_take_changes(struct block_directory *directory,
 				return count;
 			index = i * 64 + item_take(&directory->changed[i]);
 			changes[count++] =
-				(struct summary_change){ index,
-							 directory->summary.words[index] };
+				(struct summary_change){ index, directory->summary.words[index] };
 		}
 	}
 	directory->any_changed = false;

@@ -51,8 +51,7 @@ uint64_t block_directory_bytes(const struct block_directory *directory);
 bool block_directory_add(struct block_directory *directory, block_key key, holder_id holder,
 			 uint64_t room);
 /* Counts one copy fewer. A block that is not listed for this holder is ignored. */
-void block_directory_remove(struct block_directory *directory, block_key key,
-			    holder_id holder);
+void block_directory_remove(struct block_directory *directory, block_key key, holder_id holder);
 /* Forgets all of a holder's blocks. If there were any, this rebuilds the directory. */
 void block_directory_remove_holder(struct block_directory *directory, holder_id holder);
 

@@ -25,8 +25,8 @@ struct direct_reader {
 	nanoseconds resumes_at;
 };
 
-static bool read_at(const struct direct_reader *reader, enum cache_file file,
-		    uint64_t offset, void *bytes, size_t length)
+static bool read_at(const struct direct_reader *reader, enum cache_file file, uint64_t offset,
+		    void *bytes, size_t length)
 {
 	return pread(reader->fds[file], bytes, length, (off_t)offset) == (ssize_t)length;
 }
@@ -94,16 +94,15 @@ static uint64_t bucket_offset(const struct tables_header *tables, const struct d
  * Reads the headers of a slot and of its extent. For an uncompressed block they lie within one
  * page, and copying all that is between them costs less than a second system call.
  */
-static bool read_headers(const struct direct_reader *reader, slot_id id,
-			 struct extent *extent, struct slot *slot)
+static bool read_headers(const struct direct_reader *reader, slot_id id, struct extent *extent,
+			 struct slot *slot)
 {
 	uint8_t page[BLOCK_BYTES];
 	size_t distance = slot_offset(id) - extent_offset(id);
 
 	if (distance >= sizeof(page))
 		return read_at(reader, CACHE_ARENA, slot_offset(id), slot, sizeof(*slot)) &&
-		       read_at(reader, CACHE_ARENA, extent_offset(id), extent,
-			       sizeof(*extent));
+		       read_at(reader, CACHE_ARENA, extent_offset(id), extent, sizeof(*extent));
 	if (!read_at(reader, CACHE_ARENA, extent_offset(id), page, distance + sizeof(*slot)))
 		return false;
 	memcpy(extent, page, sizeof(*extent));
@@ -111,8 +110,8 @@ static bool read_headers(const struct direct_reader *reader, slot_id id,
 	return true;
 }
 
-static void take_bytes(const struct direct_reader *reader, uint64_t offset,
-		       const struct slot *slot, struct wanted_block *wanted)
+static void take_bytes(const struct direct_reader *reader, uint64_t offset, const struct slot *slot,
+		       struct wanted_block *wanted)
 {
 	char stored[BLOCK_BYTES], expanded[BLOCK_BYTES];
 	const bool compressed = slot->length < BLOCK_BYTES;
@@ -127,8 +126,7 @@ static void take_bytes(const struct direct_reader *reader, uint64_t offset,
 		wanted->kept = may_be_promised(slot);
 }
 
-static void search(const struct direct_reader *reader, uint64_t bucket,
-		   struct wanted_block *wanted)
+static void search(const struct direct_reader *reader, uint64_t bucket, struct wanted_block *wanted)
 {
 	struct extent extent;
 	struct slot slot;
@@ -136,8 +134,7 @@ static void search(const struct direct_reader *reader, uint64_t bucket,
 
 	if (!read_at(reader, CACHE_TABLES, bucket, &id, sizeof(id)))
 		return;
-	for (int left = MAX_CHAIN;
-	     id && left && read_headers(reader, id, &extent, &slot);
+	for (int left = MAX_CHAIN; id && left && read_headers(reader, id, &extent, &slot);
 	     left--, id = slot.chain) {
 		if (digest_equal(&slot.digest, wanted->digest)) {
 			take_bytes(reader, bytes_offset(id, &extent), &slot, wanted);
@@ -167,8 +164,7 @@ void direct_read_block(struct direct_reader *reader, struct wanted_block *wanted
 	/* The mount may have resized its table since we last read the header. */
 	if (!wanted->found && read_tables(reader) &&
 	    bucket_offset(&reader->tables, wanted->digest) != bucket)
-		search(reader, bucket_offset(&reader->tables, wanted->digest),
-		       wanted);
+		search(reader, bucket_offset(&reader->tables, wanted->digest), wanted);
 	took = monotonic_now() - began;
 	/* The files are in memory, so any input from a disk was from swap. */
 	if (took > QUICK && sectors_read() != sectors)

@@ -157,8 +157,8 @@ static struct session *choose_mount(const struct job *job, const struct pool *po
 {
 	holder_id holders[MAX_HOLDERS];
 
-	for (size_t i = pool ? block_directory_holders(&pool->directory,
-						       digest_key(&item->digest), holders)
+	for (size_t i = pool ? block_directory_holders(&pool->directory, digest_key(&item->digest),
+						       holders)
 			     : 0;
 	     i--;) {
 		struct session *mount = job->peerd->holders[holders[i]];
@@ -241,8 +241,8 @@ static void dispatch(struct job *job, uint64_t items)
  * Returns item `i` if it can be had without asking anyone, and else NULL. It is either a lent
  * block, or is read directly from a mount's cache into `room`, if that is not NULL.
  */
-static const void *find_without_asking(struct job *job, const struct pool *pool, size_t i, void *room,
-				uint64_t *kept)
+static const void *find_without_asking(struct job *job, const struct pool *pool, size_t i,
+				       void *room, uint64_t *kept)
 {
 	struct wanted_block wanted = { .digest = &job->items[i].digest, .destination = room };
 	const void *lent = lent_find(job->peerd, pool, wanted.digest);
@@ -271,7 +271,8 @@ static void start_blocks(struct job *job, const struct question *question)
 		const void *block;
 
 		job->items[i].digest = *digest;
-		block = pool ? find_without_asking(job, pool, i, few ? rooms[pieces - 1] : NULL, &kept)
+		block = pool ? find_without_asking(job, pool, i, few ? rooms[pieces - 1] : NULL,
+						   &kept)
 			     : NULL;
 		if (block) {
 			answer.found |= (uint64_t)1 << i;

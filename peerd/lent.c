@@ -172,8 +172,7 @@ static struct loan *allocate_loan(struct lent *lent)
 	while ((loan = &lent->loans[lent->hand++ % lent->count])->used)
 		loan->used = false;
 	table_remove(&lent->by_hash, &loan->link);
-	block_directory_remove(&loan->pool->directory, digest_key(&loan->digest),
-			       HOLDER_LENT);
+	block_directory_remove(&loan->pool->directory, digest_key(&loan->digest), HOLDER_LENT);
 	lent->dropped_blocks++;
 	return loan;
 }
@@ -198,8 +197,7 @@ void on_lend_from_peer(struct session *session, const struct frame *frame)
 			continue;
 		loan = allocate_loan(lent);
 		if (!loan) {
-			block_directory_remove(&pool->directory, digest_key(&digest),
-					       HOLDER_LENT);
+			block_directory_remove(&pool->directory, digest_key(&digest), HOLDER_LENT);
 			break;
 		}
 		*loan = (struct loan){ .digest = digest, .pool = pool };

@@ -239,7 +239,8 @@ void link_take_descriptors(struct link *link, int fds[MAX_DESCRIPTORS])
  */
 static ssize_t read_plain(struct link *link, void *destination, size_t room)
 {
-	struct msghdr message = { .msg_iov = &(struct iovec){ destination, room }, .msg_iovlen = 1 };
+	struct msghdr message = { .msg_iov = &(struct iovec){ destination, room },
+				  .msg_iovlen = 1 };
 	ssize_t got = link->has_read ? read(link->socket, destination, room)
 				     : descriptors_receive(link->socket, &message, link->fds,
 							   MAX_DESCRIPTORS);
@@ -265,7 +266,8 @@ static bool fill(struct link *link, size_t wanted)
 		ssize_t got;
 
 		errno = 0;
-		got = link->tls ? (ssize_t)tls_result(link, SSL_read(link->tls, destination, (int)room))
+		got = link->tls ? (ssize_t)tls_result(link,
+						      SSL_read(link->tls, destination, (int)room))
 				: read_plain(link, destination, room);
 		if (got <= 0)
 			return false;

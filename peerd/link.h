@@ -25,8 +25,7 @@ struct link_handler {
 	void (*secured)(void *owner); /* the TLS handshake is over */
 	void (*frame)(void *owner, const struct frame *frame);
 	/* `cause` is NULL if there was no error. The link is freed when this returns. */
-	void (*closed)(void *owner,
-		       const char *cause);
+	void (*closed)(void *owner, const char *cause);
 };
 
 /* Takes over a non-blocking socket, which may still be connecting, and `tls`, which may be NULL. */

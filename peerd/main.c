@@ -174,8 +174,8 @@ int main(int argc, char **argv)
 {
 	static struct peerd peerd;
 	struct error_text error_text;
-	int error = invocation_parse(argc, argv, &invocation, &error_text)
-			    ?: run(&peerd, &error_text);
+	int error =
+		invocation_parse(argc, argv, &invocation, &error_text) ?: run(&peerd, &error_text);
 
 	if (error < 0)
 		log_error("%s", error_text.text);

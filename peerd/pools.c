@@ -25,8 +25,7 @@ static bool is_in_use(const struct peerd *peerd, const struct pool *pool)
 	TAILQ_FOREACH(session, &peerd->sessions, link)
 		if (session->pool == pool)
 			return true;
-	return pool->directory.count || pool->directory.any_changed ||
-	       pool->directory.reshaped;
+	return pool->directory.count || pool->directory.any_changed || pool->directory.reshaped;
 }
 
 struct pool *pool_get(struct peerd *peerd, uint64_t id)
@@ -86,7 +85,8 @@ static void open_cache(struct session *mount)
 	link_take_descriptors(mount->wire, fds);
 	mount->direct_reader = direct_read_open(fds);
 	if (mount->direct_reader)
-		mount->direct_reads = must_alloc(FRAME_MAX_DIRECT_BLOCKS * sizeof(*mount->direct_reads));
+		mount->direct_reads =
+			must_alloc(FRAME_MAX_DIRECT_BLOCKS * sizeof(*mount->direct_reads));
 }
 
 void mount_attach(struct session *session)
@@ -127,7 +127,8 @@ void mount_detach(struct session *session)
 static void report_direct_reads(struct session *mount)
 {
 	if (mount->direct_read_count && link_backlog(mount->wire) < LIGHT_BACKLOG)
-		link_send(mount->wire, (struct frame_header){ .type = FRAME_PEEKED }, mount->direct_reads,
+		link_send(mount->wire, (struct frame_header){ .type = FRAME_PEEKED },
+			  mount->direct_reads,
 			  mount->direct_read_count * sizeof(*mount->direct_reads));
 	mount->direct_read_count = 0;
 }

@@ -26,7 +26,7 @@ static json_t *describe_peer(const struct peer *peer)
 	json_put(row, "state", json_string(state_of(peer)));
 	json_put(row, "problem",
 		 json_text(peer->down_reason && !strcmp(state_of(peer), "down") ? peer->down_reason
-									       : ""));
+										: ""));
 	json_put_number(row, "latency_us", peer->breaker.short_term / MICROSECOND);
 	json_put_number(row, "long_latency_us", peer->breaker.long_term / MICROSECOND);
 	json_put_number(row, "storage_latency_us", peer->breaker.storage / MICROSECOND);

@@ -57,8 +57,8 @@ static void send_changes(struct peerd *peerd, struct pool *pool)
 {
 	static struct summary_change changes[DELTA_CHANGES];
 
-	for (size_t count; (count = block_directory_take_changes(&pool->directory, changes,
-								 DELTA_CHANGES));) {
+	for (size_t count;
+	     (count = block_directory_take_changes(&pool->directory, changes, DELTA_CHANGES));) {
 		struct session *session;
 
 		TAILQ_FOREACH(session, &peerd->sessions, link) {

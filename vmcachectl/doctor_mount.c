@@ -110,7 +110,7 @@ static bool check_guest(struct checkup *checkup, const json_t *guest)
 	const char *state = json_string_at(guest, "state"), *cause = json_string_at(guest, "cause");
 	/* These states can be fixed by a setting on the host, so they get a warning. */
 	bool fixable = !strcmp(state, "unreadable") || !strcmp(state, "outrunning") ||
-			!strcmp(state, "oversized");
+		       !strcmp(state, "oversized");
 
 	if (!strcmp(state, "holding") || !strcmp(state, "new"))
 		return true;

@@ -210,6 +210,7 @@ static bool grows_freely(const struct arena *arena)
 
 static void unprepare_locked(struct arena *arena)
 {
+	ASSERT_LOCKED(&arena->lock);
 	for (; arena->prepared_end > arena->last_live + 1; arena->prepared_end--)
 		madvise(extent_at(arena, arena->prepared_end - 1), EXTENT_BYTES, MADV_REMOVE);
 	arena->prepared_end = 0;
@@ -251,6 +252,7 @@ static uint32_t open_extent(struct arena *arena, size_t slot_bytes)
 	bool is_remainder = bytes < usual;
 	struct extent *extent;
 
+	ASSERT_LOCKED(&arena->lock);
 	if (bytes < slot_bytes + (size_t)2 * HEADER_BYTES ||
 	    (is_remainder && (arena->remainder || arena->mixed)))
 		return 0;
@@ -292,6 +294,7 @@ static void doom(struct arena *arena, uint32_t number)
 {
 	struct extent *extent = extent_at(arena, number);
 
+	ASSERT_LOCKED(&arena->lock);
 	if (extent->used < extent->capacity)
 		list_remove(arena, extent);
 	class_of(arena, extent->slot_bytes)->free_bytes -=
@@ -307,6 +310,7 @@ static void give_back(struct arena *arena, uint32_t number)
 {
 	struct extent *extent = extent_at(arena, number);
 
+	ASSERT_LOCKED(&arena->lock);
 	if (!extent->doomed)
 		doom(arena, number);
 	if (extent->slot_bytes < BLOCK_BYTES && !--arena->small_extents)
@@ -330,6 +334,7 @@ slot_id arena_alloc(struct arena *arena, size_t length, uint8_t home)
 	slot_id id;
 	WITH_LOCK(&arena->lock);
 
+	ASSERT(length && length <= BLOCK_BYTES && home);
 	if (slot_bytes < BLOCK_BYTES)
 		arena->mixed = true;
 	number = class->with_room ?: open_extent(arena, slot_bytes);
@@ -352,6 +357,7 @@ void arena_free(struct arena *arena, slot_id id)
 	struct extent *extent = extent_at(arena, number);
 	WITH_LOCK(&arena->lock);
 
+	ASSERT(arena_slot(arena, id)->length && !arena_slot(arena, id)->pins);
 	*arena_slot(arena, id) = (struct slot){ .chain = extent->free_slots };
 	extent->free_slots = id;
 	arena->filled -= cost_of(extent, 1);

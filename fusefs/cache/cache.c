@@ -5,6 +5,7 @@
 
 bool pin_slot(struct cache *cache, struct shard *shard, slot_id id, struct cache_pin *pin)
 {
+	ASSERT_LOCKED(&shard->lock);
 	if (!shard_pin(shard, id))
 		return false;
 	*pin = (struct cache_pin){ arena_bytes(cache->arena, id),
@@ -138,6 +139,7 @@ void cache_prefetch_digests(struct cache *cache, const struct digest *digests, s
 {
 	uint64_t hashes[PREFETCH_BLOCKS];
 
+	ASSERT(count <= PREFETCH_BLOCKS);
 	for (size_t i = 0; i < count; i++)
 		hashes[i] = digest_hash(&digests[i], cache->seed);
 	prefetch_hashes(cache, hashes, count);
@@ -147,6 +149,7 @@ void cache_prefetch_keys(struct cache *cache, const block_key *keys, size_t coun
 {
 	uint64_t hashes[PREFETCH_BLOCKS];
 
+	ASSERT(count <= PREFETCH_BLOCKS);
 	for (size_t i = 0; i < count; i++)
 		hashes[i] = key_hash(keys[i], cache->seed);
 	prefetch_hashes(cache, hashes, count);

@@ -38,6 +38,7 @@ bool shard_wants_compression(const struct cache *cache, const struct shard *shar
 {
 	uint64_t capacity = capacity_of(cache);
 
+	ASSERT_LOCKED(&shard->lock);
 	return cache->compressing && cache->limit >= SMALLEST_LIMIT &&
 	       shard->untried > capacity / RECENT_SHARE / BLOCK_BYTES &&
 	       shard->main_bytes + shard->blocks * sizeof(struct slot) >
@@ -56,6 +57,7 @@ static size_t pick_locked(struct shard *shard, uint64_t capacity, slot_id *ids)
 	uint64_t recent = capacity / RECENT_SHARE / BLOCK_BYTES;
 	size_t count = 0;
 
+	ASSERT_LOCKED(&shard->lock);
 	/*
 	 * Start over at the end of the list: blocks that found no smaller slot are still untried.
 	 */

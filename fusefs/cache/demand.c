@@ -149,13 +149,14 @@ struct bid {
 
 /* Works out from a process's curve what each portion above its floor would save. */
 static void make_bid_locked(const struct quotas *quotas, struct bid *bid, struct curve_shape *shape,
-		     uint64_t bytes_per_block)
+			    uint64_t bytes_per_block)
 {
 	struct account *account = bid->account;
 	double blocks =
 		(double)quotas_usage(quotas, account->last_owner).floor / (double)bytes_per_block;
 	double portion = (double)quotas->room / 2 / PORTIONS / (double)bytes_per_block;
 
+	ASSERT_LOCKED(&quotas->lock);
 	shape_straighten(shape);
 	for (size_t i = 0; i < PORTIONS; i++)
 		bid->saved[i] = (float)(account->rate *
@@ -169,6 +170,7 @@ static void make_bid_locked(const struct quotas *quotas, struct bid *bid, struct
  */
 static void auction_locked(const struct quotas *quotas, struct bid *bids, size_t count)
 {
+	ASSERT_LOCKED(&quotas->lock);
 	for (size_t left = PORTIONS; left && count; left--) {
 		struct bid *best = bids;
 

@@ -34,6 +34,7 @@ void feed_destroy(struct feed *feed)
 
 static void wake_locked(struct feed *feed)
 {
+	ASSERT_LOCKED(&feed->lock);
 	feed->woken = true;
 	pthread_cond_signal(&feed->wake);
 }

@@ -49,6 +49,7 @@ void placement_hit(struct shard *shard, slot_id id, struct cache_user user)
 {
 	struct slot *slot = arena_slot(shard->arena, id);
 
+	ASSERT_LOCKED(&shard->lock);
 	slot->flags &= ~(SLOT_RESCUED | (user.pace == PACE_SCATTERED ? SLOT_STREAMED : 0));
 	shard_touch(shard, id, slot->flags & SLOT_YIELDED ? LIST_SPARE : LIST_MAIN);
 	if (slot->owner != user.owner)
@@ -60,6 +61,7 @@ void placement_hint(struct shard *shard, slot_id id, enum cache_hint hint)
 	struct slot *slot = arena_slot(shard->arena, id);
 	enum slot_list list;
 
+	ASSERT_LOCKED(&shard->lock);
 	if (hint == HINT_NONE || slot->flags & SLOT_YIELDED)
 		return;
 	if (hint == HINT_RESCUED)
@@ -110,7 +112,8 @@ static bool may_take(const struct shard *shard, const struct slot *slot, struct 
 	}
 	quota.bytes -= MIN(quota.bytes, slot_bytes_for(slot->length));
 	*over_target = quota.bytes >= quota.target;
-	return *over_target || (quota.bytes >= quota.floor && (seeker.below_target || !seeker.owner));
+	return *over_target ||
+	       (quota.bytes >= quota.floor && (seeker.below_target || !seeker.owner));
 }
 
 /*
@@ -148,6 +151,7 @@ static slot_id least_valuable_to(struct shard *shard, owner_id owner)
 
 slot_id placement_least_valuable(struct shard *shard)
 {
+	ASSERT_LOCKED(&shard->lock);
 	return least_valuable_to(shard, NO_OWNER) ?: oldest_unpinned(shard, LIST_MAIN);
 }
 
@@ -190,7 +194,7 @@ static slot_id choose_victim(struct shard *shard, const struct candidate *candid
 		return 0;
 	quota = quotas_usage(shard->quotas, seeker.owner);
 	seeker.below_target = quota.bytes < quota.target && quota.rereads &&
-			     candidate->user.pace < PACE_FIRST_PASS;
+			      candidate->user.pace < PACE_FIRST_PASS;
 	victim = oldest_takeable(shard, seeker, &over_target);
 	if (!victim || (seeker.below_target && over_target) || beats(shard, count, victim))
 		return victim;
@@ -220,6 +224,7 @@ static void note_eviction(struct shard *shard, slot_id id)
 
 void placement_evict(struct shard *shard, slot_id id)
 {
+	ASSERT_LOCKED(&shard->lock);
 	note_eviction(shard, id);
 	shard_remove(shard, id);
 }
@@ -297,6 +302,7 @@ static slot_id displace(struct shard *shard, slot_id victim, const struct candid
 				 : least_valuable_to(shard, candidate->user.owner);
 	}
 	if (victim) {
+		ASSERT(!arena_slot(shard->arena, victim)->pins);
 		note_eviction(shard, victim);
 		shard_detach(shard, victim);
 	}
@@ -321,6 +327,7 @@ static slot_id make_room(struct placement *placement, struct shard *shard,
 static slot_id find_slot(struct placement *placement, struct shard *shard,
 			 const struct candidate *candidate)
 {
+	ASSERT_LOCKED(&shard->lock);
 	if (!get_below_limit(shard, candidate))
 		return 0;
 	if (arena_room(shard->arena) >= BLOCK_COST) {

@@ -66,6 +66,7 @@ static void update_weight_locked(struct quotas *quotas, struct account *account)
 	const struct membership *membership;
 	unsigned int weight = 0;
 
+	ASSERT_LOCKED(&quotas->lock);
 	LIST_FOREACH(membership, &account->memberships, link)
 		weight = MAX(weight, *membership->weight);
 	quotas->total_weight += (uint64_t)weight - account->weight;

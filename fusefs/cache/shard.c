@@ -81,6 +81,7 @@ slot_id shard_find(const struct shard *shard, const struct digest *digest, uint6
 {
 	slot_id id = *bucket_of(shard, hash);
 
+	ASSERT_LOCKED(&shard->lock);
 	while (id && !digest_equal(&slot_of(shard, id)->digest, digest))
 		id = slot_of(shard, id)->chain;
 	return id;
@@ -91,6 +92,7 @@ void shard_prefetch(const struct shard *shard, uint64_t hash, int depth)
 	const struct slot *slot;
 	slot_id id;
 
+	ASSERT_LOCKED(&shard->lock);
 	if (!depth) {
 		__builtin_prefetch(bucket_of(shard, hash));
 		sketch_prefetch(&shard->sketch, hash);
@@ -115,6 +117,7 @@ slot_id shard_find_key(const struct shard *shard, block_key key, uint64_t hash)
 {
 	slot_id id = *bucket_of(shard, hash);
 
+	ASSERT_LOCKED(&shard->lock);
 	while (id && digest_key(&slot_of(shard, id)->digest) != key)
 		id = slot_of(shard, id)->chain;
 	return id;
@@ -186,6 +189,8 @@ void shard_touch(struct shard *shard, slot_id id, enum slot_list list)
 	const struct slot *slot = slot_of(shard, id);
 	bool changes_list = slot->list != list;
 
+	ASSERT_LOCKED(&shard->lock);
+	ASSERT(slot->list != LIST_NONE);
 	if (changes_list)
 		tally(shard, slot, -1);
 	unlist(shard, id);
@@ -196,6 +201,7 @@ void shard_touch(struct shard *shard, slot_id id, enum slot_list list)
 
 void shard_recharge(struct shard *shard, slot_id id, owner_id owner)
 {
+	ASSERT_LOCKED(&shard->lock);
 	tally(shard, slot_of(shard, id), -1);
 	slot_of(shard, id)->owner = owner;
 	tally(shard, slot_of(shard, id), 1);
@@ -203,6 +209,7 @@ void shard_recharge(struct shard *shard, slot_id id, owner_id owner)
 
 void shard_set_tried(struct shard *shard, slot_id id, bool hot)
 {
+	ASSERT_LOCKED(&shard->lock);
 	tally(shard, slot_of(shard, id), -1);
 	slot_of(shard, id)->flags |= SLOT_TRIED | (hot ? SLOT_HOT : 0);
 	tally(shard, slot_of(shard, id), 1);
@@ -223,6 +230,8 @@ void shard_move(struct shard *shard, slot_id from, slot_id to, const void *bytes
 	struct slot *old = slot_of(shard, from), *new = slot_of(shard, to);
 	uint16_t length = new->length;
 
+	ASSERT_LOCKED(&shard->lock);
+	ASSERT(old->list != LIST_NONE);
 	memcpy(arena_bytes(shard->arena, to), bytes, length);
 	memcpy(new, old, offsetof(struct slot, home));
 	new->pins = 0;
@@ -245,6 +254,8 @@ void shard_detach(struct shard *shard, slot_id id)
 {
 	struct slot *slot = slot_of(shard, id);
 
+	ASSERT_LOCKED(&shard->lock);
+	ASSERT(slot->list != LIST_NONE);
 	feed_note(shard->feed, digest_key(&slot->digest), slot->epoch, false);
 	*link_to(shard, id) = slot->chain;
 	tally(shard, slot, -1);
@@ -265,6 +276,7 @@ bool shard_pin(struct shard *shard, slot_id id)
 {
 	struct slot *slot = slot_of(shard, id);
 
+	ASSERT_LOCKED(&shard->lock);
 	return slot->pins < UINT16_MAX && ++slot->pins;
 }
 
@@ -272,6 +284,8 @@ void shard_unpin(struct shard *shard, slot_id id)
 {
 	struct slot *slot = slot_of(shard, id);
 
+	ASSERT_LOCKED(&shard->lock);
+	ASSERT(slot->pins);
 	if (!--slot->pins && slot->list == LIST_NONE)
 		arena_free(shard->arena, id);
 }

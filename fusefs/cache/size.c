@@ -70,6 +70,7 @@ static void limit_arena_locked(struct cache *cache, bool urgent)
 			  quotas_overhead_bytes(cache->quotas) +
 			  cache->table_blocks * cache->shard_count * TABLE_BYTES_PER_BLOCK;
 
+	ASSERT_LOCKED(&cache->resizing);
 	quotas_set_room(cache->quotas, limit - cache->reserved);
 	cache->shrinking = true;
 	arena_set_limit(cache->arena, limit - MIN(limit, others));
@@ -93,6 +94,7 @@ static void resize_tables_locked(struct cache *cache, uint64_t blocks, bool urge
 {
 	bool differs = blocks != cache->table_blocks;
 
+	ASSERT_LOCKED(&cache->resizing);
 	cache->table_blocks = blocks;
 	limit_arena_locked(cache, urgent);
 	for (size_t i = 0; differs && i < cache->shard_count; i++) {
@@ -106,6 +108,7 @@ static void apply_limit_locked(struct cache *cache)
 {
 	uint64_t size = cache->size, limit = MIN(size, cache->ceiling);
 
+	ASSERT_LOCKED(&cache->resizing);
 	if (limit > cache->limit)
 		cache->placement.has_filled = false;
 	cache->limit = limit;
@@ -130,7 +133,8 @@ void cache_resize(struct cache *cache, uint64_t size)
 	apply_limit_locked(cache);
 	blocks = expected_blocks(cache);
 	now = cache->table_blocks;
-	resize_tables_locked(cache, is_worth_shrinking(now, blocks) ? blocks : MAX(now, blocks), false);
+	resize_tables_locked(cache, is_worth_shrinking(now, blocks) ? blocks : MAX(now, blocks),
+			     false);
 }
 
 /*
@@ -144,8 +148,8 @@ void cache_set_ceiling(struct cache *cache, uint64_t ceiling, bool urgent)
 	cache->ceiling = ceiling;
 	apply_limit_locked(cache);
 	if (cache_usage(cache).blocks / cache->shard_count < cache->table_blocks / 2)
-		resize_tables_locked(cache, MIN(expected_blocks(cache), (uint64_t)cache->table_blocks),
-			      urgent);
+		resize_tables_locked(
+			cache, MIN(expected_blocks(cache), (uint64_t)cache->table_blocks), urgent);
 	else
 		limit_arena_locked(cache, urgent);
 }

@@ -64,6 +64,7 @@ unsigned int sketch_count(const struct sketch *sketch, uint64_t hash)
  */
 void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count)
 {
+	DEBUG_ASSERT(count <= MAX_COUNT);
 	for (size_t probe = 0, shift; sketch->word_count && probe < PROBES; probe++) {
 		uint64_t *word = locate(sketch, hash, probe, &shift);
 		uint64_t now = *word >> shift & MAX_COUNT;

@@ -62,7 +62,7 @@ struct pass {
 	const struct backing *backing;
 
 	pthread_mutex_t lock; /* guards what follows */
-	struct audit *total; /* its offset is where the next stripe may begin */
+	struct audit *total;  /* its offset is where the next stripe may begin */
 	nanoseconds paid_until, reported_at;
 	int error;
 };
@@ -159,8 +159,7 @@ static int run_steps(struct call *call, struct image *image, const struct backin
 
 	if (error)
 		return error;
-	for (uint64_t i = 1;
-	     i < MIN(count, howmany(audit->size, STRIPE_BYTES)); i++)
+	for (uint64_t i = 1; i < MIN(count, howmany(audit->size, STRIPE_BYTES)); i++)
 		thread_group_start(&threads, "audit", run_audit_thread, &pass);
 	run_audit_thread(&pass);
 	thread_group_wait(&threads);

@@ -8,8 +8,8 @@
 struct call {
 	const struct control_target *target;
 	pthread_mutex_t *config_lock; /* guards target->config */
-	const atomic_bool *stopping; /* once it is set, long commands must end */
-	int socket; /* for progress messages */
+	const atomic_bool *stopping;  /* once it is set, long commands must end */
+	int socket;		      /* for progress messages */
 	const json_t *request;
 	json_t *reply;		      /* an empty object, to be filled in */
 	struct error_text error_text; /* for a command that fails */

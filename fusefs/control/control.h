@@ -10,7 +10,7 @@
 /* What the commands act on. All of it is borrowed until control_stop(). */
 struct control_target {
 	const char *image_dir, *mount_point;
-	int root; /* a descriptor of the image directory */
+	int root;	       /* a descriptor of the image directory */
 	struct config *config; /* after control_start(), only commands may touch it */
 	bool passing; /* pass-through mode: everything bypasses the cache, whatever the settings */
 	struct store *store;

@@ -29,7 +29,7 @@ struct control {
 	atomic_bool stopping;
 
 	pthread_mutex_t lock; /* guards the list of clients */
-	pthread_cond_t left; /* signalled when a client has gone */
+	pthread_cond_t left;  /* signalled when a client has gone */
 	LIST_HEAD(, client) clients;
 	size_t client_count;
 };

@@ -151,9 +151,7 @@ void helpers_start(struct helper_queue *queue, void (*run)(void *), void *argume
 	struct job *job = must_alloc(sizeof(*job));
 	WITH_LOCK(&helpers.lock);
 
-	*job = (struct job){
-		.queue = queue, .run = run, .argument = argument, .detached = true
-	};
+	*job = (struct job){ .queue = queue, .run = run, .argument = argument, .detached = true };
 	enqueue_locked(job);
 }
 

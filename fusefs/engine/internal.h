@@ -84,7 +84,7 @@ struct runner {
 	 * and polls that tasks are waiting for, however they were submitted.
 	 */
 	unsigned int in_ring, in_flight;
-	unsigned int requests_left;	 /* that this round may still take */
+	unsigned int requests_left; /* that this round may still take */
 	enum serve_result last_result;
 	struct spin spins[2]; /* busy-polling for a request, and for a completion */
 

@@ -210,7 +210,7 @@ static void run_submitter(void *argument)
 	while (!STAILQ_EMPTY(&queue->unsubmitted)) {
 		aio_context_t aio = STAILQ_FIRST(&queue->unsubmitted)->batch->aio;
 		size_t count = take_compatible(&queue->unsubmitted, controls,
-					  !aio || is_slow(queue) ? 1 : ARRAY_SIZE(controls));
+					       !aio || is_slow(queue) ? 1 : ARRAY_SIZE(controls));
 		nanoseconds began = monotonic_now();
 
 		pthread_mutex_unlock(&queue->lock);
@@ -229,8 +229,7 @@ static void run_submitter(void *argument)
 static void leave_to_helpers(struct io_request *request)
 {
 	struct submit_queue *queue = submit_queue_of(request);
-	unsigned int wanted =
-		!request->batch->aio || is_slow(queue) ? HELPERS_PER_QUEUE : 1;
+	unsigned int wanted = !request->batch->aio || is_slow(queue) ? HELPERS_PER_QUEUE : 1;
 	WITH_LOCK(&queue->lock);
 
 	request->batch->helped = true;

@@ -170,7 +170,7 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
  * is still to be made. Only a removal or an exclusive creation fails when repeated.
  */
 static bool xattr_already_changed(struct replay_record *record, int fd, const char *name,
-			       bool removing, int flags)
+				  bool removing, int flags)
 {
 	if (!removing && !(flags & XATTR_CREATE))
 		return false;

@@ -71,7 +71,7 @@ static bool is_listed(const struct unanswered_list *list, uint64_t unique)
  * store first, since the region is about to be replaced and this worker may die too.
  */
 static void search_region(int device, const struct link_message *inflight,
-			    struct unanswered_list *list)
+			  struct unanswered_list *list)
 {
 	const struct inflight_record *record = (const void *)inflight->bytes;
 	AUTO_FREE struct fuse_in_header *request = must_alloc(record->stride);
@@ -135,7 +135,7 @@ char *inflight_create(size_t count)
 	    flock(mapped, LOCK_EX) < 0)
 		return NULL;
 	region = mmap(NULL, count * REQUEST_BUFFER_BYTES, PROT_READ | PROT_WRITE,
-			       MAP_SHARED | MAP_NORESERVE, mapped, 0);
+		      MAP_SHARED | MAP_NORESERVE, mapped, 0);
 	if (region == MAP_FAILED)
 		return NULL;
 	madvise(region, count * REQUEST_BUFFER_BYTES, MADV_NOHUGEPAGE);

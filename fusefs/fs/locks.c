@@ -88,13 +88,15 @@ int locks_set(const struct lock_request *request, bool wait_for_release)
 
 	do
 		error = set_once_locked(request);
-	while (error == -EAGAIN && wait_for_release && await_release_locked(request->handle, false));
+	while (error == -EAGAIN && wait_for_release &&
+	       await_release_locked(request->handle, false));
 	/*
 	 * To hand an image over, QEMU opens it again, closes the old open with its locks still
 	 * held, and unlocks the new one. The next host locks at once, and cannot wait for our
 	 * RELEASE. So the reply to the unlock waits for it.
 	 */
-	while (request->range.l_type == F_UNLCK && wait_for_release && await_release_locked(request->handle, true))
+	while (request->range.l_type == F_UNLCK && wait_for_release &&
+	       await_release_locked(request->handle, true))
 		;
 	return error;
 }

@@ -147,14 +147,12 @@ static enum serve_result receive(struct loop *loop, struct request_buffer *buffe
 /* Unless this returns SERVE_DONE, the request's buffer has been given back. */
 static enum serve_result take_request(struct loop *loop, struct request *request)
 {
-	enum serve_result result =
-		request->recovered ? SERVE_DONE : receive(loop, request->buffer);
+	enum serve_result result = request->recovered ? SERVE_DONE : receive(loop, request->buffer);
 
 	if (result != SERVE_DONE)
 		request_buffer_return(loop->buffers, request->buffer);
 	else if (request->buffer->request->len <= MAX_COPIED_BYTES)
-		request->buffer = request_buffer_move_to_small(loop->buffers,
-								       request->buffer);
+		request->buffer = request_buffer_move_to_small(loop->buffers, request->buffer);
 	return result;
 }
 
@@ -192,8 +190,7 @@ static enum serve_result serve(void *context)
 {
 	struct loop *loop = context;
 	struct request request = { .loop = loop,
-				   .buffer =
-					   request_buffer_take_large(loop->buffers) };
+				   .buffer = request_buffer_take_large(loop->buffers) };
 	enum serve_result result;
 
 	if (!request.buffer)

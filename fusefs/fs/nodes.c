@@ -156,7 +156,7 @@ static bool is_within(const struct node *node, const struct node *ancestor)
 
 /* Returns the nodes that the move leaves unused, for free_unused(). */
 static struct node *set_name_locked(struct nodes *nodes, struct node *node, struct node *parent,
-			     const char *name)
+				    const char *name)
 {
 	struct node *old_parent = node->parent;
 

@@ -17,7 +17,7 @@
 #define RESTING_SPARE_BYTES (3 * MIB)
 #define SPARE_LIFETIME SECOND
 
-TAILQ_HEAD(request_buffer_list, buffer);
+TAILQ_HEAD(request_buffer_list, request_buffer);
 
 struct request_buffers {
 	char *memory; /* constant */
@@ -36,8 +36,7 @@ struct request_buffers {
 struct request_buffers *request_buffers_create(void)
 {
 	char *memory = inflight_create(REQUEST_BUFFER_COUNT);
-	struct request_buffers *pool =
-		memory ? must_alloc(sizeof(*pool)) : NULL;
+	struct request_buffers *pool = memory ? must_alloc(sizeof(*pool)) : NULL;
 
 	if (!pool)
 		return NULL;
@@ -74,18 +73,15 @@ static struct request_buffer *remove_locked(struct request_buffers *pool,
 static struct request_buffer *take(struct request_buffers *pool,
 				   struct request_buffer_list *preferred)
 {
-	struct request_buffer_list *lists[] = { preferred, &pool->empty,
-						&pool->small };
+	struct request_buffer_list *lists[] = { preferred, &pool->empty, &pool->small };
 	WITH_LOCK(&pool->lock);
 
 	if (TAILQ_EMPTY(preferred) && TAILQ_EMPTY(&pool->empty) &&
 	    pool->made < REQUEST_BUFFER_COUNT) {
-		struct request_buffer *buffer =
-			&pool->all[pool->made];
+		struct request_buffer *buffer = &pool->all[pool->made];
 
-		buffer->request =
-			(void *)(pool->memory +
-				 pool->made++ * REQUEST_BUFFER_BYTES + REQUEST_OFFSET);
+		buffer->request = (void *)(pool->memory + pool->made++ * REQUEST_BUFFER_BYTES +
+					   REQUEST_OFFSET);
 		return buffer;
 	}
 	for (size_t i = 0; i < ARRAY_SIZE(lists); i++)
@@ -131,12 +127,10 @@ struct request_buffer *request_buffer_move_to_small(struct request_buffers *pool
 	return small;
 }
 
-void request_buffer_return(struct request_buffers *pool,
-			   struct request_buffer *buffer)
+void request_buffer_return(struct request_buffers *pool, struct request_buffer *buffer)
 {
-	struct request_buffer_list *list = buffer->present_bytes == REQUEST_BUFFER_BYTES
-						   ? &pool->large
-						   : &pool->small;
+	struct request_buffer_list *list =
+		buffer->present_bytes == REQUEST_BUFFER_BYTES ? &pool->large : &pool->small;
 
 	buffer->returned_at = clock_now(CLOCK_MONOTONIC_COARSE);
 	pthread_mutex_lock(&pool->lock);
@@ -164,17 +158,14 @@ static struct request_buffer *take_surplus(struct request_buffers *pool)
 	    (pool->spare_bytes <= MAX_SPARE_BYTES &&
 	     clock_now(CLOCK_MONOTONIC_COARSE) - oldest->returned_at < SPARE_LIFETIME))
 		return NULL;
-	return remove_locked(pool,
-			     oldest == large ? &pool->large : &pool->small,
-			     oldest);
+	return remove_locked(pool, oldest == large ? &pool->large : &pool->small, oldest);
 }
 
 bool request_buffers_trim(struct request_buffers *pool)
 {
 	struct request_buffer *buffer;
 
-	while (pool->spare_bytes > RESTING_SPARE_BYTES &&
-	       (buffer = take_surplus(pool))) {
+	while (pool->spare_bytes > RESTING_SPARE_BYTES && (buffer = take_surplus(pool))) {
 		madvise(start_of(buffer), buffer->present_bytes, MADV_REMOVE);
 		buffer->present_bytes = 0;
 		WITH_LOCK(&pool->lock);

@@ -18,7 +18,7 @@ struct request_buffer {
 	struct fuse_in_header *request;
 
 	/* Private to the pool. */
-	TAILQ_ENTRY(buffer) link;
+	TAILQ_ENTRY(request_buffer) link;
 	size_t present_bytes;
 	nanoseconds returned_at;
 };
@@ -39,8 +39,7 @@ struct request_buffer *request_buffer_take_large(struct request_buffers *pool);
 struct request_buffer *request_buffer_move_to_small(struct request_buffers *pool,
 						    struct request_buffer *large);
 
-void request_buffer_return(struct request_buffers *pool,
-			   struct request_buffer *buffer);
+void request_buffer_return(struct request_buffers *pool, struct request_buffer *buffer);
 
 /* Frees the pages of buffers that have not been used lately. Returns whether more may go later. */
 bool request_buffers_trim(struct request_buffers *pool);

@@ -31,7 +31,7 @@ struct position_list {
 	size_t count;
 };
 
-static struct list_position position_of(const struct entry *entry)
+static struct list_position list_position_of(const struct entry *entry)
 {
 	return (struct list_position){ entry->key, entry->handed_at };
 }
@@ -40,12 +40,13 @@ static struct list_position position_of(const struct entry *entry)
  * Adds the pages of `count` entries to the batch, starting at `position`, and moves that past them.
  * Returns false if the list cannot be followed further.
  */
-static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct list_position *position,
-			   bool older, size_t count)
+static bool add_neighbours(struct scan *scan, struct page_batch *batch,
+			   struct list_position *position, bool older, size_t count)
 {
 	struct guest *guest = scan->guest;
 	WITH_LOCK(&guest->lock);
-	entry_id id = guest->view == scan->view ? tracker_find_key(&guest->tracker, position->key) : 0;
+	entry_id id =
+		guest->view == scan->view ? tracker_find_key(&guest->tracker, position->key) : 0;
 	const struct entry *entry = id ? tracker_entry(&guest->tracker, id) : NULL;
 
 	/* An entry that has been read again has moved to the list's newest end. */
@@ -59,7 +60,7 @@ static bool add_neighbours(struct scan *scan, struct page_batch *batch, struct l
 			return false;
 		entry = tracker_entry(&guest->tracker, id);
 	}
-	*position = position_of(entry);
+	*position = list_position_of(entry);
 	return true;
 }
 
@@ -77,8 +78,8 @@ static void follow_losses(struct scan *scan, struct list_position position, bool
 }
 
 /* Fills a batch from every sample_weight-th entry. Returns the next ID, or 0 after the last. */
-static entry_id add_samples(struct scan *scan, struct page_batch *batch, struct list_position *positions,
-			    entry_id id)
+static entry_id add_samples(struct scan *scan, struct page_batch *batch,
+			    struct list_position *positions, entry_id id)
 {
 	struct guest *guest = scan->guest;
 	WITH_LOCK(&guest->lock);
@@ -91,7 +92,7 @@ static entry_id add_samples(struct scan *scan, struct page_batch *batch, struct 
 			return 0;
 		entry = tracker_entry(&guest->tracker, id);
 		if (entry->page && batch_add(scan, batch, (uint64_t)entry->page * BLOCK_BYTES))
-			positions[batch->count - 1] = position_of(entry);
+			positions[batch->count - 1] = list_position_of(entry);
 	}
 	return id;
 }
@@ -110,7 +111,7 @@ static void inspect_sample(struct scan *scan, struct position_list *losses)
 		if (!batch.lost || scan->sample_weight == 1)
 			continue;
 		losses->positions = must_realloc(losses->positions,
-					      (losses->count + batch.lost) * sizeof(*positions));
+						 (losses->count + batch.lost) * sizeof(*positions));
 		for (size_t i = 0; i < batch.count; i++)
 			if (batch.outcomes[i] & PAGE_LOST)
 				losses->positions[losses->count++] = positions[i];

@@ -22,6 +22,7 @@ static struct copy *await_copy_locked(struct guest *guest)
 {
 	nanoseconds deadline = monotonic_now() + COPIER_LIFETIME;
 
+	ASSERT_LOCKED(&guest->lock);
 	while (TAILQ_EMPTY(&guest->copies) && guest->view &&
 	       wait_until(&guest->copy_wanted, &guest->lock, deadline))
 		;
@@ -58,6 +59,7 @@ bool copy_make(struct guest *guest, struct copy *copy)
 {
 	nanoseconds deadline = monotonic_now() + COPY_TIMEOUT;
 
+	ASSERT(copy->count <= COPY_MAX_PAGES);
 	copy->buffer = buffer_get(copy->count * BLOCK_BYTES);
 	WITH_LOCK(&guest->lock);
 

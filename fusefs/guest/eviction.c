@@ -32,6 +32,7 @@ static void evict_locked(struct guest *guest, entry_id id, struct evicted *evict
 	const struct entry *entry = tracker_entry(&guest->tracker, id);
 	struct eviction_model *model = &guest->model;
 
+	ASSERT_LOCKED(&guest->lock);
 	model->reported_losses++;
 	if (is_rescued_from(guest) && !entry->rescue_tried && model->wiped < MAX_WIPED) {
 		add_block(&evicted->to_save, entry);
@@ -116,8 +117,8 @@ static void save(struct guest *guest, struct rescue_batch *batch)
 	guest->model.mistimed += missed;
 }
 
-void request_locate(struct request_context *context, ino_t inode, uint64_t offset,
-		    size_t length, bool writing)
+void request_locate(struct request_context *context, ino_t inode, uint64_t offset, size_t length,
+		    bool writing)
 {
 	struct reports *reports = &context->set->reports;
 	struct evicted evicted;
@@ -129,8 +130,8 @@ void request_locate(struct request_context *context, ino_t inode, uint64_t offse
 	count = MIN(howmany(offset + length, BLOCK_BYTES) - context->first_block,
 		    REQUEST_MAX_BLOCKS);
 	/* Drain the ring even for an untracked process, whose reports would otherwise fill it. */
-	if (!reports_take(reports, request_process(context), inode,
-			  context->first_block, count, context->pages) ||
+	if (!reports_take(reports, request_process(context), inode, context->first_block, count,
+			  context->pages) ||
 	    !context->tracked)
 		return;
 	context->page_count = count;

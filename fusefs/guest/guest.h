@@ -111,8 +111,8 @@ void request_begin(struct guest_set *set, pid_t thread, struct request_context *
  * Learns from the module which guest pages a read or a write uses, and rescues the blocks that a
  * read is about to overwrite there. Call it before the request is served, with no lock held.
  */
-void request_locate(struct request_context *context, ino_t inode, uint64_t offset,
-		    size_t length, bool writing);
+void request_locate(struct request_context *context, ino_t inode, uint64_t offset, size_t length,
+		    bool writing);
 
 /* Returns the ID of the process that made the request, or 0 if it is not known. */
 pid_t request_process(const struct request_context *context);
@@ -127,8 +127,7 @@ void request_note_block(struct request_context *context, uint64_t number,
 void request_note_replaced(struct request_context *context, const struct content *content);
 
 /* These add a request's bytes and latency to the statistics. Call one just before the reply. */
-void request_count_read(const struct request_context *context,
-			const uint64_t bytes[SOURCE_COUNT]);
+void request_count_read(const struct request_context *context, const uint64_t bytes[SOURCE_COUNT]);
 void request_count_write(const struct request_context *context, uint64_t bytes);
 
 /*
@@ -153,10 +152,10 @@ void guest_set_publish(struct guest_set *set, bool (*proceed)(void *), void *con
 
 /* docs/design/placement.md describes the states in which the cache cannot rely on a guest. */
 enum guest_state {
-	GUEST_NONE, /* not examined yet, or it has no memory that looks like a guest's RAM */
+	GUEST_NONE,	  /* not examined yet, or it has no memory that looks like a guest's RAM */
 	GUEST_UNREADABLE, /* the mount cannot read its RAM */
-	GUEST_NEW, /* its scans have given no verdict yet */
-	GUEST_HOLDING, /* it caches what it reads, and rescues from it work */
+	GUEST_NEW,	  /* its scans have given no verdict yet */
+	GUEST_HOLDING,	  /* it caches what it reads, and rescues from it work */
 	GUEST_OPAQUE,	  /* what it reads is not found in its RAM */
 	GUEST_OUTRUNNING, /* it evicts faster than it can be scanned */
 	GUEST_SEARCHING,  /* too few of its blocks are found yet, but they may be there */

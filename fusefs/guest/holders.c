@@ -49,6 +49,7 @@ static bool resize_locked(struct holders *holders, struct holder_shard *shard, u
 	uint32_t old_capacity = shard->capacity;
 	AUTO_FREE uint32_t *old = NULL;
 
+	ASSERT_LOCKED(&shard->lock);
 	if (capacity > old_capacity &&
 	    !cache_charge(holders->cache, (capacity - old_capacity) * sizeof(*old)))
 		return false;
@@ -69,6 +70,7 @@ bool holders_add(struct holders *holders, block_key key, unsigned int number)
 	struct holder_shard *shard = locate(holders, key, &tag);
 	WITH_LOCK(&shard->lock);
 
+	ASSERT(number >= 1 && number <= MAX_HOLDER);
 	if (shard->count >= shard->capacity / 5 * 4 &&
 	    !resize_locked(holders, shard, capacity_for(shard->count + 1)))
 		return false;

@@ -27,6 +27,7 @@ bool batch_add(struct scan *scan, struct page_batch *batch, uint64_t address)
 			return false;
 		*word |= bit;
 	}
+	ASSERT(batch->count < SCANNER_MAX_PAGES);
 	batch->addresses[batch->count++] = address;
 	return true;
 }

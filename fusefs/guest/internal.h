@@ -64,7 +64,7 @@ struct view {
  * reset when the view is closed. model.c draws the conclusions.
  */
 struct eviction_model {
-	ticks now; /* the guest's clock */
+	ticks now;	    /* the guest's clock */
 	ticks age;	    /* the eviction age; 0 until evictions have been seen */
 	ticks proven_age;   /* the age of the oldest block that the last scan found again */
 	ticks learned_tick; /* when view->survival was last reset */
@@ -75,14 +75,14 @@ struct eviction_model {
 	uint32_t entered;	   /* all that were entered in the page tracker */
 	uint32_t unplaced;	   /* those of them whose page had to be searched for */
 	uint32_t unplaced_scanned; /* `unplaced` when the last finished scan began */
-	uint32_t entered_scanned; /* `entered` at that same moment */
+	uint32_t entered_scanned;  /* `entered` at that same moment */
 
-	uint32_t pending;	  /* how many entries are still to be found; see is_pending() */
-	uint32_t pending_before;  /* those of them from before the latest scan began */
-	uint32_t asked;		  /* requests by others for pending blocks, since the last scan */
-	uint32_t sought, unfound; /* new blocks, since the search was last judged */
-	bool found_absent;	  /* a search has since shown that some are not in its RAM */
-	enum guest_state verdict; /* the result of judging the search; at first GUEST_NONE */
+	uint32_t pending;	   /* how many entries are still to be found; see is_pending() */
+	uint32_t pending_before;   /* those of them from before the latest scan began */
+	uint32_t asked;		   /* requests by others for pending blocks, since the last scan */
+	uint32_t sought, unfound;  /* new blocks, since the search was last judged */
+	bool found_absent;	   /* a search has since shown that some are not in its RAM */
+	enum guest_state verdict;  /* the result of judging the search; at first GUEST_NONE */
 	unsigned int barren_scans; /* verdicts in a row that found almost nothing */
 
 	/* Blocks that have left the guest, or its tracker, since the rescues were last judged. */
@@ -133,7 +133,7 @@ struct guest {
 	bool throttled, cut_short; /* the present scan has waited for scan_cpu, or given way */
 	/* How many guest_set_scan() calls are waiting, and how many of them lack `only_due`. */
 	unsigned int hurried, hurried_all;
-	bool stalled;			   /* a copy is overdue */
+	bool stalled; /* a copy is overdue */
 	char *name;
 	struct view *view;
 	struct page_tracker tracker; /* its cursor is the oldest entry that may need a rescue */
@@ -169,7 +169,7 @@ struct guest_set {
 	_Atomic double scan_cpu;
 	_Atomic nanoseconds scans_paid_until; /* the scans' token bucket; see schedule.c */
 
-	pthread_rwlock_t lock; /* guards `guests` and `numbered` */
+	pthread_rwlock_t lock;			/* guards `guests` and `numbered` */
 	struct table guests;			/* by process ID */
 	struct guest *numbered[MAX_HOLDER + 1]; /* those that have been found to be guests */
 

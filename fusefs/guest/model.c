@@ -31,6 +31,7 @@ void model_note_departure(struct guest *guest, const struct entry *entry)
 	struct eviction_model *model = &guest->model;
 	bool too_early = model->age && age_of(guest, entry) / MAX_EARLINESS > model->age;
 
+	ASSERT_LOCKED(&guest->lock);
 	if (entry->rescue_tried && !entry->refuted && !too_early)
 		model->in_time++;
 	else
@@ -135,6 +136,7 @@ void model_update(struct guest *guest, uint32_t unplaced)
 	struct eviction_model *model = &guest->model;
 	bool starved = guest->cut_short || (guest->throttled && unplaced / 2 > scan_step(guest));
 
+	ASSERT_LOCKED(&guest->lock);
 	model->starved |= starved;
 	learn_age_locked(guest);
 	judge_rescues_locked(guest);
@@ -150,6 +152,7 @@ void model_update(struct guest *guest, uint32_t unplaced)
 
 void model_check_overdue(struct guest *guest)
 {
+	ASSERT_LOCKED(&guest->lock);
 	if (guest->model.pending <= MAX_PENDING_STEPS * (uint64_t)scan_step(guest))
 		return;
 	guest->holds = false;

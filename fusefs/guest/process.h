@@ -31,7 +31,7 @@ struct ram {
 	uint64_t bytes;
 
 	uint64_t layout, large_layout; /* hashes of the mappings that it was chosen from */
-	nanoseconds found_at, cost; /* when `smaps` was read, and the processor time it took */
+	nanoseconds found_at, cost;    /* when `smaps` was read, and the processor time it took */
 };
 
 /* The pages of all regions are numbered from 0, in the order of their addresses. */

@@ -44,6 +44,7 @@ void guest_put(struct guest **pointer)
 
 void guest_start_thread(struct guest *guest, bool *running, const char *name, void (*run)(void *))
 {
+	ASSERT_LOCKED(&guest->lock);
 	if (*running)
 		return;
 	*running = !thread_group_start(&guest->set->threads, name, run, guest_get(guest));
@@ -76,6 +77,7 @@ size_t guests_with_keys(struct guest_set *set, const block_key *keys, size_t cou
 	struct holder_set numbers = { { (2U << UNLISTED_GUESTS) - 1 } };
 	size_t total = 0;
 
+	ASSERT_RWLOCKED(&set->lock);
 	for (size_t i = 0; i < count; i++)
 		holders_find(&set->holders, keys[i], &numbers);
 	for (size_t word = 0; word < ARRAY_SIZE(numbers.words); word++) {
@@ -107,6 +109,7 @@ static struct guest *add_guest_locked(struct guest_set *set, pid_t pid)
 	struct epoll_event event = { .events = EPOLLIN, .data.u32 = pid };
 	struct guest *guest;
 
+	ASSERT_RWLOCKED(&set->lock);
 	if (exit_fd < 0 || epoll_ctl(set->exits, EPOLL_CTL_ADD, exit_fd, &event) < 0)
 		return NULL;
 	guest = must_alloc(sizeof(*guest));
@@ -127,7 +130,8 @@ static struct guest *guest_of_process(struct guest_set *set, pid_t pid)
 {
 	WITH_WRITE_LOCK(&set->lock);
 	struct table_link *link = table_find(&set->guests, pid);
-	struct guest *guest = link ? container_of(link, struct guest, link) : add_guest_locked(set, pid);
+	struct guest *guest =
+		link ? container_of(link, struct guest, link) : add_guest_locked(set, pid);
 
 	return guest ? guest_get(guest) : NULL;
 }

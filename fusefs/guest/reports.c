@@ -46,6 +46,7 @@ static int open_watch(dev_t device)
 
 static bool join_watch_locked(struct reports *reports)
 {
+	ASSERT_LOCKED(&reports->lock);
 	reports->users += reports->users > 0;
 	return reports->users;
 }
@@ -113,6 +114,7 @@ static void drain_locked(struct reports *reports)
 	};
 	size_t filled = 0;
 
+	ASSERT_LOCKED(&reports->lock);
 	/* The bound keeps a process that floods the ring from holding this request here. */
 	for (int count = DRAIN_STEP; count == DRAIN_STEP && filled < SLOTS;) {
 		count = ioctl(reports->fd, VMCACHE_SCRUBBER_DRAIN, &drain);

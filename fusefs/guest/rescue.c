@@ -36,6 +36,7 @@
 /* How much younger than the rescue age a block may be and still join a batch. */
 static ticks batch_ticks_locked(const struct guest *guest)
 {
+	ASSERT_LOCKED(&guest->lock);
 	return MIN(guest->model.age / 256, COPY_MAX_PAGES);
 }
 
@@ -43,6 +44,7 @@ static ticks rescue_age_locked(const struct guest *guest)
 {
 	const struct eviction_model *model = &guest->model;
 
+	ASSERT_LOCKED(&guest->lock);
 	return model->age - model->age / 128 - (ticks)MIN(model->margin, model->age / 2.0);
 }
 
@@ -50,6 +52,7 @@ static bool cursor_has_reached_locked(const struct guest *guest, ticks age)
 {
 	const struct entry *entry;
 
+	ASSERT_LOCKED(&guest->lock);
 	if (!guest->tracker.cursor || !guest->model.age || !is_rescued_from(guest) ||
 	    guest->model.rescued_at_eviction)
 		return false;
@@ -61,6 +64,7 @@ static bool cursor_has_reached_locked(const struct guest *guest, ticks age)
 
 bool rescue_is_due(struct guest *guest)
 {
+	ASSERT_LOCKED(&guest->lock);
 	return !guest->rescuing && cursor_has_reached_locked(guest, rescue_age_locked(guest));
 }
 
@@ -77,8 +81,9 @@ static struct view *take_batch(struct guest *guest, struct rescue_batch *batch)
 	guest->rescuing = cursor_has_reached_locked(guest, rescue_age_locked(guest));
 	if (!guest->rescuing)
 		return NULL;
-	for (int steps = 0; batch->count < COPY_MAX_PAGES && steps < 1024 &&
-			    cursor_has_reached_locked(guest, rescue_age_locked(guest) - batch_ticks_locked(guest));
+	for (int steps = 0;
+	     batch->count < COPY_MAX_PAGES && steps < 1024 &&
+	     cursor_has_reached_locked(guest, rescue_age_locked(guest) - batch_ticks_locked(guest));
 	     steps++) {
 		struct entry *entry = tracker_entry(tracker, tracker->cursor);
 

@@ -117,6 +117,7 @@ static void conclude_locked(const struct scan *scan)
 	struct guest_figures *figures = &guest->figures;
 	uint32_t unplaced = scan->unplaced - model->unplaced_scanned;
 
+	ASSERT_LOCKED(&guest->lock);
 	figures->ram_bytes = scan->view->ram.bytes;
 	figures->held_bytes = (uint64_t)scan->located * BLOCK_BYTES;
 	figures->twice_bytes = MIN(scan->twice_blocks, scan->located) * BLOCK_BYTES;

@@ -9,8 +9,8 @@
 
 /* What an inspection showed of one page. Both FOUND and LOST hold of a page that was reused. */
 enum {
-	PAGE_FOUND = 1, /* it has a block whose page was not known */
-	PAGE_LOST = 2,	/* it no longer has the block that it had */
+	PAGE_FOUND = 1,	 /* it has a block whose page was not known */
+	PAGE_LOST = 2,	 /* it no longer has the block that it had */
 	PAGE_ABSENT = 4, /* it is not in memory */
 };
 

@@ -33,6 +33,7 @@ ticks scan_step(const struct guest *guest)
 	const struct eviction_model *model = &guest->model;
 	ticks lifetime = model->age ? model->age : model->proven_age;
 
+	ASSERT_LOCKED(&guest->lock);
 	/* While the cache has room for everything, little depends on knowing where blocks are. */
 	return MAX(lifetime / (cache_is_full(guest->set->cache) ? 3 : 2), MIN_TICKS);
 }
@@ -73,6 +74,7 @@ static void pay_locked(struct guest *guest, struct scan_meter *meter, nanosecond
 	struct guest_set *set = guest->set;
 	nanoseconds before = set->scans_paid_until, earliest = monotonic_now() - SAVING_TIME;
 
+	ASSERT_LOCKED(&guest->lock);
 	meter->paid += used;
 	meter->total += used;
 	guest->figures.scan_cpu += used;
@@ -88,6 +90,7 @@ static int await_allowance_locked(struct guest *guest, const struct view *view, 
 {
 	nanoseconds paid_until_seen = guest->set->scans_paid_until;
 
+	ASSERT_LOCKED(&guest->lock);
 	while (guest->view == view) {
 		nanoseconds paid_until = guest->set->scans_paid_until, until;
 
@@ -179,6 +182,7 @@ static void run_scans(void *argument)
 
 void schedule_scan(struct guest *guest)
 {
+	ASSERT_LOCKED(&guest->lock);
 	if (!is_owed_locked(guest))
 		return;
 	guest_start_thread(guest, &guest->scanning, "scan", run_scans);
@@ -199,7 +203,8 @@ static bool has_caught_up(struct guest *guest, const struct backlog *backlog)
 
 	if (guest->requests_ended < backlog->requests)
 		return false;
-	/* A busy guest's scans never stop, so wait only for the present one and the two after it. */
+	/* A busy guest's scans never stop, so wait only for the present one and the two after it.
+	 */
 	return (rests && !guest->rescuing) || guest->figures.scans >= backlog->scans + 3;
 }
 

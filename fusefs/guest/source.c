@@ -69,11 +69,12 @@ static void follow(struct lead *leads, struct wanted_block *blocks, size_t count
  * Returns the page in which the guest has the block of entry `id`, or 0. If the block is pending
  * and another asks for it, the guest gets an urgent scan.
  */
-static page_no look_up_locked(struct guest *guest, const struct guest *asker, struct wanted_block *block,
-		       entry_id id)
+static page_no look_up_locked(struct guest *guest, const struct guest *asker,
+			      struct wanted_block *block, entry_id id)
 {
 	const struct entry *entry = id ? tracker_entry(&guest->tracker, id) : NULL;
 
+	ASSERT_LOCKED(&guest->lock);
 	if (!entry || entry->refuted)
 		return 0;
 	/* A guest that asks for an old block of its own has evicted it. */
@@ -90,6 +91,7 @@ static page_no look_up_locked(struct guest *guest, const struct guest *asker, st
 
 static bool is_worth_asking_locked(const struct guest *guest)
 {
+	ASSERT_LOCKED(&guest->lock);
 	return guest->tracker.count && !guest->stalled &&
 	       (guest->state != GUEST_OPAQUE || guest->figures.held_bytes);
 }
@@ -138,6 +140,7 @@ void guests_fetch(struct guest_set *set, const struct request_context *context,
 	const struct guest *asker = context ? context->guest : NULL;
 	struct lead leads[REQUEST_MAX_BLOCKS];
 
+	ASSERT(count <= REQUEST_MAX_BLOCKS);
 	if (!count || (context && set->policy != POLICY_RESCUE))
 		return;
 	for (int round = 0; round < MAX_ROUNDS && find_leads(set, asker, blocks, leads, count);

@@ -19,6 +19,7 @@ _Static_assert(sizeof(struct entry_pair) == 88, "the cost of tracking is documen
 
 struct entry *tracker_entry(const struct page_tracker *tracker, entry_id id)
 {
+	DEBUG_ASSERT(id >= 1 && id <= tracker->count);
 	return &tracker->pairs[(id - 1) / 2].entries[(id - 1) % 2];
 }
 

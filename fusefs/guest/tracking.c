@@ -26,13 +26,11 @@ void request_begin(struct guest_set *set, pid_t thread, struct request_context *
 	context->first_block = 0;
 	context->owner = guest ? guest->owner : NO_OWNER;
 	context->tracked = guest && set->scan != SCAN_OFF && now >= guest->ignored_until;
-	context->keeps = context->tracked && guest->holds &&
-				 now >= guest->shared_until && set->policy == POLICY_RESCUE &&
-				 cache_is_full(set->cache);
+	context->keeps = context->tracked && guest->holds && now >= guest->shared_until &&
+			 set->policy == POLICY_RESCUE && cache_is_full(set->cache);
 	if (context->tracked)
 		guest->requests_begun++;
-	context->page_count = context->ticks = context->handed_count =
-		context->replaced_count = 0;
+	context->page_count = context->ticks = context->handed_count = context->replaced_count = 0;
 }
 
 pid_t request_process(const struct request_context *context)
@@ -64,14 +62,14 @@ void request_note_block(struct request_context *context, uint64_t number,
 void request_note_replaced(struct request_context *context, const struct content *content)
 {
 	if (content->kind == CONTENT_DATA)
-		context->replaced[context->replaced_count++] =
-			digest_key(&content->digest);
+		context->replaced[context->replaced_count++] = digest_key(&content->digest);
 }
 
 void tracking_end_pending(struct guest *guest, const struct entry *entry)
 {
 	struct eviction_model *model = &guest->model;
 
+	ASSERT_LOCKED(&guest->lock);
 	if (!is_pending(entry))
 		return;
 	model->pending--;
@@ -89,6 +87,7 @@ static void forget_oldest_locked(struct guest *guest)
 {
 	const struct entry *entry = tracker_entry(&guest->tracker, guest->tracker.oldest);
 
+	ASSERT_LOCKED(&guest->lock);
 	if (entry->page)
 		cache_hint(guest->set->cache, entry->key, HINT_RELEASED);
 	guest->model.trimmed += !entry->rescue_tried && !entry->missed_scans;
@@ -107,6 +106,7 @@ static void note_loss_locked(struct guest *guest, const struct entry *entry)
 
 void tracking_evict(struct guest *guest, entry_id id)
 {
+	ASSERT_LOCKED(&guest->lock);
 	note_loss_locked(guest, tracker_entry(&guest->tracker, id));
 	remove_entry_locked(guest, id);
 }
@@ -115,6 +115,7 @@ void tracking_lose(struct guest *guest, entry_id id, bool may_remove)
 {
 	struct entry *entry = tracker_entry(&guest->tracker, id);
 
+	ASSERT_LOCKED(&guest->lock);
 	note_loss_locked(guest, entry);
 	if (entry->rescue_tried && may_remove) {
 		remove_entry_locked(guest, id);
@@ -141,6 +142,7 @@ void tracking_vacate(struct guest *guest, page_no page)
 {
 	struct page_list *list = &guest->view->vacated;
 
+	ASSERT_LOCKED(&guest->lock);
 	if (list->count == list->capacity) {
 		uint32_t more = list->capacity / 4 + 64;
 
@@ -157,6 +159,7 @@ void tracking_refute(struct guest *guest, block_key key, page_no page)
 {
 	entry_id id = tracker_find_key(&guest->tracker, key);
 
+	ASSERT_LOCKED(&guest->lock);
 	/* The entry keeps its page, so that the scan that inspects it counts the loss. */
 	if (id && tracker_entry(&guest->tracker, id)->page == page)
 		tracker_entry(&guest->tracker, id)->refuted = true;
@@ -194,6 +197,7 @@ static bool enter_locked(struct guest *guest, const struct handed_block *block)
 	entry_id id = block->page ? tracker_find_page(tracker, block->page) : 0;
 	struct entry *entry;
 
+	ASSERT_LOCKED(&guest->lock);
 	/* Reads have dealt with the page's old block in request_locate(), but writes have not. */
 	if (id && tracker_entry(tracker, id)->key != block->key)
 		tracking_evict(guest, id);
@@ -313,9 +317,8 @@ static void record_request(const struct request_context *context)
 	if (context->replaced_count)
 		record_replaced(context);
 	done = record(context, 0);
-	for (int tries = 0;
-	     done < context->handed_count && tries < 8 &&
-	     cache_is_crowded(context->set->cache) && tracking_trim(context->set);
+	for (int tries = 0; done < context->handed_count && tries < 8 &&
+			    cache_is_crowded(context->set->cache) && tracking_trim(context->set);
 	     tries++)
 		done = record(context, done);
 	if (advance(guest, context->ticks - done))

@@ -8,8 +8,7 @@ static void count(struct guest *guest, enum traffic figure, uint64_t amount)
 		bump(&guest->traffic[figure], amount);
 }
 
-void request_count_read(const struct request_context *context,
-			const uint64_t bytes[SOURCE_COUNT])
+void request_count_read(const struct request_context *context, const uint64_t bytes[SOURCE_COUNT])
 {
 	nanoseconds time = monotonic_now() - context->began;
 	enum read_source slowest = SOURCE_ZERO;

@@ -16,6 +16,7 @@
 
 struct view *view_get(const struct guest *guest)
 {
+	ASSERT_LOCKED(&guest->lock);
 	if (guest->view)
 		guest->view->references++;
 	return guest->view;
@@ -40,8 +41,10 @@ void view_copy(const struct view *view, const uint64_t *addresses, size_t count,
 	       struct content *contents)
 {
 	bool copied[COPY_MAX_PAGES];
-	bool failed = !count || scanner_copy(view->scanner, addresses, count, blocks, copied);
+	bool failed;
 
+	ASSERT(count <= COPY_MAX_PAGES);
+	failed = !count || scanner_copy(view->scanner, addresses, count, blocks, copied);
 	for (size_t i = 0; i < count; i++)
 		contents[i] = failed || !copied[i] ? (struct content){ .kind = CONTENT_UNKNOWN }
 						   : content_of(blocks + i * BLOCK_BYTES);

@@ -125,7 +125,8 @@ static void suspect_other_writer_locked(struct image *image)
 }
 
 /* Keeps the digests across a change of ours, unless it was a write with coarse timestamps. */
-static void accept_own_file_version_locked(struct image *image, const struct file_version *file_version)
+static void accept_own_file_version_locked(struct image *image,
+					   const struct file_version *file_version)
 {
 	bool coarse_write =
 		is_coarse(file_version) && (file_version->mtime != image->file_version.mtime ||
@@ -146,7 +147,8 @@ static nanoseconds time_since_write_locked(const struct image *image)
 }
 
 /* Whether a file version that has just been read shows no change later than the burst's. */
-static bool dates_from_burst_locked(const struct image *image, const struct file_version *file_version)
+static bool dates_from_burst_locked(const struct image *image,
+				    const struct file_version *file_version)
 {
 	ASSERT_VERSION_LOCKED(image);
 	if (file_version->size != image->size)
@@ -285,8 +287,8 @@ void coherence_await(struct image *image, nanoseconds timeout)
 {
 	nanoseconds deadline = monotonic_now() + timeout;
 
-	while (!coherence_may_learn(image) && !image->bypass && version_stable_at(image) < deadline &&
-	       monotonic_now() < deadline)
+	while (!coherence_may_learn(image) && !image->bypass &&
+	       version_stable_at(image) < deadline && monotonic_now() < deadline)
 		sleep_for(MILLISECOND);
 }
 
@@ -423,8 +425,8 @@ int coherence_begin_change(const struct change *change)
 {
 	struct image *image = change->image;
 	WITH_TASK_LOCK(&image->file_version_lock);
-	bool continues_burst =
-		image->in_burst && forms_bursts(change) && time_since_write_locked(image) < BURST_PAUSE;
+	bool continues_burst = image->in_burst && forms_bursts(change) &&
+			       time_since_write_locked(image) < BURST_PAUSE;
 	int error = image->writers || continues_burst ? 0 : compare_file_version_locked(image);
 
 	if (!error) {

@@ -58,7 +58,8 @@ static void run_commit(void *argument)
 {
 	struct image *image = argument;
 
-	image_commit(image, atomic_exchange(&image->wants_intents_cleared, false) || !image->in_use);
+	image_commit(image,
+		     atomic_exchange(&image->wants_intents_cleared, false) || !image->in_use);
 	end_job(image, JOB_COMMIT);
 }
 
@@ -109,7 +110,7 @@ static bool commit_is_due_locked(struct image *image)
 
 /* Does nothing if the image has such a job running already, or no thread can be started. */
 static void start_job_locked(struct image *image, enum job_kind kind, const char *name,
-		      void (*run)(void *))
+			     void (*run)(void *))
 {
 	ASSERT_LOCKED(&image->set->lock);
 	if (image->running[kind] || thread_group_start(&image->set->background, name, run, image))
@@ -152,7 +153,8 @@ static nanoseconds start_due_jobs_locked(struct image_set *set)
 	if (set->commits || set->cleaning || set->sweep_at < next)
 		next = now + TICK;
 	for (struct table_link *link = NULL; (link = table_next(&set->images, link));)
-		next = MIN(next, start_image_jobs_locked(container_of(link, struct image, link), now));
+		next = MIN(next,
+			   start_image_jobs_locked(container_of(link, struct image, link), now));
 	return set->images.count ? next : MAX(next, set->sweep_at);
 }
 

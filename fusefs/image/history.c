@@ -194,7 +194,8 @@ struct image_info *image_set_list(struct image_set *set, size_t *count)
 	store_each_image(set->store, add_stored, &stored);
 	pthread_mutex_lock(&set->lock);
 	for (size_t i = 0; i < stored.count; i++) {
-		if (registry_find(set, stored.rows[i].key) || find_past_locked(set, stored.rows[i].key))
+		if (registry_find(set, stored.rows[i].key) ||
+		    find_past_locked(set, stored.rows[i].key))
 			free(stored.rows[i].path);
 		else
 			add_row(&listing, stored.rows[i]);

@@ -172,9 +172,8 @@ static inline struct cache_user cache_user_of(const struct image *image, owner_i
  * Tells the page tracker of a block that a guest has read or written. A block of an image with a
  * limit is not tracked, because its rescue would not know which image's limit applies.
  */
-static inline void track_block(const struct image *image,
-				     struct request_context *request_context, block_no number,
-				     const struct content *content, const void *block)
+static inline void track_block(const struct image *image, struct request_context *request_context,
+			       block_no number, const struct content *content, const void *block)
 {
 	const struct content untracked = { .kind = CONTENT_UNKNOWN };
 
@@ -364,7 +363,8 @@ void remote_digests_fill(struct image *image, struct block_range range, struct c
 			 struct provenance *provenances);
 
 /* Reports whether a peer's digest matched storage. A mismatch can drop all remote digests. */
-void remote_digests_report_check(struct image *image, const struct provenance *provenance, bool matched);
+void remote_digests_report_check(struct image *image, const struct provenance *provenance,
+				 bool matched);
 
 /* Answers a peer's question from our index. The context is the image set. */
 peers_digests_fn remote_digests_serve;

@@ -18,8 +18,8 @@ struct block {
 	const void *bytes;
 	/* This request leads the block's pending fetch, and has yet to end it. */
 	bool fetching;
-	bool counted; /* the cache has already counted this read of it */
-	bool shared;  /* another guest wants it too */
+	bool counted;	   /* the cache has already counted this read of it */
+	bool shared;	   /* another guest wants it too */
 	bool should_learn; /* the index should learn its content */
 	struct pending_fetch fetch;
 };

@@ -82,7 +82,7 @@ static void track_blocks(const struct read *read)
 	for (size_t i = 0; i < read->count && read->request_context->tracked; i++) {
 		if (is_whole(read, i))
 			track_block(read->image, read->request_context, read->range.first + i,
-					  &read->contents[i], read->blocks[i].bytes);
+				    &read->contents[i], read->blocks[i].bytes);
 		if (read->pins[i].bytes && is_left_to_reader(read, i))
 			cache_hand_back(read->image->set->cache, &read->pins[i],
 					read->request_context->owner);

@@ -60,14 +60,13 @@ static uint64_t hash_of(const struct remote_digests *remote_digests, const struc
 }
 
 static struct remote_entry *find_entry_locked(const struct remote_digests *remote_digests,
-				 const struct remote_key *key)
+					      const struct remote_key *key)
 {
 	ASSERT_LOCKED(&remote_digests->lock);
 	for (struct table_link *link =
 		     table_find(&remote_digests->entries, hash_of(remote_digests, key));
 	     link; link = table_find_next(link))
-		if (!memcmp(&container_of(link, struct remote_entry, link)->key, key,
-			    sizeof(*key)))
+		if (!memcmp(&container_of(link, struct remote_entry, link)->key, key, sizeof(*key)))
 			return container_of(link, struct remote_entry, link);
 	return NULL;
 }
@@ -96,8 +95,7 @@ static void insert_entry_locked(struct image_set *set, struct remote_entry *entr
 			cache_size(set->cache) / CACHE_SIZE_DIVISOR ||
 		!cache_charge(set->cache, sizeof(*entry))))
 		drop_entry_locked(set, TAILQ_FIRST(&remote_digests->by_age));
-	table_insert(&remote_digests->entries, &entry->link,
-		     hash_of(remote_digests, &entry->key));
+	table_insert(&remote_digests->entries, &entry->link, hash_of(remote_digests, &entry->key));
 	TAILQ_INSERT_TAIL(&remote_digests->by_age, entry, age);
 }
 
@@ -107,8 +105,8 @@ void image_set_forget_remote_digests(struct image_set *set)
 	WITH_LOCK(&remote_digests->lock);
 
 	remote_digests->generation++;
-	for (struct remote_entry *entry = TAILQ_FIRST(&remote_digests->by_age), *next;
-	     entry; entry = next) {
+	for (struct remote_entry *entry = TAILQ_FIRST(&remote_digests->by_age), *next; entry;
+	     entry = next) {
 		next = TAILQ_NEXT(entry, age);
 		drop_entry_locked(set, entry);
 	}
@@ -124,12 +122,12 @@ void image_set_trust_peers(struct image_set *set, bool trust)
 
 /* Asks about the range of `key`, of which block `focus` is needed now, and keeps the answer. */
 static void ask_peers(struct image *image, const struct remote_key *key, block_no focus,
-		uint64_t generation)
+		      uint64_t generation)
 {
 	const struct file_version *file_version = &key->file_version;
-	struct digests_question question = { file_version->size,     file_version->mtime,
-					     file_version->ctime,    key->first,
-					     focus - key->first, 0 };
+	struct digests_question question = { file_version->size,  file_version->mtime,
+					     file_version->ctime, key->first,
+					     focus - key->first,  0 };
 	struct remote_entry *entry = must_alloc(sizeof(*entry));
 	struct image_set *set = image->set;
 	AUTO_FREE char *path = NULL;
@@ -156,8 +154,9 @@ static void ask_peers(struct image *image, const struct remote_key *key, block_n
  * Fills in unknown contents from the entry for `key`, if there is one. Returns whether peers should
  * be asked about the first block, and gives the generation to pass to ask_peers().
  */
-static bool fill_from_entry(struct image *image, const struct remote_key *key, struct block_range range,
-		   struct content *contents, struct provenance *provenances, uint64_t *generation)
+static bool fill_from_entry(struct image *image, const struct remote_key *key,
+			    struct block_range range, struct content *contents,
+			    struct provenance *provenances, uint64_t *generation)
 {
 	struct remote_digests *remote_digests = &image->set->remote_digests;
 	nanoseconds now = monotonic_now();
@@ -210,16 +209,19 @@ void remote_digests_fill(struct image *image, struct block_range range, struct c
 		key.first = block / FRAME_RANGE_BLOCKS * FRAME_RANGE_BLOCKS;
 		part = (struct block_range){ block,
 					     MIN(range.end, key.first + FRAME_RANGE_BLOCKS) };
-		if (fill_from_entry(image, &key, part, contents + i, provenances + i, &generation) &&
+		if (fill_from_entry(image, &key, part, contents + i, provenances + i,
+				    &generation) &&
 		    peers_may_answer(image->set->peers)) {
 			ask_peers(image, &key, block, generation);
-			fill_from_entry(image, &key, part, contents + i, provenances + i, &generation);
+			fill_from_entry(image, &key, part, contents + i, provenances + i,
+					&generation);
 		}
 		block = part.end - 1;
 	}
 }
 
-void remote_digests_report_check(struct image *image, const struct provenance *provenance, bool matched)
+void remote_digests_report_check(struct image *image, const struct provenance *provenance,
+				 bool matched)
 {
 	struct image_set *set = image->set;
 	struct file_version file_version;
@@ -254,7 +256,7 @@ static bool is_as_described(struct image *image, const struct digests_question *
 }
 
 bool remote_digests_serve(void *context, const struct digests_question *question,
-			 struct content *contents)
+			  struct content *contents)
 {
 	struct image_set *set = context;
 	AUTO_CLOSE int fd = open_beneath(set->root, question->path);

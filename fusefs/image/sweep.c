@@ -116,7 +116,8 @@ static void update_missing_records(struct sweep *sweep)
 
 		for (; link && !store_batch_is_full(batch);
 		     link = table_next(&sweep->missing, link)) {
-			const struct candidate *candidate = container_of(link, struct candidate, link);
+			const struct candidate *candidate =
+				container_of(link, struct candidate, link);
 
 			store_relocate(batch, &candidate->seen, candidate->found_at);
 			WITH_LOCK(&set->lock);

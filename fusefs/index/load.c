@@ -73,11 +73,13 @@ int load_record(struct transaction *transaction, struct image_key key, struct re
 		       ?: decode_record(stored, &value, record, NULL);
 }
 
-int load_manifest(struct transaction *transaction, map_id id, uint64_t number, struct manifest *manifest)
+int load_manifest(struct transaction *transaction, map_id id, uint64_t number,
+		  struct manifest *manifest)
 {
 	struct pair_key key = pair_key(id, number);
 	MDB_val value;
-	int error = mdb_get(transaction->handle, transaction->database->manifests, AS_VALUE(key), &value);
+	int error = mdb_get(transaction->handle, transaction->database->manifests, AS_VALUE(key),
+			    &value);
 
 	if (error != MDB_NOTFOUND)
 		return error ?: decode_manifest(key, &value, manifest);
@@ -85,7 +87,8 @@ int load_manifest(struct transaction *transaction, map_id id, uint64_t number, s
 	return 0;
 }
 
-int load_next_manifest(struct transaction *transaction, map_id id, uint64_t *number, struct manifest *manifest)
+int load_next_manifest(struct transaction *transaction, map_id id, uint64_t *number,
+		       struct manifest *manifest)
 {
 	struct pair_key key = pair_key(id, *number);
 	MDB_val value;
@@ -96,8 +99,8 @@ int load_next_manifest(struct transaction *transaction, map_id id, uint64_t *num
 	return !error && be64toh(key.high) != id ? MDB_NOTFOUND : error;
 }
 
-int load_chunk(struct transaction *transaction, map_id id, chunk_no number, const struct manifest *manifest,
-	       struct chunk *chunk)
+int load_chunk(struct transaction *transaction, map_id id, chunk_no number,
+	       const struct manifest *manifest, struct chunk *chunk)
 {
 	uint32_t fingerprint = manifest->fingerprints[number % MANIFEST_CHUNKS];
 	struct pair_key key = pair_key(id, number);

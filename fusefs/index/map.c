@@ -29,6 +29,7 @@ void map_close(struct map *map)
 
 void map_note_work(struct map *map)
 {
+	ASSERT_LOCKED(&map->lock);
 	if (!map->work_since)
 		map->work_since = monotonic_now();
 }
@@ -36,6 +37,7 @@ void map_note_work(struct map *map)
 /* After a crash: forgets the regions that were being written, and whatever lies past the end. */
 static void recover_locked(struct map *map, const struct record *record, block_no end)
 {
+	ASSERT_LOCKED(&map->lock);
 	for (block_no first = 0; first < end; first += REGION_BLOCKS) {
 		struct block_range region = { first, first + REGION_BLOCKS };
 
@@ -105,6 +107,7 @@ map_id map_lookup(struct map *map, struct block_range range, struct content *con
 	bool decided[MAP_MAX_BLOCKS], stored;
 	map_id id;
 
+	ASSERT(count <= MAP_MAX_BLOCKS);
 	memset(decided, 0, count);
 	for (size_t i = 0; i < count; i++)
 		contents[i].kind = CONTENT_UNKNOWN;
@@ -132,6 +135,7 @@ map_id map_current(struct map *map)
 
 static bool is_full_locked(const struct map *map)
 {
+	ASSERT_LOCKED(&map->lock);
 	return map->active.bytes > IMAGE_REFUSE_BYTES || pending_total_bytes() > TOTAL_REFUSE_BYTES;
 }
 
@@ -158,6 +162,7 @@ void map_learn(struct map *map, map_id id, struct block_range range, const struc
 
 void map_invalidate_locked(struct map *map)
 {
+	ASSERT_LOCKED(&map->lock);
 	map->id = random_seed() | 1;
 	map->known_blocks = 0;
 	map->durable = (struct write_intents){ 0 };
@@ -190,6 +195,7 @@ uint64_t map_stored_blocks(struct map *map)
 
 static bool is_too_full_locked(const struct map *map)
 {
+	ASSERT_LOCKED(&map->lock);
 	return !map->unstorable &&
 	       (map->active.bytes > IMAGE_THROTTLE_BYTES ||
 		(map->active.bytes > 128 * KIB && pending_total_bytes() > TOTAL_THROTTLE_BYTES));

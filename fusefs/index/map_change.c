@@ -32,11 +32,15 @@
 /* The count of waits drops by one each time that this long passes without a wait. */
 #define WRITE_INTENT_WAIT_DECAY (2 * SECOND)
 
-/* Syncs the record with the current marks and expiry. A failure invalidates the map. */
+/*
+ * Syncs the record with the current marks and expiry. A failure invalidates the map. The caller
+ * holds `writing`, but not map->lock.
+ */
 static void sync_write_intents_locked(struct map *map)
 {
 	struct draft draft;
 
+	ASSERT_LOCKED(&map->writing);
 	pthread_mutex_lock(&map->lock);
 	if (map->state != RECORD_LIVE) {
 		pthread_mutex_unlock(&map->lock);
@@ -50,6 +54,7 @@ static void sync_write_intents_locked(struct map *map)
 
 static void note_change_locked(struct map *map, const struct map_change *change)
 {
+	ASSERT_LOCKED(&map->lock);
 	write_intents_add(&map->changed, change->range);
 	write_intents_add(&map->recent, change->range);
 	map->expiry = MAX(map->expiry, clock_now(CLOCK_REALTIME) + WRITE_INTENT_LIFETIME);
@@ -68,6 +73,7 @@ static void mark_neighbours_locked(struct map *map, struct block_range range)
 {
 	nanoseconds now = monotonic_now();
 
+	ASSERT_LOCKED(&map->lock);
 	map->write_intent_waits -=
 		MIN(map->write_intent_waits,
 		    (now - map->write_intent_waited_at) / WRITE_INTENT_WAIT_DECAY);
@@ -91,6 +97,7 @@ static void forget_locked(struct map *map, struct block_range range)
 	bool coarse =
 		bytes > IMAGE_COARSE_BYTES || (bytes > 128 * KIB && total > TOTAL_COARSE_BYTES);
 
+	ASSERT_LOCKED(&map->lock);
 	/*
 	 * Forgetting cannot be refused, so if commits are stuck, only invalidating bounds the
 	 * memory.
@@ -106,6 +113,7 @@ static void forget_locked(struct map *map, struct block_range range)
 /* Whether a durable mark covers the range, or none is needed because nothing is stored. */
 static bool is_marked_locked(const struct map *map, struct block_range range)
 {
+	ASSERT_LOCKED(&map->lock);
 	if (map->state != RECORD_LIVE)
 		return map->state == RECORD_NONE;
 	return write_intents_cover(&map->durable, range);

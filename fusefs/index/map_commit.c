@@ -6,6 +6,8 @@ void map_draft_record(struct map *map, struct draft *draft)
 {
 	struct record *record = &draft->record;
 
+	ASSERT_LOCKED(&map->writing);
+	ASSERT_LOCKED(&map->lock);
 	*record = (struct record){ .id = map->id,
 				   .file_version = map->file_version,
 				   .expiry = map->expiry,
@@ -43,6 +45,7 @@ int map_finish_batch(struct map *map, struct store_batch *batch, struct draft *d
 {
 	int error;
 
+	ASSERT_LOCKED(&map->writing);
 	store_put_record(batch, map->key, &draft->record, draft->path);
 	error = commit_record(map, batch);
 	WITH_LOCK(&map->lock);
@@ -62,6 +65,7 @@ int map_delete_orphan(struct map *map)
 	bool orphan;
 	int error;
 
+	ASSERT_LOCKED(&map->writing);
 	pthread_mutex_lock(&map->lock);
 	orphan = map->state == RECORD_ORPHAN;
 	pthread_mutex_unlock(&map->lock);
@@ -81,6 +85,7 @@ int map_delete_orphan(struct map *map)
 
 static bool is_oversized_locked(const struct map *map)
 {
+	ASSERT_LOCKED(&map->lock);
 	return map->active.bytes > IMAGE_URGENT_BYTES ||
 	       (map->active.bytes > 8 * KIB && pending_total_bytes() > TOTAL_COMMIT_BYTES);
 }
@@ -113,6 +118,7 @@ static bool age_write_intents_locked(struct map *map, bool clear_marks)
 {
 	bool dropped = map->older.changing || (clear_marks && map->recent.changing);
 
+	ASSERT_LOCKED(&map->lock);
 	if (!clear_marks && monotonic_now() - map->aged_at < WRITE_INTENT_LINGER)
 		return false;
 	map->aged_at = monotonic_now();

@@ -45,7 +45,7 @@ struct record {
 	map_id id;
 	uint64_t known_blocks, manifest_sum; /* maintained by the store */
 	struct file_version file_version;    /* exact, unless write_intents.changing */
-	nanoseconds expiry; /* if changing, no change of ours has a later ctime */
+	nanoseconds expiry;		     /* if changing, no change of ours has a later ctime */
 	struct write_intents write_intents;
 };
 

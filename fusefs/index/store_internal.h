@@ -10,9 +10,9 @@
 /* One open index file. It outlives being set aside, since threads may still be reading it. */
 struct database {
 	MDB_env *env;
-	MDB_dbi images, manifests, chunks;
-	pthread_key_t reader; /* each thread's read transaction, kept for reuse */
-	atomic_bool damaged;  /* no new transaction begins on it */
+	MDB_dbi images, manifests, chunks; /* in the file, the manifests' table is named "seals" */
+	pthread_key_t reader;		   /* each thread's read transaction, kept for reuse */
+	atomic_bool damaged;		   /* no new transaction begins on it */
 	struct database *older;
 };
 
@@ -92,7 +92,7 @@ static inline struct pair_key pair_key(uint64_t high, uint64_t low)
 #define MANIFEST_CHUNKS 128
 
 struct manifest {
-	uint64_t checksum;		  /* 0 if it is not stored */
+	uint64_t checksum;			/* 0 if it is not stored */
 	uint32_t fingerprints[MANIFEST_CHUNKS]; /* 0 for a chunk that is not stored */
 };
 
@@ -124,17 +124,19 @@ int load_seek(struct transaction *transaction, MDB_dbi table, struct pair_key *k
 int load_record(struct transaction *transaction, struct image_key key, struct record *record);
 
 /* A manifest that is not stored reads as all zeros. */
-int load_manifest(struct transaction *transaction, map_id id, uint64_t number, struct manifest *manifest);
+int load_manifest(struct transaction *transaction, map_id id, uint64_t number,
+		  struct manifest *manifest);
 
 /* Loads the first manifest at or after `*number`, and sets `*number` to its number. */
-int load_next_manifest(struct transaction *transaction, map_id id, uint64_t *number, struct manifest *manifest);
+int load_next_manifest(struct transaction *transaction, map_id id, uint64_t *number,
+		       struct manifest *manifest);
 
 /*
  * Loads the version of a chunk that `manifest` names, or an empty chunk if it names none. The
  * digests point into LMDB's page, so they do not outlive the transaction.
  */
-int load_chunk(struct transaction *transaction, map_id id, chunk_no number, const struct manifest *manifest,
-	       struct chunk *chunk);
+int load_chunk(struct transaction *transaction, map_id id, chunk_no number,
+	       const struct manifest *manifest, struct chunk *chunk);
 
 /* Verifies and decodes a record. `path` is NULL, or has room for PATH_MAX + 1 bytes. */
 int decode_record(struct pair_key key, const MDB_val *value, struct record *record, char *path);

@@ -6,6 +6,7 @@ static size_t find_doubt_locked(const struct store *store, struct image_key key)
 {
 	size_t i = 0;
 
+	ASSERT_LOCKED(&store->doubting);
 	while (i < store->doubt_count && memcmp(&store->doubts[i], &key, sizeof(key)) != 0)
 		i++;
 	return i;
@@ -47,7 +48,8 @@ static int get_verified_record(struct transaction *transaction)
 	if (error)
 		return error;
 	for (uint64_t number = 0;
-	     !(error = load_next_manifest(transaction, query->record->id, &number, &manifest)); number++)
+	     !(error = load_next_manifest(transaction, query->record->id, &number, &manifest));
+	     number++)
 		sum += manifest.checksum;
 	if (error != MDB_NOTFOUND)
 		return error;
@@ -87,9 +89,11 @@ static int look_up(struct transaction *transaction)
 			int error = 0;
 
 			if (loaded / MANIFEST_CHUNKS != number / MANIFEST_CHUNKS)
-				error = load_manifest(transaction, lookup->id, number / MANIFEST_CHUNKS,
-						      &manifest);
-			error = error ?: load_chunk(transaction, lookup->id, number, &manifest, &chunk);
+				error = load_manifest(transaction, lookup->id,
+						      number / MANIFEST_CHUNKS, &manifest);
+			error = error
+					?: load_chunk(transaction, lookup->id, number, &manifest,
+						      &chunk);
 			if (error)
 				return error;
 			loaded = number;
@@ -134,10 +138,8 @@ static int visit_images(struct transaction *transaction)
 	return error == MDB_NOTFOUND ? 0 : error;
 }
 
-int store_each_image(struct store *store,
-		     void (*visit)(const struct stored_image *, void *), void *context)
+int store_each_image(struct store *store, void (*visit)(const struct stored_image *, void *),
+		     void *context)
 {
-	return store_read(store, visit_images, &(struct visitor){ visit, context })
-		       ? -EIO
-		       : 0;
+	return store_read(store, visit_images, &(struct visitor){ visit, context }) ? -EIO : 0;
 }

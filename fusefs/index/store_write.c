@@ -30,9 +30,9 @@ struct store_batch *store_begin(struct store *store)
 	batch->store = store;
 	transaction->database = store_renew(store);
 	faults_begin_write(store->directory);
-	batch->error = transaction->database
-			       ? mdb_txn_begin(transaction->database->env, NULL, 0, &transaction->handle)
-			       : EIO;
+	batch->error = transaction->database ? mdb_txn_begin(transaction->database->env, NULL, 0,
+							     &transaction->handle)
+					     : EIO;
 	return batch;
 }
 
@@ -73,7 +73,8 @@ int store_commit(struct store_batch *batch)
 
 	if (!error) {
 		store->written_at = clock_now(CLOCK_REALTIME);
-		error = mdb_txn_commit(batch->transaction.handle) ?: database_check_length(database);
+		error = mdb_txn_commit(batch->transaction.handle)
+				?: database_check_length(database);
 		batch->transaction.handle = NULL;
 	}
 	if (!error && batch->makes_garbage)
@@ -161,7 +162,8 @@ void store_delete_record(struct store_batch *batch, struct image_key key)
 {
 	batch->makes_garbage = true;
 	if (!batch->error)
-		erase(batch, batch->transaction.database->images, pair_key(key.filesystem, key.inode));
+		erase(batch, batch->transaction.database->images,
+		      pair_key(key.filesystem, key.inode));
 }
 
 void store_relocate(struct store_batch *batch, const struct stored_image *seen, const char *path)
@@ -228,13 +230,14 @@ void store_merge_chunk(struct store_batch *batch, map_id id, chunk_no number, ch
 
 /* Deletes a range of one manifest's chunks, and returns whether there were any. */
 static bool delete_in_manifest(struct store_batch *batch, map_id id, chunk_no first, chunk_no end,
-			  struct manifest *manifest)
+			       struct manifest *manifest)
 {
 	size_t deleted = 0;
 	struct chunk chunk;
 
 	for (chunk_no number = first; number < end && !batch->error; number++) {
-		if (!note_result(batch, load_chunk(&batch->transaction, id, number, manifest, &chunk)) ||
+		if (!note_result(batch,
+				 load_chunk(&batch->transaction, id, number, manifest, &chunk)) ||
 		    !chunk.known)
 			continue;
 		batch->added_blocks -= chunk_count(chunk.known);
@@ -251,11 +254,12 @@ bool store_delete_chunks(struct store_batch *batch, map_id id, chunk_no first, c
 	for (uint64_t number = first / MANIFEST_CHUNKS; !store_batch_is_full(batch); number++) {
 		struct manifest manifest;
 
-		if (!note_result(batch, load_next_manifest(&batch->transaction, id, &number, &manifest)) ||
+		if (!note_result(batch,
+				 load_next_manifest(&batch->transaction, id, &number, &manifest)) ||
 		    number * MANIFEST_CHUNKS >= end)
 			return !batch->error;
 		if (delete_in_manifest(batch, id, MAX(first, number * MANIFEST_CHUNKS),
-				  MIN(end, (number + 1) * MANIFEST_CHUNKS), &manifest))
+				       MIN(end, (number + 1) * MANIFEST_CHUNKS), &manifest))
 			put_manifest(batch, id, number, &manifest);
 	}
 	return false;

@@ -109,9 +109,10 @@ static int stay_attached(struct peers *peers)
 
 	if (socket < 0)
 		return socket;
-	error = set_socket(peers, socket) ? thread_group_start(&attachment.helpers, "peer-publisher",
-							       run_publisher, &attachment)
-					  : -ECANCELED;
+	error = set_socket(peers, socket)
+			? thread_group_start(&attachment.helpers, "peer-publisher", run_publisher,
+					     &attachment)
+			: -ECANCELED;
 	while (!error && !(error = channel_receive(&inbox, &frame, NO_DEADLINE))) {
 		if (frame.header.type == FRAME_STATE)
 			take_state(peers, frame.body);
@@ -168,8 +169,7 @@ static void run_attachments(void *argument)
 		if (error && !logged && sleep_unless_stopping(peers, 0))
 			log_attach_failure(peers, error);
 		logged = true;
-		longest = error == -ENOENT && !peers->lost ? MAX_RETRY_WITHOUT_PEERD
-							   : MAX_RETRY;
+		longest = error == -ENOENT && !peers->lost ? MAX_RETRY_WITHOUT_PEERD : MAX_RETRY;
 		pause = error ? MIN(MAX(2 * pause, FIRST_RETRY), longest) : FIRST_RETRY;
 	}
 }

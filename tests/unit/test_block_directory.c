@@ -116,11 +116,9 @@ static void size_and_false_hits_follow_the_content(void **state)
 	for (size_t count = 1; count <= max; count++) {
 		block_directory_add(&directory, key_of(count), 1, UINT64_MAX);
 		/* The summary is at its fullest just before it grows. */
-		if (directory.count ==
-		    directory.summary.word_count * BLOOM_MAX_PER_WORD) {
+		if (directory.count == directory.summary.word_count * BLOOM_MAX_PER_WORD) {
 			assert_int_equal(hits(&directory.summary, 1, count), count);
-			assert_in_range(hits(&directory.summary, max + 1, probes), 1,
-					probes / 100);
+			assert_in_range(hits(&directory.summary, max + 1, probes), 1, probes / 100);
 		}
 	}
 	for (size_t count = max; count > 1000; count--) {
@@ -138,9 +136,8 @@ static void it_grows_only_into_the_room_given(void **state)
 	size_t count = 0;
 
 	(void)state;
-	while (count < limit &&
-	       block_directory_add(&directory, key_of(count), 1,
-				   limit - block_directory_bytes(&directory)))
+	while (count < limit && block_directory_add(&directory, key_of(count), 1,
+						    limit - block_directory_bytes(&directory)))
 		count++;
 	assert_in_range(block_directory_bytes(&directory), limit / 2, limit);
 	assert_int_equal(hits(&directory.summary, 0, count), count);
