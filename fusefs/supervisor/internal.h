@@ -35,6 +35,8 @@ struct supervisor {
 
 /* workers.c */
 
+#define NO_TIMEOUT 0
+
 /*
  * Waits for signals and for messages from the worker and the candidate, and handles one round of
  * them. Returns false if the deadline had already passed.
@@ -48,7 +50,7 @@ int worker_propose(struct supervisor *supervisor, int program, struct error_text
  * Makes the candidate the worker, sends it the records, and returns when it serves. The previous
  * worker must have ended. On an error the new one has ended too.
  */
-int worker_install(struct supervisor *supervisor, nanoseconds deadline,
+int worker_install(struct supervisor *supervisor, nanoseconds timeout,
 		   struct error_text *error_text);
 
 /*

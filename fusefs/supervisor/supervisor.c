@@ -37,11 +37,11 @@
 #include "config/state_dir.h"
 #include "supervisor/internal.h"
 
-/* After this many faults, each within FAULT_WINDOW of the last, new workers only pass through. */
+/* After this many faults, each within FAULT_MEMORY of the last, new workers only pass through. */
 #define MAX_FAULTS 3
 #define FAULT_MEMORY (60 * SECOND)
 
-/* How long the guests wait for an upgraded worker, before the old program is started again. */
+/* How long the guests wait for an upgraded worker that is stuck, before the old one is back. */
 #define TAKEOVER_TIMEOUT (15 * SECOND)
 
 struct faults {
@@ -96,7 +96,7 @@ static int start_worker(struct supervisor *supervisor, struct error_text *error_
 
 	if (error)
 		supervisor->worker = supervisor->candidate;
-	return error ?: worker_install(supervisor, NO_DEADLINE, error_text);
+	return error ?: worker_install(supervisor, NO_TIMEOUT, error_text);
 }
 
 static int begin(struct supervisor *supervisor, struct error_text *error_text)
@@ -178,7 +178,7 @@ static int replace_worker(struct supervisor *supervisor, struct error_text *erro
 	}
 	supervisor->start.upgrades++;
 	supervisor->start.pass_through = false;
-	error = worker_install(supervisor, monotonic_now() + TAKEOVER_TIMEOUT, error_text);
+	error = worker_install(supervisor, TAKEOVER_TIMEOUT, error_text);
 	if (!error) {
 		close(supervisor->program);
 		supervisor->program = take_fd(&program);

@@ -11,6 +11,9 @@
 
 #define CHECK_TIMEOUT (10 * SECOND)
 
+/* How many timeouts in a row a worker may use up while it keeps making progress. */
+#define MAX_PERIODS 6
+
 /* A worker is executed through this descriptor, since its program's path may have been replaced. */
 #define PROGRAM_FD 4
 #define PROGRAM_PATH "/proc/self/fd/4"
@@ -111,19 +114,52 @@ char *worker_fate(const struct worker *worker)
 	return must_format("exited with status %d", WEXITSTATUS(worker->status));
 }
 
+static nanoseconds processor_time(const struct worker *worker)
+{
+	struct timespec used;
+	clockid_t clock;
+
+	if (clock_getcpuclockid(worker->pid, &clock) || clock_gettime(clock, &used))
+		return 0;
+	return used.tv_sec * SECOND + used.tv_nsec;
+}
+
 /*
- * Returns 0 for the wanted answer, -EINVAL for a refusal, -ETIMEDOUT at the deadline, or -ECHILD if
- * the worker ended without answering.
+ * Waits until the worker answers or ends, and returns false if it is stuck. On an overloaded host a
+ * sound worker can be slow, and killing it would only start the same work again. So the timeout
+ * begins anew if the worker has run during its second half. MAX_PERIODS ends a worker that spins.
+ */
+static bool await_message(struct supervisor *supervisor, struct worker *worker, nanoseconds timeout)
+{
+	nanoseconds used = 0;
+
+	for (unsigned int half = 1; half <= 2 * MAX_PERIODS; half++) {
+		nanoseconds deadline = timeout ? monotonic_now() + timeout / 2 : NO_DEADLINE;
+		nanoseconds before = used;
+
+		do {
+			if (worker->answer || worker->link < 0)
+				return true;
+		} while (supervisor_poll(supervisor, deadline));
+		used = processor_time(worker);
+		if (half % 2 == 0 && used == before)
+			break;
+	}
+	return false;
+}
+
+/*
+ * Returns 0 for the wanted answer, -EINVAL for a refusal, -ETIMEDOUT if the worker is stuck, or
+ * -ECHILD if it ended without answering.
  */
 static int await_answer(struct supervisor *supervisor, struct worker *worker, enum link_type wanted,
-			nanoseconds deadline, struct error_text *error_text)
+			nanoseconds timeout, struct error_text *error_text)
 {
 	AUTO_FREE char *fate = NULL;
 	enum link_type answer;
 
-	while (!worker->answer && worker->link >= 0)
-		if (!supervisor_poll(supervisor, deadline))
-			return error_text_set(error_text, -ETIMEDOUT, "the worker does not answer");
+	if (!await_message(supervisor, worker, timeout))
+		return error_text_set(error_text, -ETIMEDOUT, "the worker does not answer");
 	answer = worker->answer;
 	worker->answer = 0;
 	if (answer)
@@ -174,14 +210,13 @@ int worker_propose(struct supervisor *supervisor, int program, struct error_text
 				      strerror(-error));
 	link_send(candidate->link, (struct link_header){ .type = LINK_CHECK }, settings->bytes,
 		  settings->length, -1);
-	error = await_answer(supervisor, candidate, LINK_WILLING, monotonic_now() + CHECK_TIMEOUT,
-			     error_text);
+	error = await_answer(supervisor, candidate, LINK_WILLING, CHECK_TIMEOUT, error_text);
 	if (error)
 		worker_kill(supervisor, candidate);
 	return error;
 }
 
-int worker_install(struct supervisor *supervisor, nanoseconds deadline,
+int worker_install(struct supervisor *supervisor, nanoseconds timeout,
 		   struct error_text *error_text)
 {
 	struct worker *worker = &supervisor->worker;
@@ -195,7 +230,7 @@ int worker_install(struct supervisor *supervisor, nanoseconds deadline,
 	     link_send(worker->link, (struct link_header){ .type = LINK_START }, &supervisor->start,
 		       sizeof(supervisor->start), -1)))
 		worker_kill(supervisor, worker);
-	error = await_answer(supervisor, worker, LINK_SERVING, deadline, error_text);
+	error = await_answer(supervisor, worker, LINK_SERVING, timeout, error_text);
 	if (error == -EINVAL)
 		await_end(supervisor, worker);
 	else if (error)
@@ -210,7 +245,7 @@ int worker_retire(struct supervisor *supervisor, struct error_text *error_text)
 
 	if (worker->link >= 0)
 		link_send_type(worker->link, LINK_RETIRE);
-	error = await_answer(supervisor, worker, LINK_RETIRED, NO_DEADLINE, error_text);
+	error = await_answer(supervisor, worker, LINK_RETIRED, NO_TIMEOUT, error_text);
 	supervisor->start.after_crash = error != 0;
 	if (error == -EINVAL)
 		return error;
