@@ -51,11 +51,13 @@ pause() { # MILLISECONDS, under 1000
 	read -r -t "$seconds" -u "$silence" _ || true
 }
 
+# Gives up once the time has passed and it has also made two tries for each second. The tries slow
+# down with the machine, so a busy host, even one that a VM cannot see, gets more time.
 wait_until() { # SECONDS COMMAND...
-	local deadline=$((SECONDS + $1)) pause_ms=20
+	local deadline=$((SECONDS + $1)) tries_left=$((2 * $1)) pause_ms=20
 	shift
 	until "$@"; do
-		[ "$SECONDS" -le "$deadline" ] || fail "timed out waiting for: $*"
+		((--tries_left > 0 || SECONDS <= deadline)) || fail "timed out waiting for: $*"
 		pause $pause_ms
 		pause_ms=$((pause_ms < 100 ? pause_ms * 3 / 2 : pause_ms))
 	done
