@@ -7,15 +7,15 @@
 #include "supervisor/supervisor.h"
 #include "worker/worker.h"
 
-int main(int count, char **words)
+int main(int argc, char **argv)
 {
 	static struct arguments arguments;
 	struct error_text error_text;
 	int error, ready = -1;
 
-	if (count > 1 && !strcmp(words[1], WORKER_ARGUMENT))
+	if (argc > 1 && !strcmp(argv[1], WORKER_ARGUMENT))
 		return worker_main();
-	error = arguments_parse(count, words, &arguments, &error_text);
+	error = arguments_parse(argc, argv, &arguments, &error_text);
 	if (!error && !arguments.foreground)
 		error = daemon_fork(&ready, &error_text);
 	if (!error) {

@@ -363,7 +363,7 @@ void link_open_shm_channel(struct link *link)
 				  shm_channel_files(link->shm_channel)[SHM_CHANNEL_DOORBELL],
 				  EV_READ | EV_ET | EV_PERSIST, on_doorbell, link);
 	if (!link->doorbell || event_add(link->doorbell, NULL))
-		link_fail(link, "its mailbox is missing or unusable");
+		link_fail(link, "its shared-memory channel is missing or unusable");
 }
 
 static void on_ending(int socket, short what, void *argument)

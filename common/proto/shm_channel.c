@@ -80,7 +80,7 @@ struct shm_channel *shm_channel_create(void)
 {
 	int fds[SHM_CHANNEL_FILES] = {
 		[SHM_CHANNEL_MEMORY] =
-			memfd_create("vmcachefs-mailbox", MFD_CLOEXEC | MFD_ALLOW_SEALING),
+			memfd_create("vmcachefs-shm-channel", MFD_CLOEXEC | MFD_ALLOW_SEALING),
 		[SHM_CHANNEL_DOORBELL] = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
 	};
 

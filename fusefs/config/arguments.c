@@ -136,7 +136,7 @@ static int resolve_directories(char **paths, struct arguments *arguments,
 	return error;
 }
 
-int arguments_parse(int count, char **words, struct arguments *arguments,
+int arguments_parse(int argc, char **argv, struct arguments *arguments,
 		    struct error_text *error_text)
 {
 	static const struct option long_options[] = {
@@ -149,7 +149,7 @@ int arguments_parse(int count, char **words, struct arguments *arguments,
 	AUTO_FREE char *directory = get_current_dir_name();
 	int letter, error;
 
-	while ((letter = getopt_long(count, words, ":fdo:hVnsv", long_options, NULL)) != -1) {
+	while ((letter = getopt_long(argc, argv, ":fdo:hVnsv", long_options, NULL)) != -1) {
 		if (letter == 'o' || letter == 'd') {
 			AUTO_FREE char *shorter = list;
 
@@ -162,19 +162,18 @@ int arguments_parse(int count, char **words, struct arguments *arguments,
 			return 1;
 		} else if (letter == '?' || letter == ':') {
 			return error_text_set(
-				error_text, -EINVAL, "%s: %s; usage: " USAGE, words[optind - 1],
+				error_text, -EINVAL, "%s: %s; usage: " USAGE, argv[optind - 1],
 				letter == ':' ? "its value is missing" : "unknown option");
 		}
 		arguments->foreground |= letter == 'f' || letter == 'd';
 	}
-	if (count - optind != 2)
+	if (argc - optind != 2)
 		return error_text_set(error_text, -EINVAL, "%s; usage: " USAGE,
-				      count - optind > 2 ? "too many arguments"
-				      : count - optind == 1
-					      ? "MOUNTPOINT is missing"
-					      : "IMAGEDIR and MOUNTPOINT are missing");
+				      argc - optind > 2	   ? "too many arguments"
+				      : argc - optind == 1 ? "MOUNTPOINT is missing"
+							   : "IMAGEDIR and MOUNTPOINT are missing");
 	error = read_settings(&arguments->config, list, error_text)
-			?: resolve_directories(words + optind, arguments, error_text);
+			?: resolve_directories(argv + optind, arguments, error_text);
 	if (!error)
 		error = settings_anchor(config_table, &arguments->config, directory, error_text);
 	if (!error)

@@ -14,5 +14,5 @@ struct arguments {
  * Parses the command line and the config file. Returns 0, a negative errno, or 1 if only the help
  * or the version was asked for, which has then been printed.
  */
-int arguments_parse(int count, char **words, struct arguments *arguments,
+int arguments_parse(int argc, char **argv, struct arguments *arguments,
 		    struct error_text *error_text);

@@ -253,8 +253,8 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_id, off_t fro
 	WITH_HANDLE(to, request, to_info);
 	WITH_ROUTE(from_route, from, 0, false);
 	WITH_ROUTE(to_route, to, 0, true);
-	struct image_place source = { from->image, &from_route.backing, from_offset };
-	struct image_place target = { to->image, &to_route.backing, to_offset };
+	struct image_position source = { from->image, &from_route.backing, from_offset };
+	struct image_position target = { to->image, &to_route.backing, to_offset };
 	ssize_t result = flags ? -EINVAL : drop_set_id(request, to);
 
 	(void)from_id, (void)to_id;

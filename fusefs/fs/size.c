@@ -172,7 +172,7 @@ static void *run_poller(void *argument)
 int size_poller_start(struct fs *fs)
 {
 	fs->poller = must_alloc(sizeof(*fs->poller));
-	return thread_start(&fs->poller->thread, "sizes", run_poller, fs);
+	return thread_start(&fs->poller->thread, "size-poller", run_poller, fs);
 }
 
 bool size_poller_pause(struct fs *fs, nanoseconds deadline)

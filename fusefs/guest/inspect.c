@@ -61,7 +61,7 @@ static void locate_locked(struct inspection *inspection, size_t i, entry_id id)
 	if (entry->ambiguous && entry->filing == FILED_BY_FINGERPRINT)
 		entry->page = page;
 	else
-		tracker_place(&guest->tracker, id, page);
+		tracker_set_page(&guest->tracker, id, page);
 	entry->missed_scans = 0;
 	entry->merged = inspection->reports[i].merged;
 	note_held_locked(scan, entry, 1);

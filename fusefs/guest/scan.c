@@ -51,7 +51,7 @@ static void tidy_entry_locked(struct scan *scan, entry_id id)
 		return;
 	}
 	if (entry->filing != (entry->page ? FILED_BY_PAGE : FILED_BY_FINGERPRINT))
-		tracker_place(&guest->tracker, id, entry->page);
+		tracker_set_page(&guest->tracker, id, entry->page);
 }
 
 /*

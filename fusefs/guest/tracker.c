@@ -184,7 +184,7 @@ static void file(struct page_tracker *tracker, entry_id id, page_no page)
 	chain(tracker, BY_FILING, id);
 }
 
-void tracker_place(struct page_tracker *tracker, entry_id id, page_no page)
+void tracker_set_page(struct page_tracker *tracker, entry_id id, page_no page)
 {
 	unchain(tracker, BY_FILING, id);
 	file(tracker, id, page);

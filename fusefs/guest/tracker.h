@@ -99,7 +99,7 @@ entry_id tracker_add(struct page_tracker *tracker, block_key key, uint32_t finge
 void tracker_make_newest(struct page_tracker *tracker, entry_id id);
 
 /* Sets an entry's page, or clears it with 0, and files it accordingly. */
-void tracker_place(struct page_tracker *tracker, entry_id id, page_no page);
+void tracker_set_page(struct page_tracker *tracker, entry_id id, page_no page);
 
 /* Tells the cache's feed whether the entry has a page. Placing and removing do so themselves. */
 void tracker_publish(struct page_tracker *tracker, entry_id id);

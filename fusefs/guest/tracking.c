@@ -127,7 +127,7 @@ void tracking_lose(struct guest *guest, entry_id id, bool may_remove)
 	 */
 	entry->missed_scans = 1;
 	entry->refuted = false;
-	tracker_place(&guest->tracker, id, 0);
+	tracker_set_page(&guest->tracker, id, 0);
 }
 
 void page_list_clear(struct page_list *list, struct cache *cache)
@@ -181,7 +181,7 @@ static void note_reread_locked(struct guest *guest, entry_id id, page_no new_pag
 		model->rereads++;
 		if (!new_page)
 			tracking_vacate(guest, entry->page);
-		tracker_place(&guest->tracker, id, 0);
+		tracker_set_page(&guest->tracker, id, 0);
 	} else if (!entry->missed_scans) {
 		model->unfound += age_of(guest, entry) <= unscanned(guest);
 		tracking_end_pending(guest, entry);
@@ -218,7 +218,7 @@ static bool enter_locked(struct guest *guest, const struct handed_block *block)
 	entry->missed_scans = entry->rescue_tried = entry->refuted = entry->merged = 0;
 	model->entered++;
 	if (block->page) {
-		tracker_place(tracker, id, block->page);
+		tracker_set_page(tracker, id, block->page);
 		if (is_trusted(guest))
 			cache_hint(guest->set->cache, block->key, HINT_HELD);
 	} else {

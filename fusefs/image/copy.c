@@ -6,7 +6,7 @@
 #define MAX_COPIED GIB
 
 /* Gives the copy the digests of the original's blocks. */
-static void carry_digests(struct image_place from, map_id from_id, struct image_place to,
+static void carry_digests(struct image_position from, map_id from_id, struct image_position to,
 			  map_id to_id, uint64_t length)
 {
 	uint64_t end = from.offset + length;
@@ -35,7 +35,7 @@ static void carry_digests(struct image_place from, map_id from_id, struct image_
 }
 
 /* Locks both ranges: in the order of the images' addresses, or as one range within one image. */
-static void hold_both(struct image_place from, struct image_place to, uint64_t length,
+static void hold_both(struct image_position from, struct image_position to, uint64_t length,
 		      struct range_hold *source_hold, struct range_hold *target_hold)
 {
 	struct block_range source = blocks_under(from.offset, length);
@@ -55,14 +55,15 @@ static void hold_both(struct image_place from, struct image_place to, uint64_t l
  * Picks the descriptor to copy through. Only network storage checks a descriptor's locks, so only
  * there is the one that holds them needed. Elsewhere its O_DIRECT would make the copy slow.
  */
-static int copying_fd(struct image_place side)
+static int copying_fd(struct image_position side)
 {
 	bool checks_locks = side.backing->locks != LOCKS_NONE && !side.image->local_clock;
 
 	return checks_locks ? backing_main_fd(side.backing) : side.backing->fd;
 }
 
-static ssize_t copy_on_storage(struct image_place from, struct image_place to, uint64_t length)
+static ssize_t copy_on_storage(struct image_position from, struct image_position to,
+			       uint64_t length)
 {
 	off_t in = (off_t)from.offset, out = (off_t)to.offset;
 	ssize_t copied;
@@ -75,7 +76,7 @@ static ssize_t copy_on_storage(struct image_place from, struct image_place to, u
 			     copied < 0 ? -errno : copied);
 }
 
-static ssize_t copy_step(struct image_place from, struct image_place to, uint64_t length)
+static ssize_t copy_step(struct image_position from, struct image_position to, uint64_t length)
 {
 	CLEANUP(range_release) struct range_hold source_hold = { 0 };
 	CLEANUP(range_release) struct range_hold target_hold = { 0 };
@@ -104,7 +105,7 @@ static ssize_t copy_step(struct image_place from, struct image_place to, uint64_
 	return copied;
 }
 
-ssize_t image_copy(struct image_place from, struct image_place to, uint64_t length)
+ssize_t image_copy(struct image_position from, struct image_position to, uint64_t length)
 {
 	uint64_t done = 0;
 

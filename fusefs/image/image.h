@@ -152,13 +152,13 @@ void image_save_flush_errors(struct image *image);
 void image_assume_unflushed(struct image *image);
 
 /* One side of a copy: an open image and an offset in it. */
-struct image_place {
+struct image_position {
 	struct image *image;
 	const struct backing *backing;
 	uint64_t offset;
 };
 /* Like copy_file_range(): returns the bytes copied, which may be fewer, or a negative errno. */
-ssize_t image_copy(struct image_place from, struct image_place to, uint64_t length);
+ssize_t image_copy(struct image_position from, struct image_position to, uint64_t length);
 
 /*
  * These bracket an operation that moves a file's timestamps and leaves its bytes alone (chown,

@@ -147,7 +147,7 @@ int reclaim_start(struct cache *cache, struct guest_set *guests, struct image_se
 		.cache = cache, .guests = guests, .images = images, .ceiling = UINT64_MAX
 	};
 	pthread_mutex_init(&reclaimer->lock, NULL);
-	error = thread_start(&reclaimer->thread, "governor", watch, reclaimer);
+	error = thread_start(&reclaimer->thread, "reclaim", watch, reclaimer);
 	if (error)
 		free(reclaimer);
 	else

@@ -52,7 +52,7 @@ static void random_changes_match_a_model(void **state)
 			tracker_make_newest(&tracker, id);
 			order[key] = step;
 		} else if (id) {
-			tracker_place(&tracker, id, random >> 62 == 2 ? key : 0);
+			tracker_set_page(&tracker, id, random >> 62 == 2 ? key : 0);
 		}
 		if (step % 1000 == 0)
 			assert_tracker_is(&tracker, order);

@@ -42,7 +42,7 @@ refused locally "an unknown type" <<<"this is no frame, though long enough for o
 refused locally "an oversized frame" < <(hello mount && header holdings $((260 * KiB + 8)))
 refused locally "a malformed frame" < <(hello asker && frame ask_digests 32:0 4:0 4:0 1:0x61)
 refused locally "type 10 out of place" < <(hello asker && frame holdings 8:1)
-refused locally "its mailbox is missing" < <(hello express)
+refused locally "its shared-memory channel is missing" < <(hello express)
 
 hello mount 2 >"$work/bad"
 began=$SECONDS

@@ -31,4 +31,4 @@ is_connected() { [ -n "$(ss -Htn state established src 127.0.1.2)" ]; }
 wait_until 30 is_connected
 { hello peer && frame summary_start 8:1 8:64 && frame summary_range 8:63 8:1 8:1; } >&"$frames"
 wait_until 30 report_is 1 ".summaries.received_bytes == $received + 88"
-assert_eq "$(peer_row 1 2 .problem)" "it sent words outside its summary" "the peer's problem"
+assert_eq "$(peer_row 1 2 .problem)" "it sent words outside its summary" "the reported error"

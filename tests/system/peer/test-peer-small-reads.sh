@@ -1,5 +1,5 @@
 #!/bin/bash
-# Small reads go through the mailbox, and the peer's peerd takes them straight from its mount's
+# Small reads go through the shared-memory channel, and the peer's peerd takes them straight from its mount's
 # cache. That outlasts new workers and new peerds, and what it cannot find is still asked for.
 # concurrent
 # shellcheck source=tests/lib/peer.sh
@@ -8,7 +8,7 @@
 
 size=$((2 * MiB))
 
-assert_peeked() { # WHAT [REQUEST_SIZE [BYTES]]
+assert_read_directly() { # WHAT [REQUEST_SIZE [BYTES]]
 	local before
 	on 2 ctl drop >/dev/null
 	wait_obtainable 2 disk
@@ -17,8 +17,8 @@ assert_peeked() { # WHAT [REQUEST_SIZE [BYTES]]
 	assert_eq "$(report 1 ".peeked_bytes - $before")" "${3:-$size}" "$1: bytes that peerd read itself"
 }
 
-has_mailboxes() { # HOST COUNT
-	[ "$(grep -c vmcachefs-mailbox "/proc/${peerd_of[$1]}/maps")" = "$2" ]
+has_channels() { # HOST COUNT
+	[ "$(grep -c vmcachefs-shm-channel "/proc/${peerd_of[$1]}/maps")" = "$2" ]
 }
 
 asks_again() {
@@ -37,15 +37,15 @@ has_no_cache_open() { # HOST
 	[ -z "$(open_files "$1" memfd:)" ]
 }
 
-# With poll(), a mailbox's bell would wake peerd for ever.
+# With poll(), a channel's doorbell would wake peerd for ever.
 export EVENT_NOEPOLL=1
 start_with_first_warm 2 2
 [ -n "$(open_files 2 eventpoll)" ] || fail "peerd does not use epoll"
-assert_peeked "single blocks"
+assert_read_directly "single blocks"
 wait_until 30 on 1 status_is ".peer.served_bytes == $(report 1 .served_bytes)"
-has_mailboxes 2 1 || fail "the asker has no mailbox, or several"
-assert_peeked "four blocks at a time" 16K
-assert_peeked "parts of blocks" 5000
+has_channels 2 1 || fail "the asker has no channel, or several"
+assert_read_directly "four blocks at a time" 16K
+assert_read_directly "parts of blocks" 5000
 
 on 2 ctl drop >/dev/null
 on 1 find_worker
@@ -55,14 +55,14 @@ kill -CONT "$worker"
 
 on 1 upgrade_worker
 wait_attached 1
-assert_peeked "after an upgrade"
+assert_read_directly "after an upgrade"
 
 for host in 1 2; do
 	crash_peerd $host
 	start_peerd $host
 	wait_attached $host
 	wait_connected 1 2
-	assert_peeked "after peerd $host's restart"
+	assert_read_directly "after peerd $host's restart"
 done
 
 # The read waits for a frozen peerd once, and gets nothing from its answer after the thaw.
@@ -75,9 +75,9 @@ for host in 1 2; do
 	reload 2
 	wait_until 30 sees 2 1 up
 	wait_until 30 asks_again
-	assert_peeked "after peerd $host's thaw"
+	assert_read_directly "after peerd $host's thaw"
 done
-wait_until 30 has_mailboxes 2 1
+wait_until 30 has_channels 2 1
 
 # Its descriptors do not keep a dead worker's cache in memory.
 freeze "${peerd_of[1]}"
@@ -98,12 +98,12 @@ for ((block = 1; block < size / 4096; block += 2)); do
 done >"$work/others"
 "$tools/peer_holder" "$work/host1/socket" file "$work/others" &
 track $!
-assert_peeked "from two holders" 16K $((size / 2))
+assert_read_directly "from two holders" 16K $((size / 2))
 
 on 2 stop_mount
-wait_until 30 has_mailboxes 2 0
+wait_until 30 has_channels 2 0
 
-# A peerd with room for a connection and none for a mailbox. Only the first read is the worse for it.
+# A peerd with room for a connection and none for a channel. Only the first read is the worse for it.
 mount_host 2
 wait_attached 2
 assert_served_by_peers 2 disk "large reads"
@@ -112,9 +112,9 @@ for ((free = 0; ; free++)); do
 	[ -L "/proc/${peerd_of[2]}/fd/$free" ] || break
 done
 prlimit --pid "${peerd_of[2]}" --nofile=$((free + 1)):
-assert_device_reads 0 $((size / 8)) "without a mailbox" read_image 2 disk 4K
+assert_device_reads 0 $((size / 8)) "without a channel" read_image 2 disk 4K
 prlimit --pid "${peerd_of[2]}" --nofile=1024:
-has_logged 2 "mailbox is missing" || fail "the mailbox was set up after all"
+has_logged 2 "channel is missing" || fail "the channel was set up after all"
 
 on 1 crash_mount
 wait_until 30 has_no_cache_open 1

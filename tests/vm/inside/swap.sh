@@ -12,14 +12,14 @@ asker() { # COMMAND...
 	mnt=$work/asker state=$work/asker-state "$@"
 }
 
-# Sets $peeked.
+# Sets $read_directly.
 read_in_blocks() {
 	local peer_before
 	asker ctl drop >/dev/null
-	peeked=$(peerd_says .peeked_bytes) peer_before=$(asker status .read_bytes.peer)
+	read_directly=$(peerd_says .peeked_bytes) peer_before=$(asker status .read_bytes.peer)
 	dd if="$work/asker/disk" bs=4K status=none | cmp - "$images/disk"
 	assert_eq "$(asker status ".read_bytes.peer - $peer_before")" $size "bytes from the holder"
-	peeked=$(peerd_says ".peeked_bytes - $peeked")
+	read_directly=$(peerd_says ".peeked_bytes - $read_directly")
 }
 
 mkswap /dev/vda >/dev/null
@@ -45,13 +45,13 @@ wait_until 30 peerd_says ".pools[0].blocks == $size / 4096" >/dev/null
 wait_until 30 asker status_is .peer.attached
 
 read_in_blocks
-assert_eq "$peeked" $size "bytes that peerd read from RAM"
+assert_eq "$read_directly" $size "bytes that peerd read from RAM"
 
 # It reports failure when it has found less than that.
 echo 64M 2>/dev/null >$group/memory.reclaim || true
 assert_ge "$(<$group/memory.swap.current)" $size "bytes in swap"
 read_in_blocks
-echo "peerd read $peeked of $size bytes from swap itself"
-assert_le "$peeked" $((size / 2)) "bytes that peerd read from swap"
+echo "peerd read $read_directly of $size bytes from swap itself"
+assert_le "$read_directly" $((size / 2)) "bytes that peerd read from swap"
 kill $peerd
 wait $peerd
