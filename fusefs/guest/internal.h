@@ -127,6 +127,7 @@ struct guest {
 	pthread_cond_t scan_wanted, copy_wanted;
 	struct wait_queue copy_done, discovered;
 	enum guest_state state;
+	unsigned int awaiting_view; /* requests that wait for `discovering` to end */
 	bool retired, discovering, scanning, copying, rescuing;
 	bool waiting;		   /* the scan thread is waiting for a scan to become due */
 	bool yielding;		   /* it is waiting for CPU time that urgent scans leave over */

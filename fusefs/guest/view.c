@@ -11,8 +11,13 @@
 #define NO_RAM_PAUSE (200 * MILLISECOND)
 #define UNREADABLE_PAUSE (10 * SECOND)
 
-/* How long a request waits for another to open the view, before it leaves its blocks untracked. */
-#define DISCOVERY_TIMEOUT (200 * MILLISECOND)
+/*
+ * Requests that have replied wait for another to open the view, which for the first guest includes
+ * the module's setting of its probe. They hold buffers, so beyond these limits they give up, and
+ * leave their blocks untracked.
+ */
+#define DISCOVERY_TIMEOUT (3 * SECOND)
+#define MAX_AWAITING_VIEW 64
 
 struct view *view_get(const struct guest *guest)
 {
@@ -126,8 +131,10 @@ bool view_discover(struct guest *guest)
 	WITH_LOCK(&guest->lock);
 
 	if (!guest->view && guest->discovering) {
-		wait_queue_wait(&guest->discovered, &guest->lock,
-				monotonic_now() + DISCOVERY_TIMEOUT);
+		if (guest->awaiting_view++ < MAX_AWAITING_VIEW)
+			wait_queue_wait(&guest->discovered, &guest->lock,
+					monotonic_now() + DISCOVERY_TIMEOUT);
+		guest->awaiting_view--;
 	} else if (!guest->view && monotonic_now() >= guest->ignored_until) {
 		guest->discovering = true;
 		pthread_mutex_unlock(&guest->lock);

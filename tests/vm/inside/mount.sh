@@ -28,6 +28,8 @@ exercise() { # EXPECTED_SCANNER
 	start_mount cache_size=16M
 	start_reader first
 	start_reader second
+	# Under emulation, scans are so costly that the mount would put off the last one for minutes.
+	ctl scan
 	wait_until_held first $blocks
 	assert_eq "$(guest_status first .scanner)" "$1" "the scanner"
 
@@ -39,6 +41,7 @@ exercise() { # EXPECTED_SCANNER
 
 	# An idle guest is not scanned.
 	tell first read $blocks 256
+	ctl scan
 	wait_until 30 guest_is first ".merged_bytes >= $blocks * $BLOCK * 0.98"
 	ctl drop
 	assert_device_reads 0 $((blocks * BLOCK / 20)) "$1 scanner, third guest" start_reader third
