@@ -1,4 +1,5 @@
 # make            the programs, in build/
+# make tools      the helper programs that the system tests need
 # make help       this list
 # make run        a demonstration; with IMAGES=dir MOUNT=dir, mount your own images
 # make check      the unit tests; needs no root, and installs nothing

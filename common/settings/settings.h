@@ -3,8 +3,8 @@
  *
  * A program keeps its settings in one plain structure, and describes each field in one row of a
  * table of struct setting: its name, type, offset, default and help. That table drives -o, the
- * config file, `vmcachectl get` and `set`, --help, and the handover to a new worker. A new setting
- * therefore needs only a field and a row, and all those agree on its syntax and its errors.
+ * config file, `vmcachectl get` and `set`, --help, and the handover to a new worker. Parsing and
+ * printing a new setting therefore need only a field and a row. Applying it is up to the program.
  *
  * Every value comes in as text through setting_parse(), even a default, and goes out as text
  * through setting_format(). So processes of different versions can exchange settings without

@@ -1,5 +1,5 @@
 /*
- * TinyLFU-style admission (policy=frequency).
+ * TinyLFU-style admission and eviction, for policy=rescue (the default) and policy=frequency.
  *
  * Guests cache what they have just read, so a host cache that went by recency alone would mostly
  * duplicate their page caches. This one goes by frequency. Reads are counted in a sketch

@@ -33,6 +33,7 @@ void control_configure(const struct control_target *target, const struct config 
 
 	log_set_level(config->log_level);
 	image_set_use_rules(target->images, target->passing ? &bypass_all : &config->image);
+	/* The rest concerns the cache, guests and peers, which a pass-through worker leaves out. */
 	if (target->passing)
 		return;
 	image_set_trust_peers(target->images, config->shared_storage);

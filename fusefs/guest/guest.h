@@ -2,7 +2,7 @@
  * The guest layer identifies the process behind each request, and tracks which blocks each guest
  * holds in its own page cache, and in which pages of its RAM. With that knowledge the cache can
  * avoid holding a block that a guest already has, rescue the block just before the guest evicts it,
- * and serve a miss from a guest's RAM. docs/design/placement.md has the rules.
+ * and serve a miss from a guest's RAM. docs/design/exclusive-caching.md has the rules.
  *
  * Everything that is known here is only a hint. Bytes leave this layer only after they have been
  * checked against their digest. Every function may be called from any thread.
@@ -150,7 +150,8 @@ void guests_fetch(struct guest_set *set, const struct request_context *context,
  */
 void guest_set_publish(struct guest_set *set, bool (*proceed)(void *), void *context);
 
-/* docs/design/placement.md describes the states in which the cache cannot rely on a guest. */
+/* docs/design/exclusive-caching.md describes the states in which the cache cannot rely on a guest.
+ */
 enum guest_state {
 	GUEST_NONE,	  /* not examined yet, or it has no memory that looks like a guest's RAM */
 	GUEST_UNREADABLE, /* the mount cannot read its RAM */

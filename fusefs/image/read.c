@@ -175,7 +175,8 @@ static void await_other_fetches(struct read *read, bool may_wait)
 			continue;
 		read->blocks[i].state = BLOCK_WANTED;
 		/*
-		 * We have the bytes, but asking the cache first tells it that the block is shared.
+		 * The leader has filled our buffer. Look in the cache anyway: a hit by a second
+		 * process sets SLOT_SHARED, which keeps the block from being dropped.
 		 */
 		if (pending_fetch_wait(&read->blocks[i].fetch, may_wait) &&
 		    !try_cache_again(read, i))

@@ -19,7 +19,7 @@ struct block {
 	/* This request leads the block's pending fetch, and has yet to end it. */
 	bool fetching;
 	bool counted;	   /* the cache has already counted this read of it */
-	bool shared;	   /* another guest wants it too */
+	bool shared;	   /* another guest has read it, so the cache should keep it */
 	bool should_learn; /* the index should learn its content */
 	struct pending_fetch fetch;
 };
@@ -60,7 +60,8 @@ int read_check(struct read *read, bool in_backlog);
 void read_end_fetches(struct read *read);
 
 /*
- * Does all that follows the reply: updates the cache, the reader's page tracker, the miss-ratio
- * curves and the index.
+ * Runs after the reply. Hashes the unchecked blocks and offers them to the cache, ends this read's
+ * fetches, and updates the miss-ratio curves and the index. It only collects blocks for the page
+ * tracker: request_end() enters them when the request's handler returns.
  */
 void read_learn(struct read *read);

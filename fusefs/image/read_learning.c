@@ -47,6 +47,10 @@ static int check_block(struct read *read, size_t i)
 	read->unchecked--;
 	if (found.kind != CONTENT_DATA)
 		return 0;
+	/*
+	 * Admission goes by the count, so it must precede the offer. Blocks that were looked up in
+	 * the cache have been counted there, which leaves the unknown and the sampled ones.
+	 */
 	if (!known && (!from_peer || read->provenances[i].sampled))
 		cache_count_read(read->image->set->cache, &found.digest, read->user);
 	read_offer(read, i, ARRIVAL_READ);
@@ -76,7 +80,7 @@ void read_end_fetches(struct read *read)
 	}
 }
 
-/* Tells the page tracker what the guest now holds, and lets the cache drop its own copies. */
+/* Collects blocks for request_end(), and lets the cache drop those that the guest will keep. */
 static void track_blocks(const struct read *read)
 {
 	for (size_t i = 0; i < read->count && read->request_context->tracked; i++) {
@@ -121,7 +125,7 @@ static void add_to_index(struct read *read)
 	committer_note_work(read->image);
 }
 
-static bool has_stored_digest(const struct read *read)
+static bool has_expected_content(const struct read *read)
 {
 	for (size_t i = 0; i < read->count; i++)
 		if (read->contents[i].kind != CONTENT_UNKNOWN)
@@ -141,7 +145,7 @@ void read_learn(struct read *read)
 		 * full backlog may drop the learning, but not the comparison with known digests,
 		 * which is how a stale index is found.
 		 */
-		if (entry.admitted || has_stored_digest(read))
+		if (entry.admitted || has_expected_content(read))
 			read_check(read, entry.admitted);
 		read_end_fetches(read);
 	}

@@ -2,6 +2,8 @@
 # The metrics count what happened, for every mount and for peerd, are those of the manual, and come
 # over HTTP only when that is asked for.
 own_mounts=yes
+# The checker may have to be downloaded, which the test's own network namespace does not allow.
+"$(dirname "$0")/../../../scripts/promtool" >/dev/null || exit
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
 . "$root/tests/lib/metrics.sh"
