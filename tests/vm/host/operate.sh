@@ -31,7 +31,7 @@ vmcachectl index "$mnt"
 # The documented guest, emulated, with a second disk and tools/churn in place of a system.
 cp churn /var/lib/libvirt/boot/
 disk=$(sed -n '/<disk/,/<\/disk>/p' web.xml | sed 's/web.qcow2/second.qcow2/; s/vda/vdb/' | tr -d '\n')
-sed -e "s/'kvm'/'qemu'/; s/>1024</>32</" -e "s|</os>|<kernel>/var/lib/libvirt/boot/churn</kernel>&|" \
+sed -e "s/'kvm'/'qemu'/; s/>1024</>32</; /<console/d" -e "s|</os>|<kernel>/var/lib/libvirt/boot/churn</kernel>&|" \
 	-e "s|</devices>|$disk<serial type='file'><source path='/var/log/libvirt/qemu/web.serial'/></serial>&|" web.xml |
 	sed -e "s|<target dev='vda'|<address type='pci' slot='4'/>&|" \
 		-e "s|<target dev='vdb'|<address type='pci' slot='5'/>&|" >/tmp/web.xml
