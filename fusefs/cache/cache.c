@@ -192,13 +192,14 @@ void cache_count_read(struct cache *cache, const struct digest *digest, struct c
 	count_read(shard, hash, user);
 }
 
-void cache_hand_back(struct cache *cache, const struct cache_pin *pin, owner_id reader)
+bool cache_hand_back(struct cache *cache, const struct cache_pin *pin, owner_id reader)
 {
 	const struct slot *slot = arena_slot(cache->arena, pin->slot);
 	WITH_LOCK(&cache->shards[pin->shard].lock);
 
 	if (slot->owner == reader && !(slot->flags & SLOT_SHARED) && slot->list != LIST_NONE)
 		shard_detach(&cache->shards[pin->shard], pin->slot);
+	return slot->list == LIST_NONE;
 }
 
 void cache_unpin(struct cache *cache, const struct cache_pin *pin)

@@ -139,8 +139,9 @@ bool cache_copy(struct cache *cache, const struct digest *digest, void *block);
 /*
  * Says that the reading guest will cache this block itself. If the block is charged to that guest
  * and no other process has read it, it leaves the cache, and the last unpin frees its slot.
+ * Returns whether it has left.
  */
-void cache_hand_back(struct cache *cache, const struct cache_pin *pin, owner_id reader);
+bool cache_hand_back(struct cache *cache, const struct cache_pin *pin, owner_id reader);
 
 void cache_unpin(struct cache *cache, const struct cache_pin *pin);
 

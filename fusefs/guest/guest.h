@@ -78,6 +78,7 @@ int guest_set_scan(struct guest_set *set, bool only_due, const atomic_bool *stop
 struct handed_block {
 	block_key key;
 	uint32_t fingerprint;
+	bool uncached;
 	uint64_t page; /* its address in the guest, in pages, or 0 if that is not known */
 };
 
@@ -120,9 +121,12 @@ pid_t request_process(const struct request_context *context);
 /* Whether the guest can be relied on to keep this whole block, so that the cache need not. */
 bool request_will_keep(const struct request_context *context, const void *block);
 
-/* Notes a whole block that the guest has read or written. `number` is its index in the file. */
+/*
+ * Notes a whole block that the guest has read or written. `number` is its index in the file.
+ * `uncached` says that the cache has left the block to the guest.
+ */
 void request_note_block(struct request_context *context, uint64_t number,
-			const struct content *content, const void *block);
+			const struct content *content, const void *block, bool uncached);
 /* Notes the old content of a block that the guest has overwritten. */
 void request_note_replaced(struct request_context *context, const struct content *content);
 

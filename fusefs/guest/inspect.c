@@ -64,7 +64,11 @@ static void locate_locked(struct inspection *inspection, size_t i, entry_id id)
 		tracker_set_page(&guest->tracker, id, page);
 	entry->missed_scans = 0;
 	entry->merged = inspection->reports[i].merged;
-	note_held_locked(scan, entry, 1);
+	if (!entry->uncached)
+		note_held_locked(scan, entry, 1);
+	else
+		scan->merged_blocks += entry->merged;
+	entry->uncached = false;
 	inspection->batch->outcomes[i] |= PAGE_FOUND;
 }
 
@@ -209,9 +213,10 @@ static void prefetch_locked(const struct inspection *inspection, size_t first, s
 			keys[key_count++] = entry->key;
 	}
 	tracker_find_keys(tracker, removed, old, removed_count);
+	tracker_prefetch_removals(tracker, removed_count);
 	tracker_find_filed(tracker, FILED_BY_FINGERPRINT, fingerprints, arrived, sought);
 	for (size_t i = 0; i < sought && key_count < ARRAY_SIZE(keys); i++)
-		if (arrived[i])
+		if (arrived[i] && !tracker_entry(tracker, arrived[i])->uncached)
 			keys[key_count++] = tracker_entry(tracker, arrived[i])->key;
 	cache_prefetch_keys(guest->set->cache, keys, key_count);
 }

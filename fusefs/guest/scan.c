@@ -23,11 +23,12 @@ static bool is_shown_absent_locked(const struct scan *scan, const struct entry *
 {
 	const struct eviction_model *model = &scan->guest->model;
 	ticks age = age_of(scan->guest, entry);
+	unsigned int passes = (uint8_t)(scan->ended_pass - entry->pass) % PASS_MODULUS;
 
 	if (age <= model->now - scan->began)
 		return false;
-	return scan->absent == ABSENT_ALL || (scan->absent == ABSENT_BEFORE_SWEEP &&
-					      (int8_t)(scan->ended_pass - entry->pass) > 0);
+	return scan->absent == ABSENT_ALL ||
+	       (scan->absent == ABSENT_BEFORE_SWEEP && passes && passes < PASS_MODULUS / 2);
 }
 
 static void tidy_entry_locked(struct scan *scan, entry_id id)

@@ -29,11 +29,19 @@ static uint32_t top_bit(uint32_t bucket)
 	return bucket ? 1U << (31 - __builtin_clz(bucket)) : 0;
 }
 
+/* Scans hash several values for each page, so this is cheaper than key_hash(). */
+static uint32_t hash_of(const struct page_tracker *tracker, uint64_t value)
+{
+	uint64_t mixed = (value ^ tracker->seed) * 0x9e3779b97f4a7c15;
+
+	return (mixed ^ mixed >> 32) * 0xd6e8feb86659fd93 >> 32;
+}
+
 /* Linear hashing: a hash whose bucket does not exist yet uses the one that it will split from. */
 static entry_id *bucket_for(const struct page_tracker *tracker, enum table table, uint64_t value)
 {
 	uint32_t top = top_bit(tracker->buckets);
-	uint32_t bucket = key_hash(value, tracker->seed) & (2 * top - 1);
+	uint32_t bucket = hash_of(tracker, value) & (2 * top - 1);
 
 	return &tracker->pairs[bucket < tracker->buckets ? bucket : bucket - top].buckets[table];
 }
@@ -145,6 +153,48 @@ void tracker_find_filed(const struct page_tracker *tracker, enum filing filing,
 			const uint64_t *values, entry_id *ids, size_t count)
 {
 	find_each(tracker, BY_FILING, filing, values, ids, count);
+}
+
+/*
+ * A removal moves the last entry, which means walking its two chains, and every second one merges
+ * the last buckets into others. All of those chains are walked here in step.
+ */
+void tracker_prefetch_removals(const struct page_tracker *tracker, size_t count)
+{
+	entry_id ids[2 * MAX_PREFETCHED_REMOVALS];
+	const entry_id *heads[2 * MAX_PREFETCHED_REMOVALS];
+
+	ASSERT(count <= MAX_PREFETCHED_REMOVALS);
+	count = MIN(count, tracker->count);
+	for (int table = 0; table < TABLES; table++) {
+		size_t chains = 0;
+
+		for (uint32_t i = 0; i < count; i++) {
+			const struct entry *last = tracker_entry(tracker, tracker->count - i);
+			uint32_t bucket = tracker->buckets - 1 - i / 2;
+
+			heads[chains] = bucket_for(tracker, table, value_in(last, table));
+			__builtin_prefetch(heads[chains++]);
+			if (i % 2) {
+				__builtin_prefetch(
+					tracker->pairs[bucket - top_bit(bucket)].buckets);
+				heads[chains++] = &tracker->pairs[bucket].buckets[table];
+			}
+			if (table ? last->older : last->newer)
+				__builtin_prefetch(
+					&tracker_entry(tracker, table ? last->older : last->newer)
+						 ->older);
+		}
+		for (size_t i = 0; i < chains; i++)
+			ids[i] = *heads[i];
+		for (int depth = 0; depth < 3; depth++) {
+			for (size_t i = 0; i < chains; i++)
+				if (ids[i])
+					__builtin_prefetch(tracker_entry(tracker, ids[i])->next);
+			for (size_t i = 0; i < chains; i++)
+				ids[i] = ids[i] ? tracker_entry(tracker, ids[i])->next[table] : 0;
+		}
+	}
 }
 
 entry_id tracker_find_page(const struct page_tracker *tracker, page_no page)

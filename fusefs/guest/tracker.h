@@ -42,12 +42,16 @@ enum filing {
 	FILED_BEHIND,	      /* another entry has its fingerprint; both are marked ambiguous */
 };
 
+/* Sweeps are numbered modulo this in an entry. */
+#define PASS_MODULUS 128
+
 struct entry {
 	block_key key;
 	uint64_t page : 44;	   /* 0 while unknown */
 	uint64_t merged : 1;	   /* by KSM, when its page was last inspected */
 	uint64_t filing : 2;	   /* enum filing */
-	uint64_t pass : 8;	   /* the last sweep of RAM that began before it was handed */
+	uint64_t pass : 7;	   /* the last sweep of RAM that began before it was handed */
+	uint64_t uncached : 1;	   /* the cache left it to the guest, so finding it needs no hint */
 	uint64_t missed_scans : 2; /* 0 while expected in RAM; after that it counts scans */
 	uint64_t ambiguous : 1;	   /* its fingerprint is not enough to find it by */
 	uint64_t rescue_tried : 1; /* a rescue has dealt with it, successfully or not */
@@ -89,6 +93,10 @@ void tracker_find_keys(const struct page_tracker *tracker, const block_key *keys
 		       size_t count);
 void tracker_find_filed(const struct page_tracker *tracker, enum filing filing,
 			const uint64_t *values, entry_id *ids, size_t count);
+
+/* Prefetches what the next `count` removals will touch besides the removed entries. */
+#define MAX_PREFETCHED_REMOVALS 32
+void tracker_prefetch_removals(const struct page_tracker *tracker, size_t count);
 
 /*
  * Adds a key that is not tracked yet, as the newest entry and with no page. Returns its ID, or 0 if

@@ -44,7 +44,7 @@ bool request_will_keep(const struct request_context *context, const void *block)
 }
 
 void request_note_block(struct request_context *context, uint64_t number,
-			const struct content *content, const void *block)
+			const struct content *content, const void *block, bool uncached)
 {
 	uint64_t index = number - context->first_block;
 
@@ -55,6 +55,7 @@ void request_note_block(struct request_context *context, uint64_t number,
 		context->handed[context->handed_count++] = (struct handed_block){
 			digest_key(&content->digest),
 			(uint32_t)page_fingerprint(block),
+			uncached,
 			index < context->page_count ? context->pages[index] : 0,
 		};
 }
@@ -214,7 +215,8 @@ static bool enter_locked(struct guest *guest, const struct handed_block *block)
 	}
 	entry = tracker_entry(tracker, id);
 	entry->handed_at = model->now++;
-	entry->pass = model->pass;
+	entry->pass = model->pass % PASS_MODULUS;
+	entry->uncached = block->uncached;
 	entry->missed_scans = entry->rescue_tried = entry->refuted = entry->merged = 0;
 	model->entered++;
 	if (block->page) {

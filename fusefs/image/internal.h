@@ -173,11 +173,13 @@ static inline struct cache_user cache_user_of(const struct image *image, owner_i
  * limit is not tracked, because its rescue would not know which image's limit applies.
  */
 static inline void track_block(const struct image *image, struct request_context *request_context,
-			       block_no number, const struct content *content, const void *block)
+			       block_no number, const struct content *content, const void *block,
+			       bool uncached)
 {
 	const struct content untracked = { .kind = CONTENT_UNKNOWN };
 
-	request_note_block(request_context, number, image->limit ? &untracked : content, block);
+	request_note_block(request_context, number, image->limit ? &untracked : content, block,
+			   uncached);
 }
 
 /* Whether the guest will keep this block in its own RAM, so that the cache need not. */

@@ -84,12 +84,14 @@ void read_end_fetches(struct read *read)
 static void track_blocks(const struct read *read)
 {
 	for (size_t i = 0; i < read->count && read->request_context->tracked; i++) {
+		bool uncached = is_left_to_reader(read, i) &&
+				(!read->pins[i].bytes ||
+				 cache_hand_back(read->image->set->cache, &read->pins[i],
+						 read->request_context->owner));
+
 		if (is_whole(read, i))
 			track_block(read->image, read->request_context, read->range.first + i,
-				    &read->contents[i], read->blocks[i].bytes);
-		if (read->pins[i].bytes && is_left_to_reader(read, i))
-			cache_hand_back(read->image->set->cache, &read->pins[i],
-					read->request_context->owner);
+				    &read->contents[i], read->blocks[i].bytes, uncached);
 	}
 }
 

@@ -72,7 +72,7 @@ static void learn_whole(const struct write_learning *learning, struct range_hold
 			backlog_pause();
 		contents[i] = id ? content_of(bytes) : (struct content){ .kind = CONTENT_UNKNOWN };
 		track_block(learning->image, learning->request_context, whole.first + i,
-			    &contents[i], bytes);
+			    &contents[i], bytes, false);
 		if (id && !is_left_to_guest(learning->image, learning->request_context, bytes))
 			offer(learning, &contents[i], bytes);
 	}
