@@ -351,9 +351,10 @@ ticks scan_step(const struct guest *guest);
 
 /* Accounts for the processor time of a scan thread. */
 struct scan_meter {
-	nanoseconds paid, total; /* its time that is accounted for, and this scan's part of that */
-	ticks handed;		 /* the guest's ticks since the previous scan */
-	bool urgent;		 /* the scan was called for by traffic, and not by a pause */
+	nanoseconds rested_since; /* when the previous scan ended */
+	nanoseconds paid, total;  /* its time that is accounted for, and this scan's part of that */
+	ticks handed;		  /* the guest's ticks since the previous scan */
+	bool urgent;		  /* the scan was called for by traffic, and not by a pause */
 };
 
 /*
@@ -396,6 +397,9 @@ struct rescue_batch {
 bool rescue_is_due(struct guest *guest);
 /* Rescues all blocks that are due, unless another thread is doing so. Hold no lock. */
 void rescue_blocks(struct guest *guest);
+
+/* The same for the scan thread, which leaves the rest to requests once its next scan is due. */
+void rescue_between_scans(struct guest *guest);
 
 /*
  * Removes from the batch the blocks that need no copy, because another guest still holds them or

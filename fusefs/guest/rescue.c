@@ -182,14 +182,25 @@ static bool take_turn(struct guest *guest)
 	return true;
 }
 
-static void rescue_due_blocks(void *argument)
+/* Ends the turn and returns true if the guest's traffic has made its next scan due. */
+static bool give_way_to_scan(struct guest *guest)
+{
+	WITH_LOCK(&guest->lock);
+	bool due = guest->model.now - guest->model.scan_began >= scan_step(guest);
+
+	guest->rescuing = !due;
+	return due;
+}
+
+static void rescue_due_blocks(struct guest *guest, bool on_scan_thread)
 {
 	CLEANUP(buffer_put) struct buffer buffer = buffer_get(COPY_MAX_PAGES * BLOCK_BYTES);
 	nanoseconds began = clock_now(CLOCK_THREAD_CPUTIME_ID);
-	struct guest *guest = argument;
 	struct rescue_batch batch;
 
-	for (struct view *view; buffer.bytes && (view = take_batch(guest, &batch)); view_put(&view))
+	for (struct view *view; buffer.bytes && !(on_scan_thread && give_way_to_scan(guest)) &&
+				(view = take_batch(guest, &batch));
+	     view_put(&view))
 		rescue_by_age(guest, view, &batch, buffer.bytes);
 	WITH_LOCK(&guest->lock);
 
@@ -199,9 +210,20 @@ static void rescue_due_blocks(void *argument)
 		guest->rescuing = false;
 }
 
+static void rescue_for_request(void *guest)
+{
+	rescue_due_blocks(guest, false);
+}
+
 /* Only one thread at a time rescues from a guest, so its locked memory can block only one. */
 void rescue_blocks(struct guest *guest)
 {
 	if (take_turn(guest))
-		task_call(rescue_due_blocks, guest);
+		task_call(rescue_for_request, guest);
+}
+
+void rescue_between_scans(struct guest *guest)
+{
+	if (take_turn(guest))
+		rescue_due_blocks(guest, true);
 }

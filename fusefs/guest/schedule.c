@@ -16,6 +16,13 @@
 #define SAVING_TIME (200 * MILLISECOND)
 
 /*
+ * A scan may also spend what has gone unused since its guest's previous one, up to this long ago.
+ * A large guest's scans are seconds apart, and one that had to crawl would locate blocks too late
+ * for their rescue.
+ */
+#define MAX_REST (5 * SECOND)
+
+/*
  * Scans that are not urgent also have a budget for each guest: one part in IDLE_SHARE of a core,
  * plus some time for each block that it is handed. So a trickle of I/O does not cost a scan at each
  * pause.
@@ -72,7 +79,8 @@ static nanoseconds due_time_locked(const struct guest *guest)
 static void pay_locked(struct guest *guest, struct scan_meter *meter, nanoseconds used)
 {
 	struct guest_set *set = guest->set;
-	nanoseconds before = set->scans_paid_until, earliest = monotonic_now() - SAVING_TIME;
+	nanoseconds before = set->scans_paid_until, now = monotonic_now();
+	nanoseconds earliest = MIN(now - SAVING_TIME, MAX(meter->rested_since, now - MAX_REST));
 
 	ASSERT_LOCKED(&guest->lock);
 	meter->paid += used;
@@ -164,17 +172,18 @@ static void charge_scan(struct guest *guest, struct scan_meter *meter)
 			       monotonic_now() - MAX_EARNED * IDLE_SHARE);
 	if (!meter->urgent && !guest->hurried)
 		model->rested_at += meter->total * IDLE_SHARE;
+	meter->rested_since = monotonic_now();
 }
 
 static void run_scans(void *argument)
 {
 	CLEANUP(guest_put) struct guest *guest = argument;
-	struct scan_meter meter = { 0 };
+	struct scan_meter meter = { .rested_since = monotonic_now() };
 
 	for (struct view *view; (view = await_scan(guest, &meter)); view_put(&view)) {
 		scan_guest(guest, view, &meter);
 		charge_scan(guest, &meter);
-		rescue_blocks(guest);
+		rescue_between_scans(guest);
 		/* The time of rescues is counted in rescue_cpu, and not charged to scan_cpu. */
 		meter.paid = clock_now(CLOCK_THREAD_CPUTIME_ID);
 	}
