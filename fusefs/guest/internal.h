@@ -104,6 +104,7 @@ struct eviction_model {
 	nanoseconds scan_cost;
 	nanoseconds active_since, active_at; /* the first and last I/O that no scan has followed */
 	nanoseconds rested_at; /* when it will have earned a scan that is not urgent */
+	nanoseconds busy_at;   /* when a scan last followed more than a trickle of I/O */
 };
 
 struct guest {

@@ -25,11 +25,12 @@
 /*
  * Scans that are not urgent also have a budget for each guest: one part in IDLE_SHARE of a core,
  * plus some time for each block that it is handed. So a trickle of I/O does not cost a scan at each
- * pause.
+ * pause. What a guest has earned lapses once it has only trickled for EARNED_LIFETIME.
  */
 #define IDLE_SHARE 2000
 #define EARNED_PER_TICK (20 * MICROSECOND)
 #define MAX_EARNED (200 * MILLISECOND)
+#define EARNED_LIFETIME (60 * SECOND)
 
 /* For guest_set_scan(). */
 #define POLL_INTERVAL (200 * MICROSECOND)
@@ -170,6 +171,10 @@ static void charge_scan(struct guest *guest, struct scan_meter *meter)
 	pay_locked(guest, meter, clock_now(CLOCK_THREAD_CPUTIME_ID) - meter->paid);
 	model->rested_at = MAX(model->rested_at - rest_earned_by(meter->handed),
 			       monotonic_now() - MAX_EARNED * IDLE_SHARE);
+	if (meter->handed >= MIN_TICKS || !model->busy_at)
+		model->busy_at = monotonic_now();
+	else if (monotonic_now() - model->busy_at > EARNED_LIFETIME)
+		model->rested_at = MAX(model->rested_at, monotonic_now());
 	if (!meter->urgent && !guest->hurried)
 		model->rested_at += meter->total * IDLE_SHARE;
 	meter->rested_since = monotonic_now();
