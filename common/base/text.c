@@ -65,13 +65,58 @@ char *text_valid_utf8(const char *bytes)
 	return escape(bytes, false);
 }
 
+/* After the first two: U+00A0, U+2002, U+2003, U+2007, U+2009, U+200B, U+202F, U+2060, U+FEFF. */
+static const char *const blanks[] = {
+	" ",
+	"\t",
+	"\xc2\xa0",
+	"\xe2\x80\x82",
+	"\xe2\x80\x83",
+	"\xe2\x80\x87",
+	"\xe2\x80\x89",
+	"\xe2\x80\x8b",
+	"\xe2\x80\xaf",
+	"\xe2\x81\xa0",
+	"\xef\xbb\xbf",
+};
+
+/* Returns the length of the blank with which the text starts, or ends, or 0. */
+static size_t blank_at_edge(const char *text, size_t length, bool at_end)
+{
+	for (size_t i = 0; i < ARRAY_SIZE(blanks); i++) {
+		size_t size = strlen(blanks[i]);
+
+		if (size <= length &&
+		    !memcmp(at_end ? text + length - size : text, blanks[i], size))
+			return size;
+	}
+	return 0;
+}
+
+size_t text_leading_blanks(const char *text)
+{
+	size_t length = strlen(text), total = 0;
+
+	for (size_t size; (size = blank_at_edge(text + total, length - total, false));)
+		total += size;
+	return total;
+}
+
+size_t text_trailing_blanks(const char *text, size_t length)
+{
+	size_t total = 0;
+
+	for (size_t size; (size = blank_at_edge(text, length - total, true));)
+		total += size;
+	return total;
+}
+
 char *text_trimmed(const char *text)
 {
 	size_t length;
 
-	text += strspn(text, " \t");
-	for (length = strlen(text); length && strchr(" \t", text[length - 1]);)
-		length--;
+	text += text_leading_blanks(text);
+	length = strlen(text) - text_trailing_blanks(text, strlen(text));
 	if (length > 1 && strchr("\"'", *text) && text[length - 1] == *text)
 		return must_format("%.*s", (int)length - 2, text + 1);
 	return must_format("%.*s", (int)length, text);
@@ -112,7 +157,7 @@ int size_parse(const char *text, uint64_t *size, struct error_text *error_text)
 	if (*text == '.' && isdigit((unsigned char)text[1]))
 		for (text++; isdigit((unsigned char)*text); place *= 10)
 			number = number * 10 + (*text++ - '0');
-	text += strspn(text, " \t");
+	text += text_leading_blanks(text);
 	if (*text) {
 		const char *suffix = text + 1;
 

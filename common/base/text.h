@@ -12,6 +12,13 @@ char *text_printable(const char *bytes);
 /* The same for JSON, which escapes control characters itself: only invalid UTF-8 is replaced. */
 char *text_valid_utf8(const char *bytes);
 
+/*
+ * Blanks are spaces and tabs, and also the no-break, thin and zero-width spaces that come with text
+ * pasted from a web page. These return the bytes of blanks at the start, and at the end, of a text.
+ */
+size_t text_leading_blanks(const char *text);
+size_t text_trailing_blanks(const char *text, size_t length);
+
 /* Returns a copy without the surrounding blanks, and then without one pair of enclosing quotes. */
 char *text_trimmed(const char *text);
 

@@ -74,7 +74,7 @@ static int parse_percent(const char *text, double *percent, struct error_text *e
 	double number = strtod(text, &end);
 	bool decimal = end > text && end == text + strspn(text, "0123456789.");
 
-	end += strspn(end, " \t");
+	end += text_leading_blanks(end);
 	if (!decimal || end[*end == '%'] || number <= 0 || number > 100)
 		return error_text_set(error_text, -EINVAL,
 				      "use a percentage above 0 and up to 100");
@@ -156,7 +156,7 @@ static int parse_duration(const char *text, nanoseconds *duration, struct error_
 	double number = strtod(text, &unit);
 	bool decimal = unit > text && unit == text + strspn(text, "0123456789.");
 
-	unit += strspn(unit, " \t");
+	unit += text_leading_blanks(unit);
 	for (size_t i = 0; decimal && i < ARRAY_SIZE(time_units); i++) {
 		double length = number * (double)time_units[i].length;
 

@@ -35,15 +35,30 @@ static void cut_comment(char *line)
 	char *value = strchr(line, '=');
 
 	if (value)
-		value += 1 + strspn(value + 1, " \t");
+		value += 1 + text_leading_blanks(value + 1);
 	for (char *at = line; *at; at++) {
 		if (at == value && (*at == '"' || *at == '\'') && strchr(at + 1, *at)) {
 			at = strchr(at + 1, *at);
-		} else if (strchr("#;", *at) && (at == line || strchr(" \t", at[-1]))) {
+		} else if (strchr("#;", *at) &&
+			   (at == line || text_trailing_blanks(line, at - line))) {
 			*at = '\0';
 			return;
 		}
 	}
+}
+
+/*
+ * inih knows only ASCII blanks, so this replaces the others at both ends of the line and before the
+ * value. That includes a byte order mark. Those inside a value may be part of a file's name.
+ */
+static void make_blanks_plain(char *line)
+{
+	char *equals = strchr(line, '=');
+
+	line[strlen(line) - text_trailing_blanks(line, strlen(line))] = '\0';
+	memset(line, ' ', text_leading_blanks(line));
+	if (equals)
+		memset(equals + 1, ' ', text_leading_blanks(equals + 1));
 }
 
 /*
@@ -72,11 +87,9 @@ static char *read_line(char *line, int size, void *context)
 	if (byte == '\r' && (byte = getc(loader->file)) != '\n')
 		ungetc(byte, loader->file);
 	line[length] = '\0';
-	/* Blank out a UTF-8 byte order mark. */
-	if (loader->line == 1 && !strncmp(line, "\xef\xbb\xbf", 3))
-		memset(line, ' ', 3);
 	cut_comment(line);
-	if (line[strspn(line, " \t")] == '[')
+	make_blanks_plain(line);
+	if (line[text_leading_blanks(line)] == '[')
 		return stop_reading(loader, "this file has no sections; write KEY = VALUE");
 	return line;
 }

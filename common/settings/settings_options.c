@@ -17,8 +17,8 @@ char *settings_next_option(char **list)
 		*to++ = *from;
 	}
 	*list = from + (*from == ',');
-	*to = '\0';
-	return option;
+	*(to - text_trailing_blanks(option, to - option)) = '\0';
+	return option + text_leading_blanks(option);
 }
 
 int settings_apply_option(const struct setting *table, void *values, char *option,

@@ -53,11 +53,8 @@ static int parse_limit(const char *text, uint64_t *limit, struct error_text *err
 
 static char *trimmed(char *text)
 {
-	size_t length = strlen(text);
-
-	while (length && strchr(" \t", text[length - 1]))
-		text[--length] = '\0';
-	return text + strspn(text, " \t");
+	text[strlen(text) - text_trailing_blanks(text, strlen(text))] = '\0';
+	return text + text_leading_blanks(text);
 }
 
 /* Applies one option to `policy`. Returns its SETS_ flag, or a negative errno. */

@@ -14,6 +14,17 @@ start_mount "config=$work/conf, Cache_Size = '1.5 MiB' ,policy=LRU"
 assert_eq "$(ctl get | grep -E '^(cache_size|compress|policy|scan_cpu|shared_storage)=' | xargs)" \
 	"cache_size=1536K compress=off policy=lru scan_cpu=2.5 shared_storage=yes" "the settings"
 
+# From a web page. A no-break space inside a name is part of the name.
+s=$'\xc2\xa0' thin=$'\xe2\x80\xaf'
+printf '%s\n' "$s$s" "$s# a comment" "$s${s}compress$s=$s\"off\"$s#${s}why" "scan_cpu$s=${s}3$thin%$s" \
+	"image$s=${s}a${s}b$s:${s}weight$s=${s}2" >"$work/conf"
+remount "config=$work/conf,${s}cache_size$s=${s}2${s}MiB$s,${s}nodev"
+ctl set "${s}policy$s=${s}lru$s"
+assert_eq "$(ctl get | grep -E '^(cache_size|compress|policy|scan_cpu)=' | xargs)" \
+	"cache_size=2M compress=off policy=lru scan_cpu=3" "pasted settings"
+echo data | tee "$mnt/a b" >"$mnt/a${s}b"
+assert_eq "$(status '[.images[].weight] | tojson')" "[1,2]" "weights by a pasted rule"
+
 for size in 8M 8m 8MB 8MiB '8 mib' 8192k 0.0078125G ' "8M" '; do
 	assert_set "CACHE_SIZE =$size" cache_size 8M
 done
