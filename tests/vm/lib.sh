@@ -86,7 +86,8 @@ test_address_reports() { # SERIES
 	sed s/fuse_file_read_iter/fuse_file_none_iter/g "$("$vm/module" "$1")" >"$work/no_symbol.ko"
 	for file in /usr/share/qemu/{qboot.rom,kvmvapic.bin} "$work/no_symbol.ko" \
 		/usr/lib/x86_64-linux-gnu/qemu/accel-tcg-x86_64.so; do
-		files+=(-F "$file")
+		# Debian 13's QEMU has its emulator built in.
+		[[ $file == *.so && ! -e $file ]] || files+=(-F "$file")
 	done
 	inside -P qemu-system-x86_64 "${files[@]}" -m 768 -t 400 "$1" "$work/console" \
 		tests/vm/inside/addresses{,-qemu}.sh
