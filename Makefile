@@ -97,7 +97,7 @@ $(BUILD)/tools/%: $(BUILD)/obj/tests/tools/%.o
 
 $(BUILD)/tools/curve_error: $(BUILD)/libdaemon.a $(BUILD)/libcommon.a
 
-$(addprefix $(BUILD)/tools/,network_fs relay_fs replay): $(BUILD)/libcommon.a
+$(addprefix $(BUILD)/tools/,file_call network_fs relay_fs replay): $(BUILD)/libcommon.a
 
 $(BUILD)/tools/scanner_%: $(BUILD)/obj/tests/tools/scanner_%.o $(BUILD)/libdaemon.a \
 		$(BUILD)/libcommon.a

@@ -3,6 +3,7 @@
  * this same program again, with WORKER_ARGUMENT, to get a worker.
  */
 #include "common/sys/daemon.h"
+#include "fs/notifier.h"
 #include "handover/link.h"
 #include "supervisor/supervisor.h"
 #include "worker/worker.h"
@@ -15,6 +16,8 @@ int main(int argc, char **argv)
 
 	if (argc > 1 && !strcmp(argv[1], WORKER_ARGUMENT))
 		return worker_main();
+	if (argc == 2 && !strcmp(argv[1], NOTIFIER_ARGUMENT))
+		return notifier_main();
 	error = arguments_parse(argc, argv, &arguments, &error_text);
 	if (!error && !arguments.foreground)
 		error = daemon_fork(&ready, &error_text);

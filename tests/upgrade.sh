@@ -42,6 +42,10 @@ for program in "$new" "$old" "$new"; do
 done
 stop_load
 
+# What needs a new handshake is refused as before, and doctor says how to get it.
+assert_eq "$(echo "map shared" | "$tools/pages" "$mnt/load" | xargs)" "0 ENODEV" "a shared mapping"
+grep -q "earlier release.*shared_mappings" <<<"$(ctl doctor)" || fail "doctor does not advise a remount"
+
 # The locks that the old worker took are known to be a guest's.
 order guest "write -P 99 0 4k"
 before=$(network_counts)
@@ -54,4 +58,6 @@ qemu-img check -q "$mnt/held"
 assert_same "$mnt/load" "$server/load"
 ctl verify "$mnt"
 assert_eq "$(status '.index.stale + .storage_errors')" 0 "troubles"
+remount
+assert_eq "$(status '.needs_remount | length')" 0 "missing features after a remount"
 echo passed

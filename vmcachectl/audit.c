@@ -60,7 +60,7 @@ static int audit_file(const struct job *job, const char *path)
 
 static const char *within_mount(const struct mount_entry *mount, const char *path)
 {
-	return path_below(path, mount->mount_point) ?: path_below(path, mount->image_dir);
+	return path_below(path, mount->mount_point) ?: path_below(path, mount->source);
 }
 
 static int audit_found(const char *path, const struct stat *status, void *context)

@@ -58,8 +58,10 @@ int run_doctor(const struct invocation *invocation)
 	    !choose_mount(invocation->mounts, invocation->named_mount, NULL))
 		return EXIT_FAILURE;
 	check_host(&checkup);
-	for (int i = 0; i < invocation->argc; i++)
-		check_images(&checkup, invocation->argv[i]);
+	for (int i = 0; i < invocation->argc; i++) {
+		check_images(&checkup, invocation->argv[i], invocation->argv[i]);
+		check_overlays(&checkup, invocation->argv[i], invocation->argv[i]);
+	}
 	FOR_EACH_MOUNT(mount, invocation)
 		examine_mount(&checkup, mount);
 	if (!next_mount(invocation, NULL)) {

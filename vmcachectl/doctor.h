@@ -20,7 +20,14 @@ void report(struct checkup *checkup, const char *check, enum verdict verdict, co
 	    const char *format, ...) PRINTF_LIKE(5, 6);
 
 void check_host(struct checkup *checkup);
-void check_images(struct checkup *checkup, char *path);
+
+/* Both look at `path`, and call it `shown_path` in their findings. */
+void check_images(struct checkup *checkup, char *path, const char *shown_path);
+void check_overlays(struct checkup *checkup, char *path, const char *shown_path);
+
+/* Checks the mount's image directory, also with the two above. `worker` is a process ID. */
+void check_directory(struct checkup *checkup, const struct mount_entry *mount, char *image_dir,
+		     int worker);
 
 /* `status` and `settings` are the mount's replies. */
 void check_mount(struct checkup *checkup, const struct mount_entry *mount, const json_t *status,

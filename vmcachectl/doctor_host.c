@@ -100,7 +100,7 @@ static int probe_file(const char *path, const struct stat *status, void *context
 	return ENOUGH_FILES;
 }
 
-void check_images(struct checkup *checkup, char *path)
+void check_images(struct checkup *checkup, char *path, const char *shown_path)
 {
 	struct probe probe = { .error = checked(access(path, R_OK)) };
 
@@ -109,17 +109,18 @@ void check_images(struct checkup *checkup, char *path)
 	if (probe.error == -EINVAL)
 		report(checkup, "images", VERDICT_WARNING,
 		       "move them to a filesystem that has it, such as ext4, XFS or NFS",
-		       "%s refuses O_DIRECT, so I/O takes a slower way", path);
+		       "%s refuses O_DIRECT, so I/O takes a slower way", shown_path);
 	else if (probe.error)
 		report(checkup, "images", VERDICT_FAILURE,
 		       probe.error == -EACCES
 			       ? "let the mount's user read it; on NFS, export with no_root_squash"
 			       : "check the path, and that its storage is mounted and well",
-		       "%s: %s", probe.path ?: path, strerror(-probe.error));
+		       "%s%s: %s", shown_path, probe.path ? probe.path + strlen(path) : "",
+		       strerror(-probe.error));
 	else if (!probe.path)
 		report(checkup, "images", VERDICT_NOTE, "check that its storage is mounted",
-		       "%s has no file to try O_DIRECT on", path);
+		       "%s has no file to try O_DIRECT on", shown_path);
 	else
-		report(checkup, "images", VERDICT_OK, NULL, "%s takes O_DIRECT", path);
+		report(checkup, "images", VERDICT_OK, NULL, "%s takes O_DIRECT", shown_path);
 	free(probe.path);
 }

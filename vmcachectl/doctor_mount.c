@@ -34,6 +34,12 @@ static void check_worker(struct checkup *checkup, const char *mount_point, const
 		report(checkup, "mount", VERDICT_FAILURE,
 		       "see its log for the cause, then run vmcachectl upgrade",
 		       "%s caches nothing, since its workers kept crashing", mount_point);
+	else if (degraded(status, "hidden"))
+		report(checkup, "mount", VERDICT_FAILURE,
+		       "unmount it and mount it again; have the storage mounted first at boot",
+		       "%s refuses names, since storage was mounted on its image directory after "
+		       "it had started",
+		       mount_point);
 	else if (degraded(status, "unsupervised"))
 		report(checkup, "mount", VERDICT_FAILURE,
 		       "move or stop its guests, and mount it again",
@@ -54,6 +60,26 @@ static void check_worker(struct checkup *checkup, const char *mount_point, const
 		       "see the kernel's log, and the storage's free space",
 		       "the storage has failed %" PRIu64 " requests",
 		       json_number_at(status, "storage_errors"));
+}
+
+static void check_features(struct checkup *checkup, const char *mount_point, const json_t *status)
+{
+	char *names = NULL;
+	const json_t *name;
+	size_t i;
+
+	json_array_foreach(json_at(status, "needs_remount"), i, name) {
+		AUTO_FREE char *before = names;
+
+		names = must_format("%s%s%s", i ? before : "", i ? ", " : "",
+				    json_string_value(name));
+	}
+	if (names)
+		report(checkup, "mount", VERDICT_NOTE,
+		       "a remount brings them; do that when its guests are stopped or moved",
+		       "%s was mounted by an earlier release, and may lack these features: %s",
+		       mount_point, names);
+	free(names);
 }
 
 static void check_engine(struct checkup *checkup, const char *engine)
@@ -202,7 +228,8 @@ void check_mount(struct checkup *checkup, const struct mount_entry *mount, const
 
 	check_worker(checkup, mount->mount_point, status);
 	check_engine(checkup, json_string_at(status, "engine"));
-	check_images(checkup, image_dir);
+	check_features(checkup, mount->mount_point, status);
+	check_directory(checkup, mount, image_dir, (int)json_number_at(status, "pid"));
 	check_state(checkup, state_dir, status);
 	check_guests(checkup, mount, status, json_string_at(settings, "guest_scan"));
 	check_aio_modes(checkup, mount, status);

@@ -1,4 +1,4 @@
-/* The vmcachefs mounts that this process can see, and where their control sockets are. */
+/* The mounts that this process can see, and where the control sockets of vmcachefs are. */
 #pragma once
 
 #include <sys/types.h>
@@ -7,17 +7,34 @@
 
 struct mount_entry {
 	struct mount_entry *next;
-	char *mount_point, *image_dir;
+	uint64_t id, parent_id;
+	char *mount_point, *type;
+	char *source; /* for vmcachefs, the image directory */
+	char *root;   /* the directory of the filesystem that is mounted */
 	dev_t device; /* tells mounts apart, also across mount namespaces */
-	uid_t owner;
+	uid_t owner;  /* of a FUSE mount */
 };
 
-/* Lists the mounts, newest first. It reads only /proc, so a hung mount cannot hang the caller. */
+/*
+ * These list the vmcachefs mounts, and all mounts, newest first. They read only /proc, so a hung
+ * mount cannot hang the caller.
+ */
 struct mount_entry *mounts_list(void);
+struct mount_entry *mounts_list_all(void);
 void mounts_free(struct mount_entry **list);
 
 /* Returns the mount on exactly this canonical path, or NULL. */
 const struct mount_entry *mounts_find(const struct mount_entry *list, const char *mount_point);
+
+const struct mount_entry *mounts_find_id(const struct mount_entry *list, uint64_t id);
+
+/*
+ * `path` is a canonical path that used to lead to a directory on the mount `id`. Returns the mount
+ * that now makes it lead elsewhere, or NULL. A vmcachefs mount does not count, since it shows the
+ * same files. `all` is from mounts_list_all().
+ */
+const struct mount_entry *mounts_find_cover(const struct mount_entry *all, uint64_t id,
+					    const char *path);
 
 /*
  * These return the directory of a user's control sockets, and the path of one mount's socket. The

@@ -11,25 +11,33 @@
 
 /* Options that are passed on to libfuse, as fnmatch() patterns. */
 static const char *const fuse_options[] = {
-	"ro",	     "rw",	    "suid",	    "nosuid",	     "dev",	 "nodev",
-	"exec",	     "noexec",	    "sync",	    "async",	     "dirsync",	 "atime",
-	"noatime",   "debug",	    "allow_other",  "allow_root",    "fsname=*", "auto_unmount",
-	"context=*", "fscontext=*", "defcontext=*", "rootcontext=*", NULL,
+	"ro",		"rw",	     "suid",	    "nosuid",	    "dev",
+	"nodev",	"exec",	     "noexec",	    "sync",	    "async",
+	"dirsync",	"debug",     "allow_other", "allow_root",   "fsname=*",
+	"auto_unmount", "context=*", "fscontext=*", "defcontext=*", "rootcontext=*",
+	NULL,
 };
+
+/* The last of these decides. Only "noatime" is passed on, since libfuse 3.15 refuses "atime". */
+static const char *const atime_options[] = { "noatime", "atime", "relatime", "strictatime", NULL };
 
 /* Options that are accepted and ignored: they are for mount(8) or systemd, or always in force. */
 static const char *const ignored_options[] = {
-	"defaults",   "auto",	     "noauto",	   "user",	"user=*",
-	"users",      "nouser",	     "owner",	   "group",	"nofail",
-	"_netdev",    "x-*",	     "X-*",	   "comment=*", "relatime",
-	"norelatime", "strictatime", "nodiratime", "lazytime",	"default_permissions",
-	"direct_io",  NULL,
+	"defaults",	 "auto",       "noauto",
+	"user",		 "user=*",     "users",
+	"nouser",	 "owner",      "group",
+	"nofail",	 "_netdev",    "x-*",
+	"X-*",		 "comment=*",  "norelatime",
+	"nostrictatime", "diratime",   "nodiratime",
+	"lazytime",	 "nolazytime", "default_permissions",
+	"direct_io",	 NULL,
 };
 
 static void print_help(void)
 {
 	puts("usage: " USAGE "\n\n"
-	     "Serves the VM images in IMAGEDIR at MOUNTPOINT, through a deduplicated cache.\n\n"
+	     "Serves the VM images in IMAGEDIR at MOUNTPOINT, through a deduplicated cache.\n"
+	     "The two may be the same directory.\n\n"
 	     "  -f, --foreground   stay in the foreground, and log to standard error\n"
 	     "  -o KEY=VALUE,...   settings, and mount options such as ro or allow_other\n"
 	     "  -h, --help\n"
@@ -63,7 +71,7 @@ static int apply_settings(struct config *config, const char *list, struct error_
 
 	for (char *rest = copy, *option; !error && (option = settings_next_option(&rest));)
 		if (*option && !is_listed(fuse_options, option) &&
-		    !is_listed(ignored_options, option))
+		    !is_listed(atime_options, option) && !is_listed(ignored_options, option))
 			error = settings_apply_option(config_table, config, option, error_text);
 	return error;
 }
@@ -88,7 +96,7 @@ static void collect_fuse_options(struct arguments *arguments, const char *list)
 {
 	AUTO_FREE char *copy = must_format("%s", list);
 	/* A mount by root is open to other users by default, since libvirt runs QEMU as one. */
-	bool allow_other = !geteuid();
+	bool allow_other = !geteuid(), no_atime = false;
 
 	arguments->fuse_options = must_format("subtype=vmcachefs,default_permissions");
 	add_fuse_option(arguments, "fsname=", arguments->image_dir);
@@ -97,7 +105,11 @@ static void collect_fuse_options(struct arguments *arguments, const char *list)
 			add_fuse_option(arguments, "", option);
 		if (!strcmp(option, "allow_root"))
 			allow_other = false;
+		if (is_listed(atime_options, option))
+			no_atime = !strcmp(option, "noatime");
 	}
+	if (no_atime)
+		add_fuse_option(arguments, "", "noatime");
 	if (allow_other)
 		add_fuse_option(arguments, "", "allow_other");
 }
@@ -123,17 +135,20 @@ static int resolve_directories(char **paths, struct arguments *arguments,
 			    ?: resolve_directory("mount point", paths[1], arguments->mount_point,
 						 error_text);
 
-	if (!error && path_below(arguments->mount_point, arguments->image_dir))
+	/* A mount in place works because the image directory is opened before it is mounted on. */
+	if (error || !strcmp(arguments->mount_point, arguments->image_dir))
+		return error;
+	if (path_below(arguments->mount_point, arguments->image_dir))
 		return error_text_set(
 			error_text, -EINVAL,
 			"mount point %s is inside the image directory %s; choose one outside",
 			arguments->mount_point, arguments->image_dir);
-	if (!error && path_below(arguments->image_dir, arguments->mount_point))
+	if (path_below(arguments->image_dir, arguments->mount_point))
 		return error_text_set(
 			error_text, -EINVAL,
 			"mount point %s would hide the image directory %s; choose another",
 			arguments->mount_point, arguments->image_dir);
-	return error;
+	return 0;
 }
 
 int arguments_parse(int argc, char **argv, struct arguments *arguments,

@@ -35,6 +35,8 @@ const struct setting config_table[] = {
 	  .help = "share of one core for the scans of all guests together" },
 	{ SETTING(index_rate, SETTING_SIZE), .live = true, .initial = "0",
 	  .help = "bytes a second that index, verify and warm may read; 0 is no limit" },
+	{ SETTING(shared_mappings, SETTING_CHOICE), .initial = "auto", CHOICES("auto", "yes", "no"),
+	  .help = "whether files can be mapped with MAP_SHARED; auto is yes from Linux 6.9" },
 	{ SETTING(peerd_socket, SETTING_PATH), .initial = PEERD_SOCKET,
 	  .help = "where to look for this host's peerd" },
 	{ SETTING(pool, SETTING_TEXT), .initial = "default", .form = "NAME", .check = check_pool,

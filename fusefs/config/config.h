@@ -15,7 +15,7 @@ struct config {
 	uint64_t cache_size;
 	char state_dir[PATH_MAX];
 	char config[PATH_MAX];
-	int compress, policy, guest_scan;
+	int compress, policy, guest_scan, shared_mappings;
 	struct text_list image;
 	double scan_cpu;
 	uint64_t index_rate;

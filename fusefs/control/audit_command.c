@@ -21,7 +21,11 @@ static int open_image_file(struct call *call)
 
 	if (fd < 0 || fstat(fd, &status) < 0)
 		return fd < 0 ? fd : -errno;
-	return S_ISREG(status.st_mode) ? backing_reopen(fd, O_RDONLY) : -EMEDIUMTYPE;
+	if (!S_ISREG(status.st_mode))
+		return -EMEDIUMTYPE;
+	/* An audit is no use of the image, so it leaves the access time alone where it may. */
+	return backing_reopen(
+		fd, O_RDONLY | (!geteuid() || geteuid() == status.st_uid ? O_NOATIME : 0));
 }
 
 /* Returns the bytes per second that the request or else index_rate allows; 0 is no limit. */

@@ -3,6 +3,8 @@
 #include "common/stats/latency.h"
 #include "control/commands.h"
 #include "engine/engine.h"
+#include "fs/handshake.h"
+#include "fs/root_watch.h"
 #include "handover/fd_store.h"
 #include "index/pending.h"
 
@@ -246,6 +248,9 @@ static json_t *list_degraded(const json_t *status, const struct control_target *
 	note_trouble(
 		list, !fd_store_supervisor(), "unsupervised",
 		"the supervisor has gone, so a crash would end the mount; remount when you can");
+	note_trouble(list, root_is_hidden(), "hidden",
+		     "a later mount hides the image directory; mount vmcachefs again, after its "
+		     "storage");
 	note_trouble(list, trouble, "index", index);
 	note_trouble(list,
 		     json_number_at(status, "cache.limit") < json_number_at(status, "cache.size"),
@@ -253,6 +258,15 @@ static json_t *list_degraded(const json_t *status, const struct control_target *
 	note_trouble(list, peers_were_lost(target->peers), "peerd",
 		     "peerd has gone, so no peer is asked");
 	note_trouble(list, unreadable, "guests", "some guests' RAM cannot be read; see guest_scan");
+	return list;
+}
+
+static json_t *list_missing_features(void)
+{
+	json_t *list = json_array();
+
+	for (const char *const *name = handshake_missing_features(); *name; name++)
+		json_array_append_new(list, json_string(*name));
 	return list;
 }
 
@@ -289,6 +303,7 @@ int command_status(struct call *call)
 	for (int counter = 0; counter < COUNTER_COUNT; counter++)
 		json_put_number(status, counter_name(counter), counter_value(counter));
 	json_put(status, "images", list_images(target->images));
+	json_put(status, "needs_remount", list_missing_features());
 	json_put(status, "degraded", list_degraded(status, target, index.trouble));
 	return 0;
 }

@@ -145,6 +145,7 @@ static ssize_t perform_here(const struct io_request *request)
 {
 	struct iovec piece = { request->buffer, request->length };
 	off_t offset = (off_t)request->offset;
+	WITH_CREDENTIALS(request->credentials);
 	ssize_t result = TEMP_FAILURE_RETRY(
 		request->writes ? pwritev2(request->fd, &piece, 1, offset, request->flags)
 				: pread(request->fd, request->buffer, request->length, offset));
@@ -167,16 +168,18 @@ static bool is_slow(const struct submit_queue *queue)
 
 /*
  * Takes up to `max` requests from the head of the list, as long as they have the same file,
- * direction and AIO context, and so can go into one io_submit().
+ * direction, credentials and AIO context, and so can go into one io_submit().
  */
 static size_t take_compatible(struct io_list *list, struct iocb **controls, size_t max)
 {
 	const struct io_request *first = STAILQ_FIRST(list);
 	size_t count = 0;
 
-	for (struct io_request *request; count < max && (request = STAILQ_FIRST(list)) &&
-					 submit_queue_of(request) == submit_queue_of(first) &&
-					 request->batch->aio == first->batch->aio;) {
+	for (struct io_request *request;
+	     count < max && (request = STAILQ_FIRST(list)) &&
+	     submit_queue_of(request) == submit_queue_of(first) &&
+	     request->batch->aio == first->batch->aio &&
+	     credentials_equal(request->credentials, first->credentials);) {
 		STAILQ_REMOVE_HEAD(list, link);
 		controls[count++] = &request->control;
 	}
@@ -194,6 +197,9 @@ static struct io_request *request_of(struct iocb *control)
  */
 static size_t submit_aio(aio_context_t aio, struct iocb **controls, size_t count)
 {
+	/* The filesystem allocates blocks during the submission, not when the write completes. */
+	WITH_CREDENTIALS(request_of(*controls)->credentials);
+
 	return aio ? MAX(syscall(SYS_io_submit, aio, count, controls), 0) : 0;
 }
 

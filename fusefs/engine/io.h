@@ -23,7 +23,7 @@
 #include <linux/aio_abi.h>
 #include <sys/queue.h>
 
-#include "common/base/util.h"
+#include "engine/credentials.h"
 
 /*
  * Jobs that may occupy at most `limit` helper threads at once; the rest wait their turn. The lock
@@ -83,6 +83,7 @@ struct io_request {
 	void *buffer;
 	size_t length;
 	uint64_t offset;
+	struct credentials credentials; /* to submit it with */
 
 	ssize_t result; /* the bytes moved, which may be short, or a negative errno */
 

@@ -1,20 +1,59 @@
 /* The handlers of requests for attributes, extended attributes and filesystem statistics. */
 #include <fcntl.h>
 #include <sys/statvfs.h>
+#include <sys/sysmacros.h>
 #include <sys/xattr.h>
 
+#include "fs/access_time.h"
+#include "fs/caller.h"
 #include "fs/internal.h"
+#include "fs/loop.h"
 #include "fs/replay_record.h"
 #include "fs/size.h"
 
+static struct statx_timestamp timestamp_of(struct timespec time)
+{
+	return (struct statx_timestamp){ .tv_sec = time.tv_sec, .tv_nsec = time.tv_nsec };
+}
+
+/* Builds the kernel's fuse_statx_out, which libfuse 3.14 does not know. It holds a statx. */
+static void reply_statx(fuse_req_t request, const struct stat *status, nanoseconds birth)
+{
+	struct {
+		uint64_t no_timeout[4];
+		struct statx status;
+	} reply = { .status = {
+			    .stx_mask = STATX_BASIC_STATS | (birth > 0 ? STATX_BTIME : 0),
+			    .stx_blksize = status->st_blksize,
+			    .stx_nlink = status->st_nlink,
+			    .stx_uid = status->st_uid,
+			    .stx_gid = status->st_gid,
+			    .stx_mode = status->st_mode,
+			    .stx_ino = status->st_ino,
+			    .stx_size = status->st_size,
+			    .stx_blocks = status->st_blocks,
+			    .stx_atime = timestamp_of(status->st_atim),
+			    .stx_btime = { .tv_sec = birth / SECOND, .tv_nsec = birth % SECOND },
+			    .stx_ctime = timestamp_of(status->st_ctim),
+			    .stx_mtime = timestamp_of(status->st_mtim),
+			    .stx_rdev_major = major(status->st_rdev),
+			    .stx_rdev_minor = minor(status->st_rdev),
+		    } };
+
+	fuse_reply_buf(request, (const char *)&reply, sizeof(reply));
+}
+
 static void reply_attributes(fuse_req_t request, fuse_ino_t id, int fd, int error)
 {
+	const struct node *node = node_of_request(&fs_of(request)->nodes, id);
 	struct stat status;
 
 	if (!error)
 		error = fd < 0 ? fd : node_stat(&fs_of(request)->nodes, id, fd, &status);
 	if (error)
 		reply_status(request, error);
+	else if (request_is_statx())
+		reply_statx(request, &status, node ? node->birth : 0);
 	else
 		fuse_reply_attr(request, &status, 0);
 }
@@ -27,18 +66,14 @@ static void on_getattr(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
 	reply_attributes(request, id, fd, 0);
 }
 
-static int set_size(struct fs *fs, node_id id, int fd, const struct fuse_file_info *info,
+static int set_size(struct fs *fs, struct node *node, int fd, const struct fuse_file_info *info,
 		    uint64_t size)
 {
 	CLEANUP(handle_put)
 	struct handle *handle = info ? handle_use(&fs->handles, info->fh) : NULL;
-	struct node *node = node_of_request(&fs->nodes, id);
 	AUTO_CLOSE int writable = -1;
 	struct image *image;
 	int error;
-
-	if (!node)
-		return -ESTALE;
 	WITH_TASK_LOCK(&node->sizing);
 
 	if (handle && handle->writable)
@@ -84,11 +119,12 @@ static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, i
 		       struct fuse_file_info *info)
 {
 	WITH_NODE(fd, request, id);
+	struct node *node = node_of_request(&fs_of(request)->nodes, id);
 	struct change *change;
-	int error = MIN(fd, 0);
+	int error = node ? MIN(fd, 0) : -ESTALE;
 
 	if (!error && fields & FUSE_SET_ATTR_SIZE) {
-		error = set_size(fs_of(request), id, fd, info, wanted->st_size);
+		error = set_size(fs_of(request), node, fd, info, wanted->st_size);
 		/*
 		 * Truncating has already set the mtime, and unlike utimensat() needs no ownership.
 		 */
@@ -100,6 +136,7 @@ static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, i
 		change = metadata_begin(fs_of(request)->images, fd);
 		error = set_metadata(fd, wanted, fields);
 		metadata_end(change);
+		access_time_recheck(node);
 	}
 	reply_attributes(request, id, fd, error);
 }
@@ -180,6 +217,15 @@ static bool xattr_already_changed(struct replay_record *record, int fd, const ch
 	return false;
 }
 
+static int change_xattr(fuse_req_t request, int fd, const char *name, const char *value,
+			size_t size, int flags)
+{
+	WITH_CREDENTIALS(caller_limits(request, fd));
+
+	return checked(value ? setxattr(fd_path(fd).text, name, value, size, flags)
+			     : removexattr(fd_path(fd).text, name));
+}
+
 /* If `value` is NULL, this removes the attribute. */
 static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
 			size_t size, int flags)
@@ -191,8 +237,7 @@ static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, con
 
 	if (!error && !xattr_already_changed(&record, fd, name, !value, flags)) {
 		change = metadata_begin(fs_of(request)->images, fd);
-		error = checked(value ? setxattr(fd_path(fd).text, name, value, size, flags)
-				      : removexattr(fd_path(fd).text, name));
+		error = change_xattr(request, fd, name, value, size, flags);
 		metadata_end(change);
 	}
 	reply_status(request, error);

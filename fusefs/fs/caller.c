@@ -1,50 +1,41 @@
-/* Switches one thread's filesystem IDs and umask to those of a request's caller. */
+/* Finds the credentials and the umask of a request's caller. */
 #include "fs/caller.h"
 
-#include <linux/securebits.h>
 #include <sched.h>
-#include <sys/fsuid.h>
-#include <sys/prctl.h>
 
-#include "common/base/util.h"
+#include "image/backing.h"
 
 void caller_setup(void)
 {
-	/*
-	 * The kernel has checked the caller's permission, with groups that we are not told of. So
-	 * we keep our capabilities when we take the caller's IDs.
-	 */
-	if (!geteuid())
-		prctl(PR_SET_SECUREBITS, prctl(PR_GET_SECUREBITS) | SECBIT_NO_SETUID_FIXUP);
+	credentials_setup();
 	umask(0);
 }
 
-struct caller caller_become(fuse_req_t request, mode_t mode)
+struct credentials caller_credentials(fuse_req_t request)
+{
+	return credentials_of(fuse_req_ctx(request)->uid, fuse_req_ctx(request)->gid);
+}
+
+struct credentials caller_limits(fuse_req_t request, int fd)
+{
+	struct credentials caller = caller_credentials(request);
+
+	return caller.uid && backing_traits(fd).reserves_blocks ? caller
+								: (struct credentials){ 0 };
+}
+
+mode_t caller_apply_umask(fuse_req_t request, mode_t mode)
 {
 	static _Thread_local bool own_umask;
-	const struct fuse_ctx *context = fuse_req_ctx(request);
-	struct caller caller = { !geteuid(), mode };
+	mode_t mask = fuse_req_ctx(request)->umask;
 
 	/*
 	 * Only the backing filesystem knows whether a default ACL overrides the umask, so we let it
 	 * apply the umask. Threads share one umask unless they unshare CLONE_FS.
 	 */
 	own_umask = own_umask || !unshare(CLONE_FS);
-	if (own_umask)
-		umask(context->umask);
-	else
-		caller.mode &= ~context->umask;
-	if (caller.switched) {
-		setfsgid(context->gid);
-		setfsuid(context->uid);
-	}
-	return caller;
-}
-
-void caller_leave(const struct caller *caller)
-{
-	if (caller->switched) {
-		setfsuid(geteuid());
-		setfsgid(getegid());
-	}
+	if (!own_umask)
+		return mode & ~mask;
+	umask(mask);
+	return mode;
 }

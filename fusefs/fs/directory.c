@@ -2,13 +2,18 @@
 #include <fcntl.h>
 
 #include "fs/internal.h"
+#include "fs/root_watch.h"
 
 static void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
 {
 	struct fs *fs = fs_of(request);
 	WITH_NODE(path_fd, request, id);
-	int fd = path_fd < 0 ? path_fd : reopen(path_fd, O_RDONLY | O_DIRECTORY);
-	int error = fd < 0 ? fd : handle_open(&fs->handles, id, fd, 0, &info->fh);
+	int fd = path_fd < 0	    ? path_fd
+		 : root_is_hidden() ? -ESTALE
+				    : reopen(path_fd, O_RDONLY | O_DIRECTORY);
+	int error =
+		fd < 0 ? fd
+		       : handle_open(&fs->handles, id, fd, 0, (struct credentials){ 0 }, &info->fh);
 
 	if (error)
 		reply_status(request, error);
@@ -20,6 +25,8 @@ static void on_opendir(fuse_req_t request, fuse_ino_t id, struct fuse_file_info 
 static int list_entries(fuse_req_t request, struct handle *handle, char *buffer, size_t size,
 			off_t offset)
 {
+	uint64_t mask = handle->node->inode ^
+			node_shown_inode(handle->handles->nodes, handle->node, handle->backing.fd);
 	size_t used = 0;
 	WITH_LOCK(&handle->listing);
 
@@ -36,10 +43,10 @@ static int list_entries(fuse_req_t request, struct handle *handle, char *buffer,
 		if (!entry)
 			return used ? (int)used : -errno;
 		handle->position = entry->d_off;
-		needed = fuse_add_direntry(
-			request, buffer + used, size - used, entry->d_name,
-			&(struct stat){ .st_ino = entry->d_ino, .st_mode = DTTOIF(entry->d_type) },
-			entry->d_off);
+		needed = fuse_add_direntry(request, buffer + used, size - used, entry->d_name,
+					   &(struct stat){ .st_ino = entry->d_ino ^ mask,
+							   .st_mode = DTTOIF(entry->d_type) },
+					   entry->d_off);
 		if (needed > size - used)
 			return (int)used;
 		used += needed;

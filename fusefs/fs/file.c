@@ -1,17 +1,16 @@
 /*
- * The handlers of requests that open, read, write, sync and close files. on_read() and on_write()
+ * The handlers of requests that read, write and sync open files. on_read() and on_write()
  * run as tasks, and must not block (see engine/engine.h). The others run on helper threads.
  */
 #include <fcntl.h>
 
 #include "common/stats/latency.h"
+#include "fs/access_time.h"
 #include "fs/caller.h"
 #include "fs/internal.h"
 #include "fs/lock_owner.h"
-#include "fs/locks.h"
 #include "fs/loop.h"
-#include "fs/open_reply.h"
-#include "fs/replay_record.h"
+#include "fs/pages.h"
 #include "fs/size.h"
 
 /*
@@ -19,94 +18,6 @@
  * one-byte read worked it would assume 4096, and turn each 512-byte write into a read and a write.
  */
 #define DIRECT_ALIGNMENT SECTOR_BYTES
-
-/*
- * The open flags that reach the backing file. O_APPEND and O_TRUNC do not, since the kernel gives
- * each append its offset, and truncates by a separate request.
- */
-#define PASSED_OPEN_FLAGS (O_ACCMODE | O_SYNC | O_DSYNC | O_NOATIME)
-
-/*
- * Makes the handle. The opener becomes a quota member at once, so it has its floor before it reads.
- */
-static int open_image(fuse_req_t request, fuse_ino_t id, int fd, struct fuse_file_info *info)
-{
-	WITH_REQUEST_CONTEXT(request_context, request);
-	struct handles *handles = &fs_of(request)->handles;
-	int error = handle_open(handles, id, fd, request_process(&request_context), &info->fh);
-	CLEANUP(handle_put) struct handle *handle = error ? NULL : handle_get(handles, info->fh);
-
-	if (handle)
-		handle_add_member(handle, request_context.owner);
-	return error;
-}
-
-static void on_open(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
-{
-	struct fs *fs = fs_of(request);
-	WITH_NODE(path_fd, request, id);
-	int fd = path_fd < 0 ? path_fd : backing_reopen(path_fd, info->flags & PASSED_OPEN_FLAGS);
-	int error = fd < 0 ? fd : open_image(request, id, fd, info);
-
-	if (error)
-		reply_status(request, error);
-	else if (reply_opened(request, NULL, info->fh))
-		handle_release(&fs->handles, info->fh);
-}
-
-/*
- * Opens a file that an earlier worker created for this request. Its creator may open it whatever
- * its mode, so the mode is widened for a moment if necessary.
- */
-static int open_as_creator(int directory, const char *name, int flags)
-{
-	AUTO_CLOSE int file = open_beneath(directory, name);
-	int fd = file < 0 ? file : backing_reopen(file, flags);
-	struct stat status;
-
-	if (fd == -EACCES && !fstat(file, &status) &&
-	    !chmod(fd_path(file).text, status.st_mode | S_IRUSR | S_IWUSR)) {
-		fd = backing_reopen(file, flags);
-		chmod(fd_path(file).text, status.st_mode);
-	}
-	return fd;
-}
-
-static int create_file(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
-		       int flags, struct replay_record *record)
-{
-	WITH_NODE(directory, request, parent);
-	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
-	int fd;
-
-	if (directory < 0)
-		return directory;
-	if (already_created(record, directory, name))
-		return open_as_creator(directory, name, flags & PASSED_OPEN_FLAGS);
-	fd = backing_create(directory, name, flags & PASSED_OPEN_FLAGS, caller.mode);
-	/* It appeared behind the mount: the kernel must look again, and check its permissions. */
-	return fd == -EEXIST && !(flags & O_EXCL) ? -ESTALE : fd;
-}
-
-static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
-		      struct fuse_file_info *info)
-{
-	WITH_REPLAY_RECORD(record);
-	AUTO_CLOSE int fd = create_file(request, parent, name, mode, info->flags, &record);
-	struct fuse_entry_param entry = { 0 };
-	struct fs *fs = fs_of(request);
-	int error = fd < 0 ? fd : node_enter(&fs->nodes, parent, name, fd, &entry.ino, &entry.attr);
-
-	if (!error)
-		error = open_image(request, entry.ino, take_fd(&fd), info);
-	if (error)
-		reply_status(request, error);
-	else if (reply_opened(request, &entry, info->fh))
-		handle_release(&fs->handles, info->fh);
-	else
-		return;
-	node_forget(&fs->nodes, entry.ino, 1);
-}
 
 static bool is_misaligned(const struct fuse_file_info *info, off_t offset, size_t size)
 {
@@ -139,16 +50,23 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 	WITH_HANDLE(handle, request, info);
 	WITH_ROUTE(route, handle, info->lock_owner, false);
 	struct fs *fs = fs_of(request);
+	bool moves_atime = !fs->no_atime && !(info->flags & O_NOATIME) &&
+			   access_time_begin(handle->node, request_context.began);
 	int error = -EINVAL;
 
 	(void)id;
+	/* The kernel names a lock owner in every read but those that fill its page cache. */
+	if (!info->lock_owner)
+		pages_note_read(&fs->nodes, handle->node, offset + size);
 	handle_add_member(handle, request_context.owner);
-	request_locate(&request_context, handle->node->inode, offset, size, false);
+	request_locate(&request_context, handle->node->shown_inode, offset, size, false);
 	if (!is_misaligned(info, offset, size))
 		error = image_read(handle->image, &route.backing, &request_context, offset, size,
 				   deliver, request);
 	if (error)
 		reply_status(request, error);
+	if (moves_atime)
+		access_time_end(handle);
 	/*
 	 * This must follow the reply: a read for a memory mapping holds the lock of its page, which
 	 * an announcement may need.
@@ -194,6 +112,31 @@ static int drop_set_id(fuse_req_t request, const struct handle *handle)
 	return removal.error;
 }
 
+/* Returns whose limits apply to the space that a change takes. */
+static struct credentials writer_of(fuse_req_t request, const struct handle *handle,
+				    bool from_mapping)
+{
+	struct credentials writer =
+		from_mapping ? handle->credentials : caller_credentials(request);
+
+	return writer.uid && image_traits(handle->image).reserves_blocks
+		       ? writer
+		       : (struct credentials){ 0 };
+}
+
+/* Returns 0 if the write may go ahead. */
+static int admit_write(fuse_req_t request, const struct handle *handle,
+		       const struct fuse_file_info *info, off_t offset, size_t size)
+{
+	if (is_misaligned(info, offset, size))
+		return -EINVAL;
+	/* With O_APPEND the bytes would land at the end, whatever offset they were meant for. */
+	if (handle->append_only &&
+	    (image_revalidate(handle->image) || (uint64_t)offset != image_size(handle->image)))
+		return -EPERM;
+	return drop_set_id(request, handle);
+}
+
 static void reply_written(fuse_req_t request, ssize_t result)
 {
 	if (result < 0)
@@ -228,19 +171,26 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t
 		   : info->flags & O_DSYNC	    ? RWF_DSYNC
 						    : 0;
 	const struct write_request write = { data, size, offset, sync };
-	ssize_t result = is_misaligned(info, offset, size) ? -EINVAL : drop_set_id(request, handle);
+	ssize_t result = admit_write(request, handle, info, offset, size);
 
 	(void)id;
+	route.backing.writer = writer_of(request, handle, info->writepage);
 	handle_add_member(handle, request_context.owner);
-	request_locate(&request_context, handle->node->inode, offset, size, true);
+	request_locate(&request_context, handle->node->shown_inode, offset, size, true);
 	if (!result)
 		result = image_write(
 			handle->image, &route.backing, &request_context, &write, acknowledge,
 			&(struct write_reply){ request, handle, &request_context, &write });
+	if (!info->writepage)
+		pages_note_write(handle->node, offset, size);
 	if (result == (ssize_t)size)
 		return;
 	if (result > 0)
 		request_count_write(&request_context, result);
+	/* The kernel rolls nothing back after a failed write-back, and takes no short count for
+	 * one. */
+	if (info->writepage)
+		return reply_status(request, result < 0 ? (int)result : -EIO);
 	size_note_failed_write(fs_of(request), handle, offset + size);
 	reply_written(request, result);
 }
@@ -258,6 +208,7 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from_id, off_t fro
 	ssize_t result = flags ? -EINVAL : drop_set_id(request, to);
 
 	(void)from_id, (void)to_id;
+	to_route.backing.writer = writer_of(request, to, false);
 	if (!result)
 		result = image_copy(source, target, length);
 	if (result > 0)
@@ -273,6 +224,7 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offs
 	int error = drop_set_id(request, handle);
 
 	(void)id;
+	route.backing.writer = writer_of(request, handle, false);
 	if (!error)
 		error = image_fallocate(handle->image, &route.backing, mode, offset, length);
 	if (!error && !(mode & FALLOC_FL_KEEP_SIZE))
@@ -312,41 +264,12 @@ static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fu
 	}
 }
 
-/*
- * FLUSH is sent for each close(), which waits for the reply. RELEASE follows the last close, but
- * nobody waits for it. So whatever must be done before close() returns is done here.
- */
-static void on_flush(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
-{
-	WITH_HANDLE(handle, request, info);
-
-	(void)id;
-	if (handle->writable || holds_guest_locks(handle, info->lock_owner))
-		image_hand_over(handle->image);
-	else
-		image_await_learning(handle->image);
-	locks_flush(handle, info->lock_owner);
-	reply_status(request, 0);
-}
-
-static void on_release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *info)
-{
-	(void)id;
-	handle_release(&fs_of(request)->handles, info->fh);
-	reply_status(request, 0);
-}
-
 void add_file_operations(struct fuse_lowlevel_ops *operations)
 {
-	operations->open = on_open;
-	operations->create = on_create;
 	operations->read = on_read;
 	operations->write = on_write;
 	operations->copy_file_range = on_copy_file_range;
 	operations->fallocate = on_fallocate;
 	operations->lseek = on_lseek;
 	operations->fsync = on_fsync;
-	operations->flush = on_flush;
-	operations->release = on_release;
-	operations->releasedir = on_release;
 }

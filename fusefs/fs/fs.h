@@ -5,6 +5,7 @@
 #pragma once
 
 #include "common/base/log.h"
+#include "fs/handshake.h"
 #include "image/image.h"
 
 struct fs;
@@ -14,9 +15,10 @@ void fs_prepare_process(void);
 
 /*
  * Takes over the mount from the fd store, with any nodes, handles and locks that the previous
- * worker left there. Borrows `root`, `images` and `guests` until fs_destroy().
+ * worker left there. Borrows its arguments until fs_destroy().
  */
-int fs_open(int root, struct image_set *images, struct guest_set *guests, struct fs **result);
+int fs_open(int root, const char *image_dir, enum shared_mappings mappings,
+	    struct image_set *images, struct guest_set *guests, struct fs **result);
 
 /* Serves requests on threads of its own. One of them calls `ended` once the mount is gone. */
 int fs_start(struct fs *fs, void (*ended)(void));

@@ -14,6 +14,7 @@ struct handle_record {
 	/* Always 0. A worker of the first release announces any size larger than this. */
 	uint64_t size;
 	nanoseconds told_until; /* absent if the first release wrote the record */
+	uint32_t uid, gid;	/* absent before shared mappings, which alone need them */
 };
 
 static void close_handle(void *argument)
@@ -44,6 +45,7 @@ static int attach_image(struct handle *handle, bool inherited)
 	error = image_open(handle->handles->images, handle->backing.fd, &image);
 	if (error)
 		return error;
+	node_shown_inode(handle->handles->nodes, handle->node, handle->backing.fd);
 	handle->backing.direct = backing_open(handle->backing.fd).direct;
 	for (size_t i = 0; i < MAX_MEMBERS; i++)
 		handle->members[i].weight = image_weight(image);
@@ -58,13 +60,15 @@ static struct handle *make_handle(struct handles *handles, const struct handle_r
 				  int fd, bool inherited)
 {
 	struct handle *handle = must_alloc(sizeof(*handle));
-	int error;
+	int flags = fcntl(fd, F_GETFL), error;
 
 	handle->handles = handles;
 	handle->backing = (struct backing){ .fd = fd, .direct = -1 };
-	handle->writable = (fcntl(fd, F_GETFL) & O_ACCMODE) != O_RDONLY;
+	handle->writable = (flags & O_ACCMODE) != O_RDONLY;
+	handle->append_only = flags & O_APPEND;
 	handle->opened_by = record->opened_by;
 	handle->opener = (pid_t)record->opener;
+	handle->credentials = (struct credentials){ record->uid, record->gid };
 	handle->told_until = record->told_until;
 	handle->witness = -1;
 	handle->references = 1;
@@ -93,8 +97,10 @@ static handle_id find_opened_by_request(struct handles *handles)
 
 void handle_save(struct handle *handle)
 {
-	const struct handle_record record = { handle->node->id, handle->opened_by, handle->opener,
-					      0, handle->told_until };
+	const struct handle_record record = { handle->node->id,	      handle->opened_by,
+					      handle->opener,	      0,
+					      handle->told_until,     handle->credentials.uid,
+					      handle->credentials.gid };
 	WITH_READ_LOCK(&handle->handles->lock);
 
 	/* Its RELEASE may have come since the reply, and deleted the record. */
@@ -103,9 +109,12 @@ void handle_save(struct handle *handle)
 			     handle->backing.fd);
 }
 
-int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, handle_id *id)
+int handle_open(struct handles *handles, node_id node, int fd, pid_t opener,
+		struct credentials credentials, handle_id *id)
 {
-	const struct handle_record record = { node, request_number(), opener, 0, monotonic_now() };
+	const struct handle_record record = {
+		node, request_number(), opener, 0, monotonic_now(), credentials.uid, credentials.gid
+	};
 	struct handle *handle = make_handle(handles, &record, fd, false);
 	int error = handle ? attach_image(handle, false) : -errno;
 
@@ -259,8 +268,9 @@ void handle_release(struct handles *handles, handle_id id)
 		handle = container_of(link, struct handle, link);
 	}
 	pthread_rwlock_unlock(&handles->lock);
-	/* A killed process's asynchronous writes can end after its last close. */
-	if (handle && handle->image && holds_guest_locks(handle, 0))
+	/* A killed process's asynchronous writes, and a mapping's, can follow the last close. */
+	if (handle && handle->image &&
+	    (holds_guest_locks(handle, 0) || (handle->writable && handle->node->paged_end)))
 		image_hand_over(handle->image);
 	if (handle)
 		locks_release(handle);

@@ -25,6 +25,7 @@ struct handle {
 	struct node *node;
 	struct backing backing;
 	bool writable;
+	bool append_only; /* the file has that flag, so the descriptor needs O_APPEND */
 	/*
 	 * A second open of a writable file, or negative. The kernel reports a write-back error once
 	 * to each open. If a worker dies after its fsync has consumed the error, the next worker
@@ -33,6 +34,8 @@ struct handle {
 	int witness;
 	uint64_t opened_by; /* the number of the request that opened it */
 	pid_t opener;
+	/* The opener's, for the write-back of a mapping, which comes from no process. */
+	struct credentials credentials;
 
 	/*
 	 * NULL for a directory. An inherited handle gets its image at first use, under `attaching`.
@@ -73,7 +76,8 @@ struct handles {
  * Makes a handle for `fd`, an open file or directory, which it takes over even on error. Call it
  * from the handler of the request that opens the file.
  */
-int handle_open(struct handles *handles, node_id node, int fd, pid_t opener, handle_id *id);
+int handle_open(struct handles *handles, node_id node, int fd, pid_t opener,
+		struct credentials credentials, handle_id *id);
 
 /* Updates the handle's record in the fd store. */
 void handle_save(struct handle *handle);

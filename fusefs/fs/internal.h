@@ -16,6 +16,7 @@ struct fs {
 	struct lock_waiters *waiters;
 	struct size_poller *poller;
 	struct loop *loop;
+	bool no_atime; /* the mount option */
 	/* The thread that runs handles_reattach() once, and whether it has finished. */
 	pthread_t reattacher;
 	atomic_bool reattached;
@@ -58,5 +59,7 @@ static inline void reply_status(fuse_req_t request, int error)
 void add_name_operations(struct fuse_lowlevel_ops *operations);
 void add_attribute_operations(struct fuse_lowlevel_ops *operations);
 void add_directory_operations(struct fuse_lowlevel_ops *operations);
+void add_open_operations(struct fuse_lowlevel_ops *operations);
 void add_file_operations(struct fuse_lowlevel_ops *operations);
+void add_file_flag_operations(struct fuse_lowlevel_ops *operations);
 void add_lock_operations(struct fuse_lowlevel_ops *operations);

@@ -3,6 +3,7 @@
 
 #include <fcntl.h>
 #include <sched.h>
+#include <string.h>
 
 #include "common/base/log.h"
 #include "engine/engine.h"
@@ -16,6 +17,10 @@
 #define LARGE_REQUEST_BYTES (16 * BLOCK_BYTES)
 
 #define MAX_LISTENERS 8
+
+/* FUSE_TMPFILE and FUSE_STATX, which older kernel headers lack. */
+#define OPCODE_TMPFILE 51
+#define OPCODE_STATX 52
 
 struct loop {
 	/* Constant. */
@@ -63,6 +68,11 @@ bool request_is_repeated(void)
 	return is_repeated(current);
 }
 
+bool request_is_statx(void)
+{
+	return current->buffer->request->opcode == OPCODE_STATX;
+}
+
 void request_defer(void)
 {
 	current->deferred = true;
@@ -70,12 +80,30 @@ void request_defer(void)
 		inflight_keep(current->buffer->request);
 }
 
+/*
+ * libfuse 3.14 knows neither TMPFILE nor STATX, but they begin like CREATE and GETATTR. This
+ * returns a copy that has the older opcode, or NULL for any other request. The original must stay
+ * as it is, since the next worker may have to repeat it.
+ */
+static struct fuse_in_header *disguise(const struct fuse_in_header *header)
+{
+	struct fuse_in_header *copy;
+
+	if (header->opcode != OPCODE_TMPFILE && header->opcode != OPCODE_STATX)
+		return NULL;
+	copy = memcpy(must_alloc(header->len), header, header->len);
+	copy->opcode = header->opcode == OPCODE_TMPFILE ? FUSE_CREATE : FUSE_GETATTR;
+	return copy;
+}
+
 static void process(struct request *request)
 {
 	struct fuse_in_header *header = request->buffer->request;
+	AUTO_FREE struct fuse_in_header *disguised = disguise(header);
 
-	fuse_session_process_buf(request->loop->session,
-				 &(struct fuse_buf){ .size = header->len, .mem = header });
+	fuse_session_process_buf(
+		request->loop->session,
+		&(struct fuse_buf){ .size = header->len, .mem = disguised ? disguised : header });
 	if (request->replay.write)
 		replay_end(&request->loop->replays, &request->replay);
 	if (request->recovered && !request->deferred)

@@ -35,6 +35,9 @@ void loop_finish(struct loop *loop);
  */
 uint64_t request_number(void);
 
+/* Returns whether the request is a STATX, which reaches the handler of GETATTR. */
+bool request_is_statx(void);
+
 /* Returns whether an earlier worker may already have begun the request. */
 bool request_is_repeated(void);
 

@@ -1,10 +1,12 @@
 /* The handlers of requests that look up, create, rename and remove names. */
 #include <fcntl.h>
 #include <stdio.h>
+#include <string.h>
 
 #include "fs/caller.h"
 #include "fs/internal.h"
 #include "fs/replay_record.h"
+#include "fs/root_watch.h"
 
 static int open_child(int directory, const char *name)
 {
@@ -41,12 +43,35 @@ static void reply_entry(fuse_req_t request, fuse_ino_t parent, int directory, co
 		node_forget(nodes, entry.ino, 1);
 }
 
+/* Replies with a node that the kernel asks for by a file handle, and may have forgotten. */
+static void reply_known_entry(fuse_req_t request, node_id id)
+{
+	WITH_NODE(fd, request, id);
+	struct nodes *nodes = &fs_of(request)->nodes;
+	struct fuse_entry_param entry = { .ino = id };
+	int error;
+
+	if (fd >= 0)
+		refresh_attributes(fd);
+	error = fd < 0 ? fd : node_reenter(nodes, id, fd, &entry.attr);
+	if (error)
+		reply_status(request, error);
+	else if (fuse_reply_entry(request, &entry))
+		node_forget(nodes, id, 1);
+}
+
 static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
+	/* The kernel looks a name up before it opens, creates or removes it. */
+	if (root_is_hidden())
+		return reply_status(request, -ESTALE);
+	if (!strcmp(name, "."))
+		return reply_known_entry(request, parent);
+	if (!strcmp(name, ".."))
+		return reply_known_entry(request, node_parent(&fs_of(request)->nodes, parent));
 	WITH_NODE(directory, request, parent);
 
-	/* NFS trusts the names that it has cached until it sees that their directory has changed.
-	 */
+	/* NFS trusts its cached names until it sees that their directory has changed. */
 	if (directory >= 0)
 		refresh_attributes(directory);
 	reply_entry(request, parent, directory, name, 0);
@@ -61,7 +86,8 @@ static void on_forget(fuse_req_t request, fuse_ino_t id, uint64_t lookups)
 static int make_node(fuse_req_t request, int directory, const char *name, mode_t mode, dev_t device,
 		     const char *target, struct replay_record *record)
 {
-	CLEANUP(caller_leave) struct caller caller = caller_become(request, mode);
+	WITH_CREDENTIALS(caller_credentials(request));
+	mode_t masked = caller_apply_umask(request, mode);
 
 	if (directory < 0)
 		return directory;
@@ -70,8 +96,8 @@ static int make_node(fuse_req_t request, int directory, const char *name, mode_t
 	if (target)
 		return checked(symlinkat(target, directory, name));
 	if (S_ISDIR(mode))
-		return checked(mkdirat(directory, name, caller.mode & ~S_IFMT));
-	return checked(mknodat(directory, name, caller.mode, device));
+		return checked(mkdirat(directory, name, masked & ~S_IFMT));
+	return checked(mknodat(directory, name, masked, device));
 }
 
 static void on_mknod(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
@@ -110,6 +136,23 @@ static void on_readlink(fuse_req_t request, fuse_ino_t id)
 		fuse_reply_readlink(request, target);
 }
 
+static int add_name(fuse_req_t request, int fd, int directory, const char *name)
+{
+	WITH_CREDENTIALS(caller_limits(request, directory));
+
+	return checked(linkat(AT_FDCWD, fd_path(fd).text, directory, name, AT_SYMLINK_FOLLOW));
+}
+
+/* Tells the image of an O_TMPFILE its first name, on which its policy and its record depend. */
+static void name_image(struct image_set *images, int directory, const char *name)
+{
+	AUTO_CLOSE int named = open_child(directory, name);
+	struct stat status;
+
+	if (named >= 0 && !fstat(named, &status) && status.st_nlink == 1)
+		metadata_end(metadata_begin(images, named));
+}
+
 static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const char *name)
 {
 	WITH_REPLAY_RECORD(record);
@@ -120,10 +163,11 @@ static void on_link(fuse_req_t request, fuse_ino_t id, fuse_ino_t parent, const 
 
 	if (!error && !already_created(&record, directory, name)) {
 		change = metadata_begin(fs_of(request)->images, fd);
-		error = checked(
-			linkat(AT_FDCWD, fd_path(fd).text, directory, name, AT_SYMLINK_FOLLOW));
+		error = add_name(request, fd, directory, name);
 		metadata_end(change);
 	}
+	if (!error)
+		name_image(fs_of(request)->images, directory, name);
 	reply_entry(request, parent, directory, name, error);
 }
 
@@ -133,6 +177,7 @@ static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, 
 	WITH_NODE(directory, request, parent);
 	AUTO_CLOSE int victim = open_child(directory, name);
 	struct change *change;
+	struct stat status;
 	int error;
 
 	if (record->repeated &&
@@ -147,6 +192,8 @@ static int remove_name(fuse_req_t request, fuse_ino_t parent, const char *name, 
 	/* A removed directory may be some process's working directory, so keep it reachable. */
 	if (!error && flags)
 		node_moved(&fs_of(request)->nodes, victim, 0, NULL);
+	else if (!error && !fstat(victim, &status) && !status.st_nlink)
+		node_deleted(&fs_of(request)->nodes, victim);
 	return error;
 }
 
@@ -162,6 +209,14 @@ static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
 	WITH_REPLAY_RECORD(record);
 
 	reply_status(request, remove_name(request, parent, name, AT_REMOVEDIR, &record));
+}
+
+static int rename_within_limits(fuse_req_t request, int from, const char *old_name, int to,
+				const char *new_name, unsigned int flags)
+{
+	WITH_CREDENTIALS(caller_limits(request, to));
+
+	return checked(renameat2(from, old_name, to, new_name, flags));
 }
 
 static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_name,
@@ -188,7 +243,7 @@ static int move_name(fuse_req_t request, fuse_ino_t old_parent, const char *old_
 	moved_change = metadata_begin(fs->images, moved);
 	replaced_change = metadata_begin(fs->images, replaced);
 	pthread_mutex_lock(&fs->nodes.renaming);
-	error = checked(renameat2(from, old_name, to, new_name, flags));
+	error = rename_within_limits(request, from, old_name, to, new_name, flags);
 	if (!error) {
 		/* An open that has just looked up the replaced file must still reach it. */
 		node_moved(&fs->nodes, replaced, old_parent,

@@ -5,7 +5,11 @@
 #include <string.h>
 #include <sys/sysmacros.h>
 
+#include "fs/inode_numbers.h"
 #include "handover/fd_store.h"
+
+/* Each takes about half a KiB, and lengthens the pause at a restart by some microseconds. */
+#define MAX_RETAINED 16384
 
 /*
  * The body of RECORD_NODE. Its key is the node's number, and it carries a descriptor if the node is
@@ -89,10 +93,12 @@ int nodes_init(struct nodes *nodes, int root)
 	struct node identity = { .references = 1 };
 	int error = identify(root, &identity);
 
-	*nodes = (struct nodes){ .root = root, .next_id = 1 };
+	*nodes = (struct nodes){ .root = root, .root_device = identity.device, .next_id = 1 };
+	TAILQ_INIT(&nodes->retained);
 	if (!error)
 		create_node(nodes, &identity);
-	nodes->next_id += fd_store_first_id();
+	/* A random start, so that a file handle from an earlier mount leads to no other file. */
+	nodes->next_id += fd_store_first_id() + (random_seed() >> 25);
 	return error;
 }
 
@@ -134,6 +140,37 @@ static struct node *take_unused(struct nodes *nodes, struct node *node)
 			node->references--;
 	}
 	return unused;
+}
+
+static void stop_retaining(struct nodes *nodes, struct node *node)
+{
+	if (!node->retained)
+		return;
+	TAILQ_REMOVE(&nodes->retained, node, by_age);
+	nodes->retained_count--;
+	node->retained = false;
+	node->references--;
+}
+
+/*
+ * Like take_unused(), but retains a node that the kernel has forgotten, at the expense of the
+ * oldest. Without a birth time, a later file with the same inode number could pass for it.
+ */
+static struct node *retain_or_take(struct nodes *nodes, struct node *node)
+{
+	struct node *oldest;
+
+	if (!node || node->lookups || node->retained || !node->parent || !node->birth ||
+	    node->nameless || node->deleted)
+		return take_unused(nodes, node);
+	TAILQ_INSERT_TAIL(&nodes->retained, node, by_age);
+	node->retained = true;
+	node->references++;
+	if (++nodes->retained_count <= MAX_RETAINED)
+		return NULL;
+	oldest = TAILQ_FIRST(&nodes->retained);
+	stop_retaining(nodes, oldest);
+	return take_unused(nodes, oldest);
 }
 
 /* Runs after the lock is released: closing a deleted file's last descriptor can take long. */
@@ -234,29 +271,101 @@ static void note_replied_size_locked(const struct nodes *nodes, struct node *nod
 	node->has_shrunk = node->size_in_doubt = node->opens;
 }
 
+static void count_lookup_locked(struct nodes *nodes, struct node *node, const struct stat *status)
+{
+	note_replied_size_locked(nodes, node, status->st_size);
+	stop_retaining(nodes, node);
+	node->lookups++;
+	node->set_id = status->st_mode & (S_ISUID | S_ISGID);
+}
+
+uint64_t node_shown_inode(struct nodes *nodes, struct node *node, int fd)
+{
+	if (!node->shown_inode)
+		node->shown_inode =
+			node->inode ^ inode_number_mask(nodes->root_device, node->device, fd);
+	return node->shown_inode;
+}
+
+/* Returns the node with one more lookup counted, or NULL with errno set. */
+static struct node *enter(struct nodes *nodes, node_id parent_id, const char *name,
+			  const struct node *identity, const struct stat *status)
+{
+	CLEANUP(free_unused) struct node *unused = NULL;
+	AUTO_CLOSE int needless = -1;
+	struct node *node, *parent;
+	WITH_LOCK(&nodes->lock);
+
+	parent = find_id(nodes, parent_id);
+	node = parent ? find_file(nodes, identity) ?: create_node(nodes, identity) : NULL;
+	if (!node || is_within(parent, node)) {
+		errno = node ? ELOOP : ESTALE;
+		return NULL;
+	}
+	count_lookup_locked(nodes, node, status);
+	/* An O_TMPFILE has been given a name. */
+	if (node->nameless && !*node->name && *name) {
+		node->nameless = false;
+		needless = node->opens ? -1 : take_fd(&node->fd);
+	}
+	unused = set_name_locked(nodes, node, parent, name);
+	return node;
+}
+
 int node_enter(struct nodes *nodes, node_id parent_id, const char *name, int fd, node_id *id,
 	       struct stat *status)
 {
-	CLEANUP(free_unused) struct node *unused = NULL;
-	struct node identity = { 0 }, *node, *parent;
+	struct node identity = { 0 }, *node;
 	int error = checked(fstat(fd, status)) ?: identify(fd, &identity);
 
 	if (error)
 		return error;
-	WITH_LOCK(&nodes->lock);
-
-	parent = find_id(nodes, parent_id);
-	if (!parent)
-		return -ESTALE;
-	node = find_file(nodes, &identity) ?: create_node(nodes, &identity);
-	if (is_within(parent, node))
-		return -ELOOP;
-	note_replied_size_locked(nodes, node, status->st_size);
-	node->lookups++;
-	node->set_id = status->st_mode & (S_ISUID | S_ISGID);
-	unused = set_name_locked(nodes, node, parent, name);
+	node = enter(nodes, parent_id, name, &identity, status);
+	if (!node)
+		return -errno;
+	status->st_ino = node_shown_inode(nodes, node, fd);
 	*id = node->id;
 	return 0;
+}
+
+int node_reenter(struct nodes *nodes, node_id id, int fd, struct stat *status)
+{
+	struct node *node;
+
+	if (fstat(fd, status) < 0)
+		return -errno;
+	pthread_mutex_lock(&nodes->lock);
+	node = find_id(nodes, id);
+	if (node) {
+		count_lookup_locked(nodes, node, status);
+		save_locked(nodes, node);
+	}
+	pthread_mutex_unlock(&nodes->lock);
+	if (!node)
+		return -ESTALE;
+	status->st_ino = node_shown_inode(nodes, node, fd);
+	return 0;
+}
+
+node_id node_parent(struct nodes *nodes, node_id id)
+{
+	WITH_LOCK(&nodes->lock);
+	const struct node *node = find_id(nodes, id);
+
+	return !node ? 0 : node->parent ? node->parent->id : node->id;
+}
+
+void node_deleted(struct nodes *nodes, int fd)
+{
+	struct node identity = { 0 }, *node;
+
+	if (identify(fd, &identity))
+		return;
+	WITH_LOCK(&nodes->lock);
+
+	node = find_file(nodes, &identity);
+	if (node)
+		node->deleted = true;
 }
 
 void node_forget(struct nodes *nodes, node_id id, uint64_t lookups)
@@ -269,7 +378,7 @@ void node_forget(struct nodes *nodes, node_id id, uint64_t lookups)
 	if (node) {
 		node->lookups -= MIN(lookups, node->lookups);
 		save_locked(nodes, node);
-		unused = take_unused(nodes, node);
+		unused = retain_or_take(nodes, node);
 	}
 }
 
@@ -282,13 +391,14 @@ struct node *node_of_request(struct nodes *nodes, node_id id)
 
 int node_stat(struct nodes *nodes, node_id id, int fd, struct stat *status)
 {
-	struct node *node;
+	struct node *node = node_of_request(nodes, id);
 
 	if (fstat(fd, status) < 0)
 		return -errno;
+	if (node)
+		status->st_ino = node_shown_inode(nodes, node, fd);
 	WITH_LOCK(&nodes->lock);
 
-	node = find_id(nodes, id);
 	if (node)
 		note_replied_size_locked(nodes, node, status->st_size);
 	if (node && node->set_id != !!(status->st_mode & (S_ISUID | S_ISGID))) {
@@ -309,12 +419,13 @@ void node_moved(struct nodes *nodes, int fd, node_id parent_id, const char *name
 
 	node = find_file(nodes, &identity);
 	parent = find_id(nodes, parent_id);
-	if (node && !name) {
+	/* The kernel cannot be about to open a node that it has forgotten. */
+	if (node && !name && node->lookups) {
 		node->nameless = true;
 		if (node->fd < 0)
 			node->fd = fcntl(fd, F_DUPFD_CLOEXEC, 0);
 		save_locked(nodes, node);
-	} else if (node && parent && !is_within(parent, node)) {
+	} else if (node && name && parent && !is_within(parent, node)) {
 		unused = set_name_locked(nodes, node, parent, name);
 	}
 }
@@ -352,6 +463,9 @@ void node_unpin(struct nodes *nodes, struct node *node)
 		fd = take_fd(&node->fd);
 	if (!node->opens)
 		node->has_shrunk = false;
+	/* The kernel drops a file's pages when it is next opened. */
+	if (!node->opens && atomic_exchange(&node->paged_end, 0))
+		fd_store_delete(RECORD_PAGES, node->id);
 	node->references--;
 	unused = take_unused(nodes, node);
 }
@@ -391,7 +505,7 @@ void nodes_drop_unused(struct nodes *nodes)
 	const struct link_message *message;
 
 	for (size_t cursor = 0; (message = fd_store_next(RECORD_NODE, &cursor));) {
-		struct node *unused = take_unused(nodes, find_id(nodes, message->header.key));
+		struct node *unused = retain_or_take(nodes, find_id(nodes, message->header.key));
 
 		free_unused(&unused);
 	}

@@ -1,32 +1,21 @@
 /*
- * Starts and stops the filesystem: creates the FUSE session on the supervisor's descriptor, sets
- * the connection's parameters, and restores the previous worker's state.
+ * Starts and stops the filesystem: creates the FUSE session on the supervisor's descriptor, and
+ * restores the previous worker's state.
  */
 #include <stdio.h>
 
 #include "fs/caller.h"
+#include "fs/handshake.h"
 #include "fs/internal.h"
 #include "fs/lock_owner.h"
 #include "fs/locks.h"
 #include "fs/loop.h"
+#include "fs/notifier.h"
+#include "fs/pages.h"
 #include "fs/replay_record.h"
+#include "fs/root_watch.h"
 #include "fs/size.h"
 #include "handover/fd_store.h"
-
-/* Asynchronous requests that the kernel keeps in flight; its default of 12 stalls QEMU. */
-#define MAX_BACKGROUND 4096
-
-static void on_init(void *context, struct fuse_conn_info *connection)
-{
-	(void)context;
-	connection->want |= connection->capable & (FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK);
-	/* O_TRUNC then arrives as a request of its own, and the kernel clears set-ID bits. */
-	connection->want &=
-		~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_SPLICE_READ);
-	connection->max_write = IMAGE_MAX_BYTES;
-	connection->max_background = MAX_BACKGROUND;
-	connection->congestion_threshold = MAX_BACKGROUND;
-}
 
 static void PRINTF_LIKE(2, 0)
 	on_message(enum fuse_log_level level, const char *format, va_list list)
@@ -41,14 +30,24 @@ static void PRINTF_LIKE(2, 0)
 
 static struct fuse_session *create_session(struct fs *fs, const char *options)
 {
-	struct fuse_lowlevel_ops operations = { .init = on_init };
+	/* An earlier release's supervisor passes "atime" on, which libfuse 3.15 no longer takes. */
+	static const struct fuse_opt atime_options[] = { { "atime", 0, false },
+							 { "noatime", 0, true },
+							 FUSE_OPT_END };
+	struct fuse_lowlevel_ops operations = { 0 };
 	char *argv[] = { "vmcachefs", "-o", (char *)options, NULL };
 	CLEANUP(fuse_opt_free_args) struct fuse_args arguments = FUSE_ARGS_INIT(3, argv);
+	int no_atime = false;
 
+	if (fuse_opt_parse(&arguments, &no_atime, atime_options, NULL))
+		return NULL;
+	fs->no_atime = no_atime;
 	add_name_operations(&operations);
 	add_attribute_operations(&operations);
 	add_directory_operations(&operations);
+	add_open_operations(&operations);
 	add_file_operations(&operations);
+	add_file_flag_operations(&operations);
 	add_lock_operations(&operations);
 	return fuse_session_new(&arguments, &operations, sizeof(operations), fs);
 }
@@ -58,7 +57,8 @@ void fs_prepare_process(void)
 	caller_setup();
 }
 
-int fs_open(int root, struct image_set *images, struct guest_set *guests, struct fs **result)
+int fs_open(int root, const char *image_dir, enum shared_mappings mappings,
+	    struct image_set *images, struct guest_set *guests, struct fs **result)
 {
 	struct link_message *device = fd_store_get(RECORD_DEVICE);
 	AUTO_FREE char *name = must_format("/dev/fd/%d", take_fd(&device->fd));
@@ -76,7 +76,11 @@ int fs_open(int root, struct image_set *images, struct guest_set *guests, struct
 	fs->session = create_session(fs, fd_store_get(RECORD_OPTIONS)->bytes);
 	if (!fs->session || fuse_session_mount(fs->session, name))
 		return -EIO;
-	/* The kernel sends INIT once for a mount, so each worker gives libfuse the saved copy. */
+	error = handshake_settle(fuse_session_fd(fs->session), device->bytes, device->length,
+				 mappings);
+	if (error)
+		return error;
+	/* libfuse serves nothing before it has seen INIT. The kernel ignores its late reply. */
 	fuse_session_process_buf(
 		fs->session, &(struct fuse_buf){ .size = device->length, .mem = device->bytes });
 	nodes_restore(&fs->nodes);
@@ -84,6 +88,9 @@ int fs_open(int root, struct image_set *images, struct guest_set *guests, struct
 	if (error)
 		return error;
 	nodes_drop_unused(&fs->nodes);
+	pages_restore(&fs->nodes);
+	notifier_init(fuse_session_fd(fs->session));
+	root_watch_start(root, image_dir);
 	lock_owners_restore(&fs->handles);
 	replay_records_restore();
 	return 0;
@@ -132,5 +139,7 @@ void fs_destroy(struct fs *fs)
 	handles_destroy(&fs->handles);
 	nodes_destroy(&fs->nodes);
 	replay_records_clear();
+	notifier_stop();
+	root_watch_stop();
 	free(fs);
 }

@@ -1,8 +1,13 @@
 /* Announces file sizes to the kernel, and refuses its rollbacks. size.h explains why. */
 #include "fs/size.h"
 
+#include <linux/fuse.h>
+#include <sys/mman.h>
+#include <sys/uio.h>
+
 #include "fs/internal.h"
 #include "fs/lock_owner.h"
+#include "fs/pages.h"
 
 /* Rounds alternate: one starts revalidations, and the next announces what they have found. */
 #define POLL_INTERVAL (500 * MILLISECOND)
@@ -24,30 +29,58 @@ struct announcement {
 	struct fs *fs;
 	const struct handle *handle;
 	uint64_t size; /* that the kernel has been told, or 0 */
+	bool stored;   /* the kernel has made a page for the last byte */
 };
+
+/* Returns 0 or a negative errno. */
+static int notify_store(int device, node_id node, uint64_t offset, void *byte)
+{
+	struct fuse_notify_store_out body = { .nodeid = node, .offset = offset, .size = 1 };
+	struct fuse_out_header header = { .len = sizeof(header) + sizeof(body) + 1,
+					  .error = FUSE_NOTIFY_STORE };
+	const struct iovec pieces[] = { { &header, sizeof(header) },
+					{ &body, sizeof(body) },
+					{ byte, 1 } };
+
+	return MIN(checked((int)writev(device, pieces, ARRAY_SIZE(pieces))), 0);
+}
 
 /*
  * Storing the file's last byte in the kernel's page cache is the only notification that raises the
- * kernel's size. The page is invalidated again straight away.
+ * kernel's size. But it must not overwrite what a mapping has put there. The kernel raises the size
+ * first, then locks the page, and only then reads our byte. So the byte is in memory of its own,
+ * which pages.c makes unreadable once the page may be dirty. The store then ends in EFAULT, having
+ * raised the size all the same.
  */
 static void store_last_byte(void *argument)
 {
 	struct announcement *announcement = argument;
-	struct fuse_session *session = announcement->fs->session;
-	node_id node = announcement->handle->node->id;
-	struct fuse_bufvec data = FUSE_BUFVEC_INIT(1);
-	uint8_t last_byte;
+	struct fs *fs = announcement->fs;
+	struct node *node = announcement->handle->node;
+	uint8_t *byte = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	uint64_t size;
+	int error;
 
-	if (!image_read_last_byte(announcement->handle->image, &size, &last_byte))
+	if (byte == MAP_FAILED)
 		return;
-	data.buf[0].mem = &last_byte;
-	/* This makes the kernel ignore attributes that are on their way, with an older size. */
-	fuse_lowlevel_notify_inval_inode(session, node, -1, 0);
-	if (fuse_lowlevel_notify_store(session, node, (off_t)size - 1, &data, 0))
-		return;
-	fuse_lowlevel_notify_inval_inode(session, node, (off_t)size - 1, 1);
-	announcement->size = size;
+	if (image_read_last_byte(announcement->handle->image, &size, byte)) {
+		/* This makes the kernel ignore attributes that are on their way, with an older
+		 * size. */
+		fuse_lowlevel_notify_inval_inode(fs->session, node->id, -1, 0);
+		pages_guard_store(&fs->nodes, node, byte, size - 1);
+		error = notify_store(fuse_session_fd(fs->session), node->id, size - 1, byte);
+		announcement->stored = pages_end_store(&fs->nodes, node) && !error;
+		announcement->size = !error || error == -EFAULT ? size : 0;
+	}
+	munmap(byte, 1);
+}
+
+static void drop_last_page(void *argument)
+{
+	const struct announcement *announcement = argument;
+
+	fuse_lowlevel_notify_inval_inode(announcement->fs->session, announcement->handle->node->id,
+					 (off_t)announcement->size - 1, 1);
 }
 
 /*
@@ -56,16 +89,24 @@ static void store_last_byte(void *argument)
  */
 static bool announce(struct fs *fs, const struct handle *handle, bool even_if_known)
 {
-	struct announcement announcement = { fs, handle, 0 };
+	struct announcement announcement = { .fs = fs, .handle = handle };
 	struct node *node = handle->node;
-	WITH_TASK_LOCK(&node->sizing);
-	uint64_t known = node->kernel_size;
+	uint64_t known;
+	bool needed;
 
-	if (!image_size(handle->image) || (!even_if_known && image_size(handle->image) <= known))
-		return true;
-	task_call(store_last_byte, &announcement);
-	atomic_compare_exchange_strong(&node->kernel_size, &known, MAX(known, announcement.size));
-	return announcement.size;
+	task_mutex_lock(&node->sizing);
+	known = node->kernel_size;
+	needed = image_size(handle->image) > (even_if_known ? 0 : known);
+	if (needed) {
+		task_call(store_last_byte, &announcement);
+		atomic_compare_exchange_strong(&node->kernel_size, &known,
+					       MAX(known, announcement.size));
+	}
+	task_mutex_unlock(&node->sizing);
+	/* This can wait for a write-back, which a truncation that waits for `sizing` holds up. */
+	if (announcement.stored)
+		task_call(drop_last_page, &announcement);
+	return !needed || announcement.size;
 }
 
 void size_announce(struct fs *fs, const struct handle *handle)
@@ -131,6 +172,7 @@ static void poll_file(struct fs *fs, const struct handle *handle, bool revalidat
 	 */
 	if (revalidate && (node->has_shrunk || !lock_owners_forbid_writes(node)))
 		image_revalidate_soon(handle->image);
+	pages_poll(handle);
 	/* The reply to a chown sets the size even if an announcement has overtaken it. */
 	announce(fs, handle, atomic_exchange(&node->size_in_doubt, false));
 }

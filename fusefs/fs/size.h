@@ -43,7 +43,7 @@ void size_note_failed_write(struct fs *fs, struct handle *handle, uint64_t end);
  */
 int size_truncate(struct handle *handle, uint64_t size);
 
-/* Starts and stops the thread that checks the sizes of open files about once a second. */
+/* Starts and stops the thread that checks open files' sizes, and their pages (see pages.h). */
 int size_poller_start(struct fs *fs);
 void size_poller_stop(struct fs *fs);
 

@@ -57,6 +57,8 @@ enum record_kind {
 	RECORD_COUNTERS,
 	RECORD_IMAGE,
 	RECORD_WITNESS,
+	RECORD_HANDSHAKE,
+	RECORD_PAGES,
 };
 
 /* What a new worker is told about its place in the life of the mount. */

@@ -15,6 +15,24 @@
 /* The page cache drops only whole folios, and none is larger than this. */
 #define LARGEST_FOLIO (2 * MIB)
 
+struct backing_traits backing_traits(int fd)
+{
+	struct statfs filesystem;
+
+	switch (fstatfs(fd, &filesystem) < 0 ? 0 : (uint32_t)filesystem.f_type) {
+	case EXT4_SUPER_MAGIC:
+	case F2FS_SUPER_MAGIC:
+		return (struct backing_traits){ .is_local = true, .reserves_blocks = true };
+	case XFS_SUPER_MAGIC:
+	case BTRFS_SUPER_MAGIC:
+	case TMPFS_MAGIC:
+	case RAMFS_MAGIC:
+		return (struct backing_traits){ .is_local = true };
+	default:
+		return (struct backing_traits){ 0 };
+	}
+}
+
 /*
  * An NFS open with O_DIRECT asks for no delegation, and the flag can be cleared afterwards. It is
  * used only on NFS, since other filesystems may refuse the flag, or never let it be cleared.
@@ -161,7 +179,8 @@ int backing_read(struct io_queue *queue, const struct backing *backing, struct b
 	return job.error;
 }
 
-ssize_t backing_write(struct io_queue *queue, int fd, const struct write_request *request)
+ssize_t backing_write(struct io_queue *queue, int fd, struct credentials writer,
+		      const struct write_request *request)
 {
 	size_t done = 0;
 
@@ -171,7 +190,8 @@ ssize_t backing_write(struct io_queue *queue, int fd, const struct write_request
 					   .flags = request->flags,
 					   .buffer = (char *)request->data + done,
 					   .length = request->length - done,
-					   .offset = request->offset + done };
+					   .offset = request->offset + done,
+					   .credentials = writer };
 
 		io_perform(queue, &rest, 1);
 		if (rest.result > 0)
@@ -213,7 +233,7 @@ ssize_t backing_write_padded(struct io_queue *queue, const struct backing *backi
 		return result;
 	memcpy(buffer.bytes + head, request->data, length);
 	result = backing_write(
-		queue, backing->direct,
+		queue, backing->direct, backing->writer,
 		&(struct write_request){ buffer.bytes, padded, offset - head, request->flags });
 	if (result < 0)
 		return result;

@@ -20,8 +20,16 @@ enum backing_locks {
 struct backing {
 	int fd;	    /* buffered; fsync and flock go here */
 	int direct; /* the same with O_DIRECT, or -1 where the filesystem refuses that */
-	enum backing_locks locks; /* those that backing_main_fd() holds */
+	enum backing_locks locks;  /* those that backing_main_fd() holds */
+	struct credentials writer; /* whose limits apply to the space that a change takes */
 };
+
+/* What the type of a file's filesystem says about it. */
+struct backing_traits {
+	bool is_local;
+	bool reserves_blocks; /* for root, as ext4 does */
+};
+struct backing_traits backing_traits(int fd);
 
 /*
  * The descriptor that holds the open's locks. Use it for changes that O_DIRECT does not affect,
@@ -82,7 +90,8 @@ struct write_request {
  * Writes through one descriptor, and returns the bytes written, also if the write fails half way.
  * -EINVAL means that O_DIRECT refuses the request's alignment.
  */
-ssize_t backing_write(struct io_queue *queue, int fd, const struct write_request *request);
+ssize_t backing_write(struct io_queue *queue, int fd, struct credentials writer,
+		      const struct write_request *request);
 
 /*
  * Does a write that is too finely aligned for O_DIRECT on this storage, by read-modify-write of the

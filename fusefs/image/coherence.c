@@ -114,6 +114,7 @@ static void invalidate_digests_locked(struct image *image)
 	ASSERT_VERSION_LOCKED(image);
 	image->version_is_stable = false;
 	map_invalidate(image->map);
+	image->changing_until = monotonic_now() + MAX(QUIET_TIME, COARSE_TICK);
 }
 
 /* Someone else has written, or may have, and that write may still be landing. */
@@ -201,6 +202,8 @@ static int compare_file_version_locked(struct image *image)
 		if (image->bypass)
 			invalidate_digests_locked(image);
 		set_file_version_locked(image, &file_version);
+		if (is_coarse(&file_version) && !tick_is_over_locked(image))
+			image->changing_until = monotonic_now() + COARSE_TICK;
 	} else if (image->writers) {
 		image->size = file_version.size;
 	} else if (after_burst && dates_from_burst_locked(image, &file_version)) {
@@ -241,6 +244,11 @@ void image_revalidate_soon(struct image *image)
 		return;
 	image->wants_check = true;
 	committer_poke(image->set);
+}
+
+nanoseconds image_changing_until(const struct image *image)
+{
+	return image->changing_until;
 }
 
 uint64_t image_size(const struct image *image)

@@ -17,7 +17,7 @@ int image_commit(struct image *image, bool clear_intents)
 	int error = 0;
 	WITH_LOCK(&image->committing);
 
-	image_refresh_path(image);
+	image_refresh_path(image, -1);
 	image->guest_has_flushed = false;
 	if (clear_intents)
 		image_await_learning(image);

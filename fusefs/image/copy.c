@@ -67,6 +67,7 @@ static ssize_t copy_on_storage(struct image_position from, struct image_position
 {
 	off_t in = (off_t)from.offset, out = (off_t)to.offset;
 	ssize_t copied;
+	WITH_CREDENTIALS(to.backing->writer);
 
 	writeback_begin(to.image);
 	copied = copy_file_range(copying_fd(from), &in, copying_fd(to), &out, length, 0);

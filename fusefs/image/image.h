@@ -92,6 +92,14 @@ int image_revalidate(struct image *image);
 /* Revalidates in the background if that is due, so stalled storage cannot hold up the caller. */
 void image_revalidate_soon(struct image *image);
 
+/*
+ * Returns the monotonic time until which bytes may have changed behind the mount, as far as
+ * revalidation has found. Copies that were read before then may be stale. It can be in the future.
+ */
+nanoseconds image_changing_until(const struct image *image);
+
+struct backing_traits image_traits(const struct image *image);
+
 /* The file's size as of the last revalidation or change through the mount. */
 uint64_t image_size(const struct image *image);
 

@@ -37,7 +37,8 @@ struct image {
 	unsigned int number;
 	/* A separate open, so that our fsync does not consume an error meant for a guest. */
 	int fd;
-	bool local_clock; /* this host's clock makes the file's timestamps */
+	bool local_clock;     /* this host's clock makes the file's timestamps */
+	bool reserves_blocks; /* see struct backing_traits */
 	struct map *map;
 
 	struct range_lock ranges;
@@ -63,7 +64,8 @@ struct image {
 	atomic_bool version_is_stable;
 	_Atomic uint64_t size;
 	_Atomic nanoseconds checked_at;
-	_Atomic nanoseconds burst_ends_at; /* 0 outside a burst, and during a change */
+	_Atomic nanoseconds changing_until; /* see image_changing_until() */
+	_Atomic nanoseconds burst_ends_at;  /* 0 outside a burst, and during a change */
 
 	/* See flush.c. */
 	pthread_mutex_t flushing;	  /* held while `fd` is used to flush or to write back */
@@ -207,8 +209,11 @@ struct image *image_open_known(struct image_set *set, int fd);
 /* Calls `run` for every image, with no lock held, and returns the last error. */
 int registry_each(struct image_set *set, int (*run)(struct image *image));
 
-/* Reads the image's current path, which a rename may have changed, and applies its policy. */
-void image_refresh_path(struct image *image);
+/*
+ * Reads the image's current path, which a rename may have changed, and applies its policy.
+ * `other_fd` is a descriptor of the file that has just been opened by name, or negative.
+ */
+void image_refresh_path(struct image *image, int other_fd);
 
 /* policy.c */
 

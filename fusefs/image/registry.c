@@ -6,8 +6,6 @@
  * registry_end_job() frees it once all three are gone.
  */
 #include <fcntl.h>
-#include <linux/magic.h>
-#include <sys/vfs.h>
 
 #include "image/internal.h"
 
@@ -133,20 +131,6 @@ struct image *registry_find(struct image_set *set, struct image_key key)
 	return NULL;
 }
 
-static bool has_local_clock(int fd)
-{
-	static const unsigned int local[] = { EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC, BTRFS_SUPER_MAGIC,
-					      F2FS_SUPER_MAGIC, TMPFS_MAGIC,	 RAMFS_MAGIC };
-	struct statfs filesystem;
-
-	if (fstatfs(fd, &filesystem) < 0)
-		return false;
-	for (size_t i = 0; i < ARRAY_SIZE(local); i++)
-		if ((unsigned int)filesystem.f_type == local[i])
-			return true;
-	return false;
-}
-
 /* Takes ownership of `fd`. */
 static struct image *create_image_locked(struct image_set *set, struct image_key key, int fd)
 {
@@ -198,12 +182,31 @@ static bool is_deleted(const char *path)
 	return suffix && !strcmp(suffix, " (deleted)");
 }
 
-void image_refresh_path(struct image *image)
+/*
+ * Our own descriptor shows the name that it was opened by. If that is gone but the file has
+ * another, as when an O_TMPFILE has been linked, only `other_fd` can tell which. Returns NULL if it
+ * does not.
+ */
+static char *current_path(const struct image *image, int other_fd)
 {
-	AUTO_FREE char *root = path_of_fd(image->set->root), *file = path_of_fd(image->fd);
-	const char *path = path_below(file, root) ?: file;
+	char *path = path_of_fd(image->fd);
+	struct stat status;
+
+	if (!is_deleted(path) || fstat(image->fd, &status) < 0 || !status.st_nlink)
+		return path;
+	free(path);
+	return other_fd < 0 ? NULL : path_of_fd(other_fd);
+}
+
+void image_refresh_path(struct image *image, int other_fd)
+{
+	AUTO_FREE char *root = path_of_fd(image->set->root), *file = current_path(image, other_fd);
+	const char *path;
 	bool named;
 
+	if (!file)
+		return;
+	path = path_below(file, root) ?: file;
 	pthread_mutex_lock(&image->set->lock);
 	/* A file that is deleted while it is open keeps the policy that its name gave it. */
 	named = !*image->path || !is_deleted(path);
@@ -219,7 +222,7 @@ void image_refresh_path(struct image *image)
 int image_open(struct image_set *set, int fd, struct image **result)
 {
 	AUTO_CLOSE int own = open_own_descriptor(fd);
-	bool local_clock = has_local_clock(fd);
+	struct backing_traits traits = backing_traits(fd);
 	struct image *image;
 	struct stat status;
 	int error;
@@ -232,13 +235,14 @@ int image_open(struct image_set *set, int fd, struct image **result)
 	image = registry_find(set, key_of(set, &status));
 	if (!image) {
 		image = create_image_locked(set, key_of(set, &status), take_fd(&own));
-		image->local_clock = local_clock;
+		image->local_clock = traits.is_local;
+		image->reserves_blocks = traits.reserves_blocks;
 	} else if (!image->opens) {
 		set->idle_images--;
 	}
 	image->opens++;
 	pthread_mutex_unlock(&set->lock);
-	image_refresh_path(image);
+	image_refresh_path(image, fd);
 	error = image_revalidate(image);
 	if (error) {
 		image_close(image);
@@ -249,6 +253,11 @@ int image_open(struct image_set *set, int fd, struct image **result)
 	image->in_use = true;
 	*result = image;
 	return 0;
+}
+
+struct backing_traits image_traits(const struct image *image)
+{
+	return (struct backing_traits){ image->local_clock, image->reserves_blocks };
 }
 
 void image_await_learning(struct image *image)
@@ -348,7 +357,7 @@ void metadata_end(struct change *change)
 	if (!change)
 		return;
 	change_end(change, 0, 0);
-	image_refresh_path(change->image);
+	image_refresh_path(change->image, -1);
 	image_hand_over(change->image);
 	image_close(change->image);
 	free(change);

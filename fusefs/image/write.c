@@ -27,7 +27,7 @@ static void write_buffered(void *argument)
 	int fd = write->backing->fd;
 
 	writeback_begin(write->image);
-	write->result = backing_write(&write->image->io, fd, request);
+	write->result = backing_write(&write->image->io, fd, write->backing->writer, request);
 	write->result =
 		writeback_end(write->image, fd, request->offset, request->length, write->result);
 }
@@ -44,7 +44,8 @@ static void write_with_fallbacks(struct storage_write *write)
 
 	write->result = -EINVAL;
 	if (write->backing->direct >= 0) {
-		write->result = backing_write(&image->io, write->backing->direct, request);
+		write->result = backing_write(&image->io, write->backing->direct,
+					      write->backing->writer, request);
 		/* Another host may be writing the rest of the block, if the image is bypassed. */
 		if (write->result == -EINVAL && whole_sectors && !image->bypass)
 			write->result = backing_write_padded(&image->io, write->backing, request);
@@ -132,6 +133,13 @@ static struct block_range within_file(const struct image *image, struct block_ra
 	return range;
 }
 
+static int allocate(const struct backing *backing, int mode, uint64_t offset, uint64_t length)
+{
+	WITH_CREDENTIALS(backing->writer);
+
+	return checked(fallocate(backing_main_fd(backing), mode, (off_t)offset, (off_t)length));
+}
+
 int image_fallocate(struct image *image, const struct backing *backing, int mode, uint64_t offset,
 		    uint64_t length)
 {
@@ -154,7 +162,7 @@ int image_fallocate(struct image *image, const struct backing *backing, int mode
 		return error;
 	if (buffered)
 		writeback_begin(image);
-	error = checked(fallocate(backing_main_fd(backing), mode, (off_t)offset, (off_t)length));
+	error = allocate(backing, mode, offset, length);
 	if (buffered)
 		error = (int)writeback_end(image, backing->fd, offset, length, error);
 	change_end(&change, error, error || mode & FALLOC_FL_KEEP_SIZE ? 0 : offset + length);

@@ -23,8 +23,7 @@ static void PRINTF_LIKE(2, 0)
 
 /*
  * Reads the FUSE_INIT request and stores it with the device. The kernel sends it only once, but
- * each worker's libfuse must process it before any other request. Only the first worker's reply
- * reaches the kernel.
+ * each worker's libfuse must process it before any other request. The first worker answers it.
  */
 static int keep_init_request(int device, struct records *records)
 {
@@ -82,10 +81,17 @@ bool kernel_mount_is_gone(const struct kernel_mount *mount)
 void detach_mount(const char *mount_point, dev_t device)
 {
 	CLEANUP(mounts_free) struct mount_entry *mounts = mounts_list();
+	CLEANUP(mounts_free) struct mount_entry *all = mounts_list_all();
 	const struct mount_entry *mount = mounts_find(mounts, mount_point);
 	char *command[] = { "fusermount3", "-u", "-z", "--", (char *)mount_point, NULL };
 	pid_t child;
 
+	/* Unmounting by the path would take that other mount away. */
+	if (mount && mounts_find_cover(all, mount->id, mount_point)) {
+		log_error("cannot unmount %s, which a later mount hides; unmount that one first",
+			  mount_point);
+		return;
+	}
 	log_info("unmounting; open files are served until they are closed");
 	if (mount && mount->device == device && umount2(mount_point, MNT_DETACH) < 0 &&
 	    !posix_spawnp(&child, command[0], NULL, NULL, command, environ))

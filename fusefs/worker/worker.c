@@ -32,7 +32,7 @@
 #define CAPABILITIES                                                                  \
 	(BIT(CAP_DAC_OVERRIDE) | BIT(CAP_FOWNER) | BIT(CAP_CHOWN) | BIT(CAP_FSETID) | \
 	 BIT(CAP_SETUID) | BIT(CAP_SETGID) | BIT(CAP_MKNOD) | BIT(CAP_SETFCAP) |      \
-	 BIT(CAP_SYS_ADMIN) | BIT(CAP_SYS_PTRACE))
+	 BIT(CAP_LINUX_IMMUTABLE) | BIT(CAP_SYS_ADMIN) | BIT(CAP_SYS_PTRACE))
 
 struct worker {
 	struct start start;
@@ -180,7 +180,8 @@ static int start_serving(struct worker *worker, struct error_text *error_text)
 
 	worker->device = mount ? mount->device : 0;
 	guest_set_name_mount(parts->guests, worker->device);
-	error = fs_open(parts->root, parts->images, parts->guests, &worker->fs)
+	error = fs_open(parts->root, parts->image_dir, worker->config.shared_mappings,
+			parts->images, parts->guests, &worker->fs)
 			?: fs_start(worker->fs, on_unmounted);
 	if (!error)
 		error = control_start(parts, take_fd(&fd_store_get(RECORD_CONTROL)->fd),

@@ -14,10 +14,11 @@ has_answered() { # NAME
 	read -r -t 0 -u "${client_output[$1]}"
 }
 
+# For tests/tools/pages.c, which answers in the same way: client_tool=pages start_client ...
 start_client() { # NAME FILE
 	local input output
 	mkfifo "$work/$1".{in,out}
-	"$tools/client" "$2" <"$work/$1.in" >"$work/$1.out" &
+	"$tools/${client_tool:-client}" "$2" <"$work/$1.in" >"$work/$1.out" &
 	track $!
 	client_pid[$1]=$!
 	exec {input}>"$work/$1.in" {output}<"$work/$1.out"

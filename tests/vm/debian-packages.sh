@@ -1,6 +1,7 @@
 #!/bin/bash
 # The packages, built from a clone, pass lintian and work as docs/guide/ describes in a Debian host
-# with systemd and libvirt: installing, running a guest, monitoring, upgrading and backing out.
+# with systemd and libvirt: installing, mounting in place, running a guest, monitoring, upgrading and
+# backing out.
 # This is too slow for `make test`, so run it by hand afterwards, as root. It tests the last commit.
 . "$(dirname "$0")/lib.sh"
 
@@ -25,7 +26,7 @@ for package in "$work"/test/old/vmcachefs{,-peerd}_*.deb; do
 	dpkg-deb -Zgzip --build "$work/unpacked" "$work/test/new" >/dev/null
 	rm -r "$work/unpacked"
 done
-example guests.md xml >"$work/test/web.xml"
+example libvirt.md xml >"$work/test/web.xml"
 example install.md fstab >"$work/test/fstab"
 cp "$tools/churn" "$work/test/"
 cp "$root"/tests/vm/host/* "$work/test/"

@@ -4,12 +4,15 @@
 /* From QEMU's docs/interop/qcow2.txt. */
 enum {
 	AT_VERSION = 4,
+	AT_BACKING_OFFSET = 8,
+	AT_BACKING_LENGTH = 16,
 	AT_CLUSTER_BITS = 20,
 	AT_CRYPT_METHOD = 32,
 	AT_L1_SIZE = 36,
 	AT_L1_OFFSET = 40,
 	AT_INCOMPATIBLE = 72,
 	HEADER_BYTES = 80,
+	MAX_BACKING_LENGTH = 1023,
 
 	EXTERNAL_DATA = 1 << 2,
 	EXTENDED_ENTRIES = 1 << 4,
@@ -44,6 +47,8 @@ struct disk disk_open(const struct backing *backing, uint64_t file_bytes)
 	features = big_endian(header + AT_VERSION, 4) > 2 ? big_endian(header + AT_INCOMPATIBLE, 8)
 							  : 0;
 	disk.qcow2 = true;
+	disk.backing_offset = big_endian(header + AT_BACKING_OFFSET, 8);
+	disk.backing_length = big_endian(header + AT_BACKING_LENGTH, 4);
 	disk.encrypted = big_endian(header + AT_CRYPT_METHOD, 4);
 	disk.cluster_bits = big_endian(header + AT_CLUSTER_BITS, 4);
 	disk.entry_bytes = features & EXTENDED_ENTRIES ? 16 : 8;
@@ -124,4 +129,18 @@ uint64_t disk_compressed_bytes(struct disk *disk)
 			clusters += !!(entry & COMPRESSED);
 	}
 	return clusters * cluster_bytes;
+}
+
+char *disk_backing_path(const struct disk *disk)
+{
+	size_t length = disk->backing_length;
+	size_t head = MIN(length, BLOCK_BYTES - disk->backing_offset % BLOCK_BYTES);
+	char path[MAX_BACKING_LENGTH + 1] = "";
+
+	if (!disk->backing_offset || length > MAX_BACKING_LENGTH ||
+	    !read_file(disk, disk->backing_offset, path, head) ||
+	    (head < length &&
+	     !read_file(disk, disk->backing_offset + head, path + head, length - head)))
+		return NULL;
+	return must_format("%s", path);
 }

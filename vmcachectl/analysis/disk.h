@@ -14,6 +14,7 @@ struct disk {
 	bool damaged; /* the header or a table makes no sense */
 	unsigned int cluster_bits, entry_bytes;
 	uint64_t l1_offset, l1_entries;
+	uint64_t backing_offset, backing_length; /* of the backing file's name */
 };
 
 struct disk disk_open(const struct backing *backing, uint64_t file_bytes);
@@ -23,6 +24,9 @@ struct disk disk_open(const struct backing *backing, uint64_t file_bytes);
  * they are: not if they are unallocated, compressed or encrypted by qcow2.
  */
 bool disk_read(const struct disk *disk, uint64_t offset, void *bytes, size_t length);
+
+/* Returns the name of an overlay's backing file, which the caller frees, or NULL. */
+char *disk_backing_path(const struct disk *disk);
 
 /* Returns how many of the guest's bytes are in compressed clusters. It may set `damaged`. */
 uint64_t disk_compressed_bytes(struct disk *disk);

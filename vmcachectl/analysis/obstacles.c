@@ -1,9 +1,13 @@
-/* Checks an image's qcow2 tables and partitions for encryption, compression and misalignment. */
+/*
+ * Checks an image's qcow2 header, its tables and its partitions for encryption, compression,
+ * misalignment, and a backing file that would not be cached.
+ */
 #include "vmcachectl/analysis/obstacles.h"
 
 #include <inttypes.h>
 
 #include "common/base/text.h"
+#include "vmcachectl/analysis/overlays.h"
 
 #define SECTOR 512
 
@@ -153,7 +157,16 @@ static void check_partitions(const struct search *search)
 static void check_qcow2(struct disk *disk, json_t *found)
 {
 	uint64_t compressed = disk_compressed_bytes(disk);
+	CLEANUP(mounts_free) struct mount_entry *mounts = mounts_list();
+	AUTO_FREE char *base = backing_path_outside(disk, mounts);
+	AUTO_FREE char *shown = base ? text_printable(base) : NULL;
 
+	if (base)
+		add(found, "backing",
+		    must_format("its backing file has the absolute path %s, which leads round any "
+				"mount at another path",
+				shown),
+		    OVERLAY_REMEDY);
 	if (disk->damaged)
 		add(found, "damaged", must_format("its qcow2 tables cannot be followed"),
 		    "run qemu-img check on it while no guest uses it");

@@ -3,18 +3,8 @@
 own_mounts=yes
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
+. "$root/tests/lib/doctor.sh"
 
-assert_finds() { # VERDICT CHECK PATTERN [ARGUMENT]...
-	local result=0
-	"$bin/vmcachectl" doctor --json "${@:4}" >"$work/findings" || result=$?
-	# shellcheck disable=SC2016 # they are gojq's variables
-	gojq -e --arg verdict "$1" --arg check "$2" --arg pattern "$3" '.findings |
-		any(.verdict == $verdict and .check == $check and ("\(.detail); \(.remedy)" | test($pattern)))
-		and all((.verdict == "ok") == (.remedy == null))' "$work/findings" >/dev/null ||
-		fail "no $1 of $2 like '$3' in: $(<"$work/findings")"
-	assert_eq $result "$(gojq '[.findings[] | select(.verdict == "failure")] | [length, 1] | min' \
-		"$work/findings")" "the exit status"
-}
 certify() { # HOST DAYS
 	openssl req -new -key "$work/pki/127.0.1.$1/key.pem" -subj /CN=host -addext "subjectAltName=IP:127.0.1.$1" |
 		openssl x509 -req -CA "$work/pki/ca.pem" -CAkey "$work/pki/ca-key.pem" -days "$2" \

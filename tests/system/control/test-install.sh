@@ -22,12 +22,14 @@ run_make install DESTDIR="$staged" PREFIX="$prefix"
 ln -s "$staged$prefix" "$prefix"
 PATH=$prefix/bin:$prefix/sbin:$PATH
 units=$prefix/lib/systemd/system
-complaints=$(MANPATH=$prefix/share/man systemd-analyze verify --man=no "$units"/vmcachefs-*.service \
-	"$units/vmcachefs@srv-images.service" 2>&1) || fail "systemd-analyze: $complaints"
+complaints=$(MANPATH=$prefix/share/man systemd-analyze verify --man=no "$units"/vmcachefs-{metrics,peerd}.service \
+	"$units"/vmcachefs{,-in-place}@srv-images.service 2>&1) || fail "systemd-analyze: $complaints"
 assert_eq "$complaints" "" "systemd-analyze's complaints"
 assert_eq "$(cd "$prefix/share/man" && echo */*)" "$(cd "$root/man" && for page in *; do
 	echo "man${page##*.}/$page"
 done | sort | xargs)" "manuals"
+
+grep -q '^Environment="MOUNTPOINT=%f"' "$units/vmcachefs-in-place@.service" || fail "no unit mounts in place"
 
 # mount(8) finds the program by its name, as it does for fstab.
 echo data >"$images/disk"

@@ -24,6 +24,14 @@ assert_fails read-only touch "$mnt/disk"
 ctl index "$mnt/disk"
 assert_same "$mnt/disk" "$images/disk"
 
+# libfuse's versions differ in what they take.
+for option in rw suid dev exec sync async dirsync atime relatime norelatime strictatime diratime \
+	nodiratime lazytime allow_other allow_root auto_unmount fsname=other noatime,atime; do
+	remount $option
+	assert_same "$mnt/disk" "$images/disk"
+	assert_option relatime
+done
+
 echo "cache_size = 12M" >"$work/vmcachefs.conf"
 remount "config=$work/vmcachefs.conf"
 assert_eq "$(status .cache.size)" $((12 * MiB)) "the size from the file"

@@ -2,20 +2,27 @@
 # shellcheck disable=SC2154 # run sets it
 # The second boot: a libvirt guest runs through snapshots and a package upgrade, and then all is purged.
 
-passes() {
-	! grep FAIL /var/log/libvirt/qemu/web.serial || exit 1
-	[ "$(wc -l </var/log/libvirt/qemu/web.serial)" -ge "$1" ]
-}
-
-# The guest checks all that it has written in each pass.
-assert_guest_goes_on() { # WHEN
-	wait_until 300 passes $(($(wc -l </var/log/libvirt/qemu/web.serial) + 2))
-	echo "the guest has checked its disks $1"
-}
-
 assert_ordered() { # EARLIER LATER
 	[[ " $(systemctl show -P After "$2") " == *" $1 "* ]] || fail "$2 is not after $1"
 }
+
+# Both mounts in place have come up at boot, and unmounting is the whole way back.
+cmp /data/images/data /srv/data
+for point in $pool /data/images; do
+	assert_eq "$(mnt=$point status .image_dir)" "$point" "a mount in place"
+done
+assert_ordered $in_place libvirtd.service
+start_old_guest
+assert_guest_goes_on old "on the mount in place, after a reboot"
+assert_eq "$(cached_images)" "base.qcow2 old-a.qcow2 old-b.qcow2" "images that it has open on the mount"
+virsh -q destroy old
+systemctl -q disable --now $in_place
+systemctl stop data-images.mount
+assert_eq "$(stat -f -c %T $pool /data/images | xargs)" "ext2/ext3 ext2/ext3" "filesystems after the unmount"
+start_old_guest
+assert_guest_goes_on old "after the unmount"
+virsh -q destroy old
+virsh dumpxml old | cmp - /root/old.xml
 
 cmp "$mnt/data" /srv/data
 cmp /mnt/vm/data /srv/data
@@ -28,24 +35,17 @@ assert_eq "$(status .peer.attached)" true "attached to peerd"
 assert_eq "$(stat -c %U "/proc/$(systemctl show -P MainPID vmcachefs-peerd)")" vmcachefs-peerd "peerd's user"
 vmcachectl index "$mnt"
 
-# The documented guest, emulated, with a second disk and tools/churn in place of a system.
-cp churn /var/lib/libvirt/boot/
-disk=$(sed -n '/<disk/,/<\/disk>/p' web.xml | sed 's/web.qcow2/second.qcow2/; s/vda/vdb/' | tr -d '\n')
-sed -e "s/'kvm'/'qemu'/; s/>1024</>32</; /<console/d" -e "s|</os>|<kernel>/var/lib/libvirt/boot/churn</kernel>&|" \
-	-e "s|</devices>|$disk<serial type='file'><source path='/var/log/libvirt/qemu/web.serial'/></serial>&|" web.xml |
-	sed -e "s|<target dev='vda'|<address type='pci' slot='4'/>&|" \
-		-e "s|<target dev='vdb'|<address type='pci' slot='5'/>&|" >/tmp/web.xml
-virsh -q define /tmp/web.xml
+define_guest web "$mnt/web.qcow2" "$mnt/second.qcow2"
 virsh -q start web
 qemu=$(</run/libvirt/qemu/web.pid)
 assert_eq "$(stat -c %U "/proc/$qemu" /srv/images/web.qcow2 | xargs)" "libvirt-qemu libvirt-qemu" "owners"
 assert_eq "$(sed 's/.* //' "/proc/$qemu/attr/current")" "(enforce)" AppArmor
-assert_guest_goes_on "after its start"
+assert_guest_goes_on web "after its start"
 assert_eq "$(status '.guests[] | select(.name == "web").scanner')" module "its scanner"
 
 virsh -q snapshot-create-as web internal
 virsh -q snapshot-create-as web external --disk-only --atomic --no-metadata
-assert_guest_goes_on "on overlays"
+assert_guest_goes_on web "on overlays"
 for disk in vda vdb; do
 	virsh -q blockcommit web $disk --active --pivot
 done
@@ -59,10 +59,10 @@ for point in "$mnt" /mnt/vm; do
 done
 cmp - /srv/data <&3
 exec 3<&-
-assert_guest_goes_on "after the upgrade"
+assert_guest_goes_on web "after the upgrade"
 kill -KILL "$(status .pid)"
 systemctl reload vmcachefs@srv-images
-assert_guest_goes_on "after a crash and a reload"
+assert_guest_goes_on web "after a crash and a reload"
 assert_eq "$(curl -sS http://127.0.0.1:7448/metrics | grep -cE '^vmcachefs_(peerd_)?up\{.* 1$')" 3 "up in the metrics"
 vmcachectl doctor
 
