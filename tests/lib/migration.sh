@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Sourced in place of qemu.sh. Moves a running guest, tools/churn, from one QEMU to the next.
 # It has two disks, disk.raw and disk.qcow2, and stops at the first wrong byte.
-# shellcheck source=qemu.sh
+# shellcheck source=tests/lib/qemu.sh
 . "$(dirname "${BASH_SOURCE[0]}")/qemu.sh"
 
 command -v qemu-system-x86_64 >/dev/null || skip "qemu-system-x86_64 is not installed"

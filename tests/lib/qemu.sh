@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Sourced, in place of lib.sh, by the tests of what QEMU expects from a filesystem.
 # A test inside a guest has the harness already.
-# shellcheck source=lib.sh
+# shellcheck source=tests/lib/lib.sh
 [ -v work ] || . "$(dirname "${BASH_SOURCE[0]}")/lib.sh"
 
 for program in qemu-img qemu-io; do

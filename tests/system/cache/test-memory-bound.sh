@@ -3,6 +3,7 @@
 # concurrent
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/memory.sh
 . "$root/tests/lib/memory.sh"
 
 start_mount cache_size=24M

@@ -4,6 +4,7 @@
 # plain
 # shellcheck source=tests/lib/qemu.sh
 . "$(dirname "$0")/../../lib/qemu.sh"
+# shellcheck source=tests/lib/network.sh
 . "$root/tests/lib/network.sh"
 
 network_filesystem "$images" 1000

@@ -3,6 +3,7 @@
 own_mounts=yes
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
+# shellcheck source=tests/lib/doctor.sh
 . "$root/tests/lib/doctor.sh"
 
 certify() { # HOST DAYS

@@ -6,6 +6,7 @@ own_mounts=yes
 "$(dirname "$0")/../../../scripts/promtool" >/dev/null || exit
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
+# shellcheck source=tests/lib/metrics.sh
 . "$root/tests/lib/metrics.sh"
 
 scrape() { # PATH [CURL_OPTION]...

@@ -3,6 +3,7 @@
 # it was.
 # shellcheck source=tests/lib/guest.sh
 . "$(dirname "$0")/../../lib/guest.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
 
 terminal() { # TMUX_COMMAND...

@@ -2,6 +2,7 @@
 # analyze and doctor name an overlay whose backing file is read round the mount, and no other.
 # shellcheck source=tests/lib/qemu.sh
 . "$(dirname "$0")/../../lib/qemu.sh"
+# shellcheck source=tests/lib/doctor.sh
 . "$root/tests/lib/doctor.sh"
 
 overlay() { # NAME BACKING_PATH

@@ -3,6 +3,7 @@
 # earlier mount opens nothing.
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
 
 numbers() { # SUBVOLUME...: in the order in which to look at them

@@ -3,7 +3,9 @@
 # were running before, and is as it was after the unmount.
 # shellcheck source=tests/lib/qemu.sh
 . "$(dirname "$0")/../../lib/qemu.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
+# shellcheck source=tests/lib/doctor.sh
 . "$root/tests/lib/doctor.sh"
 
 counted_images

@@ -3,6 +3,7 @@
 # new image lands beneath it.
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/doctor.sh
 . "$root/tests/lib/doctor.sh"
 
 images=$work/srv/images

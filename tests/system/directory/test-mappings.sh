@@ -4,7 +4,9 @@
 # concurrent
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/client.sh
 . "$root/tests/lib/client.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
 
 last=$((4 * MiB - 1))

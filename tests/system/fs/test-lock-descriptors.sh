@@ -5,7 +5,9 @@
 # both engines
 # shellcheck source=tests/lib/qemu.sh
 . "$(dirname "$0")/../../lib/qemu.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
+# shellcheck source=tests/lib/client.sh
 . "$root/tests/lib/client.sh"
 
 # overlayfs copies a file to its upper layer as soon as it is opened for writing.

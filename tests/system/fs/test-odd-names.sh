@@ -2,6 +2,7 @@
 # Any name of a mount, file or guest stays one line of text in tables, JSON, metrics and logs.
 # shellcheck source=tests/lib/guest.sh
 . "$(dirname "$0")/../../lib/guest.sh"
+# shellcheck source=tests/lib/metrics.sh
 . "$root/tests/lib/metrics.sh"
 
 odd=$'a b,"c\'\\\n\e[31m\xff\xc2\x9b\xe2\x80\xae\xc3\xa9'

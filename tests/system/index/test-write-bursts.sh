@@ -5,7 +5,9 @@
 # both engines
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/network.sh
 . "$root/tests/lib/network.sh"
+# shellcheck source=tests/lib/client.sh
 . "$root/tests/lib/client.sh"
 
 write_as_guest() { # on an image of cached blocks

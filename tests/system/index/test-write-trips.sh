@@ -4,8 +4,11 @@
 # both engines
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/network.sh
 . "$root/tests/lib/network.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
+# shellcheck source=tests/lib/client.sh
 . "$root/tests/lib/client.sh"
 
 network_filesystem "$images" 100

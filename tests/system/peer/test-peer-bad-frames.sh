@@ -3,7 +3,8 @@
 # connections go on. A flood of them is not logged in full.
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
-. "$(dirname "$0")/../../lib/frames.sh"
+# shellcheck source=tests/lib/frames.sh
+. "$root/tests/lib/frames.sh"
 
 # Both return when peerd has closed the connection.
 as_peer() {

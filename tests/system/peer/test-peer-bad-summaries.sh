@@ -3,7 +3,8 @@
 # connection.
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
-. "$(dirname "$0")/../../lib/frames.sh"
+# shellcheck source=tests/lib/frames.sh
+. "$root/tests/lib/frames.sh"
 
 cluster 2
 mkfifo "$work/frames"

@@ -3,7 +3,8 @@
 # handshakes, and serves others meanwhile.
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
-. "$(dirname "$0")/../../lib/frames.sh"
+# shellcheck source=tests/lib/frames.sh
+. "$root/tests/lib/frames.sh"
 
 default=0x746c7561666564
 

@@ -4,7 +4,8 @@
 # concurrent
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
-. "$(dirname "$0")/../../lib/restart.sh"
+# shellcheck source=tests/lib/restart.sh
+. "$root/tests/lib/restart.sh"
 
 size=$((2 * MiB))
 

@@ -3,6 +3,7 @@
 # leaves nothing stale in the index. The mount outlives its supervisor too.
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
 
 ulimit -c 0

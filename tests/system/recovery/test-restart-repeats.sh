@@ -5,6 +5,7 @@
 # timeout: 60
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
 
 # Holds the worker as it leaves SYSTEM_CALL, until the change shows behind the mount.

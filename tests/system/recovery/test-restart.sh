@@ -6,6 +6,7 @@
 # timeout: 400
 # shellcheck source=tests/lib/qemu.sh
 . "$(dirname "$0")/../../lib/qemu.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
 
 kills=${KILLS:-200} upgrades=${UPGRADES:-20}

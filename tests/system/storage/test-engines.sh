@@ -4,6 +4,7 @@
 # concurrent
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
 
 # start_mount checks the engine that the status names.

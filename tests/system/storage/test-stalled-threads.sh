@@ -4,8 +4,11 @@
 # both engines
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/faults.sh
 . "$root/tests/lib/faults.sh"
+# shellcheck source=tests/lib/network.sh
 . "$root/tests/lib/network.sh"
+# shellcheck source=tests/lib/stall.sh
 . "$root/tests/lib/stall.sh"
 
 mount_indexed() {

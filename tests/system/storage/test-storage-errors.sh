@@ -6,7 +6,9 @@
 . "$(dirname "$0")/../../lib/lib.sh"
 # shellcheck source=tests/lib/faults.sh
 . "$root/tests/lib/faults.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
+# shellcheck source=tests/lib/client.sh
 . "$root/tests/lib/client.sh"
 
 faulty_images 32M

@@ -4,8 +4,11 @@
 # both engines
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/faults.sh
 . "$root/tests/lib/faults.sh"
+# shellcheck source=tests/lib/restart.sh
 . "$root/tests/lib/restart.sh"
+# shellcheck source=tests/lib/client.sh
 . "$root/tests/lib/client.sh"
 
 printf '%s\n' 6.2 "$(uname -r)" | sort -VC || skip "parallel direct writes need Linux 6.2"

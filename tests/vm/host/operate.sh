@@ -8,17 +8,17 @@ assert_ordered() { # EARLIER LATER
 
 # Both mounts in place have come up at boot, and unmounting is the whole way back.
 cmp /data/images/data /srv/data
-for point in $pool /data/images; do
+for point in "$pool" /data/images; do
 	assert_eq "$(mnt=$point status .image_dir)" "$point" "a mount in place"
 done
-assert_ordered $in_place libvirtd.service
+assert_ordered "$in_place" libvirtd.service
 start_old_guest
 assert_guest_goes_on old "on the mount in place, after a reboot"
 assert_eq "$(cached_images)" "base.qcow2 old-a.qcow2 old-b.qcow2" "images that it has open on the mount"
 virsh -q destroy old
-systemctl -q disable --now $in_place
+systemctl -q disable --now "$in_place"
 systemctl stop data-images.mount
-assert_eq "$(stat -f -c %T $pool /data/images | xargs)" "ext2/ext3 ext2/ext3" "filesystems after the unmount"
+assert_eq "$(stat -f -c %T "$pool" /data/images | xargs)" "ext2/ext3 ext2/ext3" "filesystems after the unmount"
 start_old_guest
 assert_guest_goes_on old "after the unmount"
 virsh -q destroy old
