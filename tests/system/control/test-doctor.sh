@@ -10,6 +10,8 @@ certify() { # HOST DAYS
 	openssl req -new -key "$work/pki/127.0.1.$1/key.pem" -subj /CN=host -addext "subjectAltName=IP:127.0.1.$1" |
 		openssl x509 -req -CA "$work/pki/ca.pem" -CAkey "$work/pki/ca-key.pem" -days "$2" \
 			-copy_extensions copy -out "$work/pki/127.0.1.$1/cert.pem" 2>/dev/null
+	# OpenSSL 3.5 refuses a negative number of days, so 0 stands for a certificate that has expired.
+	[ "$2" != 0 ] || sleep 1.1
 	reload "$1"
 }
 
@@ -86,7 +88,7 @@ fi
 
 certify 1 10
 assert_finds warning tls "expires in (9|10) days.*vmcachectl pki"
-certify 1 -1
+certify 1 0
 assert_finds failure tls "has expired"
 wait_until 30 sees 1 2 down
 assert_finds warning peers "127.0.1.2.* is down: .*firewall"
