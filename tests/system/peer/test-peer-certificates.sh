@@ -19,8 +19,9 @@ refused() { # CAUSE [S_CLIENT_OPTION]...
 
 good=$work/pki/127.0.1.3 refusals=0
 openssl req -new -key "$good/key.pem" -subj /CN=old -addext subjectAltName=IP:127.0.1.3 |
-	openssl x509 -req -CA "$work/pki/ca.pem" -CAkey "$work/pki/ca-key.pem" -days -1 \
+	openssl x509 -req -CA "$work/pki/ca.pem" -CAkey "$work/pki/ca-key.pem" -days 0 \
 		-copy_extensions copy -out "$work/expired.pem"
+sleep 1.1 # until it has expired
 "$bin/vmcachectl" pki "$work/pki" 127.0.1.9 >/dev/null
 
 refused "did not return a certificate"
