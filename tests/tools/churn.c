@@ -31,13 +31,14 @@ enum {
 enum {
 	GUEST_FEATURES = 4,
 	QUEUE_PAGE = 8,
+	QUEUE_SIZE = 12,
 	QUEUE_NOTIFY = 16,
 	DEVICE_STATUS = 18,
 	INTERRUPT_STATUS = 19,
 	STATUS_FOUND = 3,
 	STATUS_READY = 7,
 	FEATURE_FLUSH = 1 << 9,
-	QUEUE_SIZE = 256,
+	MAX_QUEUE_SIZE = 1024,
 	HAS_NEXT = 1,
 	DEVICE_WRITES = 2,
 	REQUEST_READ = 0,
@@ -50,13 +51,16 @@ struct descriptor {
 	uint16_t flags, next;
 };
 
-/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): the device dictates the layout */
+struct offers {
+	uint16_t flags, count, heads[];
+};
+
+/* The device dictates the number of descriptors, and the other parts follow those. */
 struct ring {
-	struct descriptor descriptors[QUEUE_SIZE];
-	uint16_t offer_flags, offered, offers[QUEUE_SIZE];
-	_Alignas(4096) uint16_t used_flags;
-	volatile uint16_t used;
-	uint32_t uses[QUEUE_SIZE][2];
+	_Alignas(4096) struct descriptor descriptors[2 * MAX_QUEUE_SIZE];
+	struct offers *offers;
+	volatile uint16_t *used;
+	uint16_t size;
 };
 
 struct request {
@@ -95,6 +99,14 @@ void on_interrupt(void);
 static void read_and_discard(uint16_t port)
 {
 	__asm__ volatile("inb %0, %%al" : : "d"(port) : "eax", "memory");
+}
+
+static uint16_t in16(uint16_t port)
+{
+	uint16_t value;
+
+	__asm__ volatile("inw %1, %0" : "=a"(value) : "d"(port) : "memory");
+	return value;
 }
 
 static void out8(uint16_t port, uint8_t value)
@@ -167,6 +179,20 @@ static void enable_interrupts(void)
 	configure(1, 0x60, DISK_IRQ * 0x01010101); /* the PIIX3's routes for all four PCI lines */
 }
 
+static void lay_out_ring(struct disk *disk)
+{
+	struct ring *ring = &disk->ring;
+
+	ring->size = in16(disk->port + QUEUE_SIZE);
+	if (!ring->size || ring->size > MAX_QUEUE_SIZE)
+		fail(disk, "unusable queue", 0);
+	ring->offers = (struct offers *)&ring->descriptors[ring->size];
+	/* The count of used descriptors follows a word of flags, on the next page. */
+	ring->used =
+		(uint16_t *)(((uintptr_t)&ring->offers->heads[ring->size] + 4095) / 4096 * 4096) +
+		1;
+}
+
 static void attach(struct disk *disk, uint32_t slot)
 {
 	disk->port = 0xd000 + slot * 0x100;
@@ -177,6 +203,7 @@ static void attach(struct disk *disk, uint32_t slot)
 	out8(disk->port + DEVICE_STATUS, STATUS_FOUND);
 	/* Without it, QEMU would flush after every write. */
 	out32(disk->port + GUEST_FEATURES, FEATURE_FLUSH);
+	lay_out_ring(disk);
 	out32(disk->port + QUEUE_PAGE, (uintptr_t)&disk->ring / 4096);
 	out8(disk->port + DEVICE_STATUS, STATUS_READY);
 }
@@ -199,7 +226,8 @@ static void aim(struct request *request, uint32_t sector, uint32_t sectors)
 static void transfer(struct disk *disk, uint32_t type)
 {
 	struct ring *ring = &disk->ring;
-	uint16_t offered = ring->offered, direction = type == REQUEST_READ ? DEVICE_WRITES : 0;
+	uint16_t offered = ring->offers->count,
+		 direction = type == REQUEST_READ ? DEVICE_WRITES : 0;
 
 	for (int i = 0, head = 0; i <= RUNS; i++, head += 3) {
 		struct request *request = &disk->requests[i];
@@ -213,12 +241,12 @@ static void transfer(struct disk *disk, uint32_t type)
 						request->sectors * SECTOR_BYTES,
 						HAS_NEXT | direction, head + 2 };
 		chain[2] = (struct descriptor){ (uintptr_t)&request->status, 1, DEVICE_WRITES, 0 };
-		ring->offers[offered++ % QUEUE_SIZE] = head;
+		ring->offers->heads[offered++ % ring->size] = head;
 	}
 	__asm__ volatile("" : : : "memory");
-	ring->offered = offered;
+	ring->offers->count = offered;
 	out16(disk->port + QUEUE_NOTIFY, 0);
-	while (ring->used != offered) {
+	while (*ring->used != offered) {
 		await_interrupt();
 		for (int i = 0; i < DISKS; i++)
 			read_and_discard(disks[i].port + INTERRUPT_STATUS);
