@@ -53,6 +53,9 @@ assert_eio write_new "$images/plain"
 assert_eio write_new "$mnt/disk"
 assert_eio put "$mnt/disk" $((MiB - 5000)) if="$work/new" count=4000 iflag=count_bytes
 end_fault write
+# Each close has started a commit. If its flush met the fault, the next fsync is owed that error.
+ctl sync 2>/dev/null || ctl sync
+sync "$mnt/disk" 2>/dev/null || sync "$mnt/disk"
 assert_nothing_stale
 assert_fails differ cmp "$work/stored" "$work/old"
 
