@@ -102,7 +102,7 @@ static void inspect_sample(struct scan *scan, struct position_list *losses)
 {
 	/* Each scan starts at another entry, so that in time all are inspected. */
 	entry_id id = 1 + scan->view->next_check++ % scan->sample_weight;
-	struct list_position positions[MAX_STEP];
+	struct list_position positions[MAX_STEP] = { 0 };
 	struct page_batch batch;
 
 	while (id && !scan->error) {

@@ -160,9 +160,12 @@ struct known_thread {
 };
 
 struct guest_set {
+	struct holders holders;
+	struct known_thread known[KNOWN_THREADS];
+
 	/* Constant. */
 	struct cache *cache;
-	/* an epoll of the processes' pidfds, and an eventfd that ends its thread */
+	/* An epoll of the processes' pidfds, and an eventfd that ends its thread. */
 	int exits, stop;
 
 	struct thread_group threads;
@@ -175,10 +178,7 @@ struct guest_set {
 	struct table guests;			/* by process ID */
 	struct guest *numbered[MAX_HOLDER + 1]; /* those that have been found to be guests */
 
-	struct holders holders;
 	struct reports reports;
-
-	struct known_thread known[KNOWN_THREADS];
 };
 
 /* Hold set->lock. */
