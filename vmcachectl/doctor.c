@@ -24,7 +24,7 @@ void report(struct checkup *checkup, const char *check, enum verdict verdict, co
 		return;
 	printable = text_printable(detail);
 	print_heading(verdicts[verdict]);
-	printf("%-8s%s\n", check, printable);
+	printf("%-7s %s\n", check, printable);
 	if (remedy)
 		printf("%16s-> %s\n", "", remedy);
 	/* If a check hangs on stalled storage, the last line says how far it came. */
