@@ -2,6 +2,11 @@
 # shellcheck disable=SC2154 # run sets it
 # The second boot: a libvirt guest runs through snapshots and a package upgrade, and then all is purged.
 
+assert_indexed() { # WHEN
+	assert_eq "$(status '[.images[] | select(.path | test("qcow2$")).indexed_bytes >= 8388608] | tojson')" \
+		"[true,true]" "both disks have their digests $1"
+}
+
 assert_ordered() { # EARLIER LATER
 	[[ " $(systemctl show -P After "$2") " == *" $1 "* ]] || fail "$2 is not after $1"
 }
@@ -60,8 +65,11 @@ done
 cmp - /srv/data <&3
 exec 3<&-
 assert_guest_goes_on web "after the upgrade"
+assert_indexed "after the snapshots and the upgrade"
 kill -KILL "$(status .pid)"
 systemctl reload vmcachefs@srv-images
+# The crash has cost the digests of the regions that the guest was writing.
+vmcachectl index "$mnt"
 assert_guest_goes_on web "after a crash and a reload"
 assert_eq "$(curl -sS http://127.0.0.1:7448/metrics | grep -cE '^vmcachefs_(peerd_)?up\{.* 1$')" 3 "up in the metrics"
 vmcachectl doctor
@@ -69,8 +77,7 @@ vmcachectl doctor
 virsh -q destroy web
 vmcachectl -m "$mnt" sync
 assert_eq "$(stat -c %U /srv/images/web.qcow2) $(status .index.voided)" "root 0" "owner, and images invalidated"
-assert_eq "$(status '[.images[] | select(.path | test("qcow2$")).indexed_bytes >= 8388608] | tojson')" \
-	"[true,true]" "both disks have their digests"
+assert_indexed "after the guest has stopped"
 vmcachectl verify "$mnt"
 qemu-img check -q "$mnt/web.qcow2"
 
