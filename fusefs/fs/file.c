@@ -187,8 +187,7 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *data, size_t
 		return;
 	if (result > 0)
 		request_count_write(&request_context, result);
-	/* The kernel rolls nothing back after a failed write-back, and takes no short count for
-	 * one. */
+	/* A write-back cannot be short, and the kernel rolls nothing back if it fails. */
 	if (info->writepage)
 		return reply_status(request, result < 0 ? (int)result : -EIO);
 	size_note_failed_write(fs_of(request), handle, offset + size);
