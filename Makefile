@@ -60,7 +60,7 @@ TOOLS := $(patsubst tests/tools/%.c,$(BUILD)/tools/%,$(wildcard tests/tools/*.c)
 all: $(BUILD)/vmcachefs $(BUILD)/vmcachectl $(BUILD)/peerd
 unit-tests: $(UNIT_TESTS)
 tools: $(TOOLS)
-fuzzers: build/fuzz/frame
+fuzzers: build/fuzz/frame build/fuzz/toc
 
 $(BUILD)/obj/%.o: %.c
 	@mkdir -p $(@D)
@@ -122,10 +122,12 @@ $(BUILD)/tools/guest_open: tests/tools/guest_open.c tests/tools/guest_locks.h
 		-o $@ $<
 
 # libFuzzer comes with clang. Only the parser needs its instrumentation.
-build/fuzz/frame: tests/fuzz/frame.c common/proto/frame.c common/proto/channel.c $(BUILD)/libcommon.a
+build/fuzz/frame: common/proto/frame.c common/proto/channel.c
+build/fuzz/toc: fusefs/tier/toc.c
+build/fuzz/%: tests/fuzz/%.c $(BUILD)/libcommon.a
 	@mkdir -p $(@D)
-	clang $(PROJECT_CPPFLAGS) -std=gnu11 -O1 -g -fsanitize=fuzzer $(sanitize_asan) -o $@ $^ \
-		$(PROJECT_LIBS)
+	clang $(PROJECT_CPPFLAGS) -std=gnu11 -O1 -g -fsanitize=fuzzer $(sanitize_asan) -o $@ \
+		$(filter %.c,$^) $(BUILD)/libcommon.a $(PROJECT_LIBS)
 
 module:
 	$(MAKE) -C kmod-scrubber

@@ -3,14 +3,9 @@
  * that the mount passes when it attaches. Most of a small fetch's time goes to waking threads, and
  * this saves waking the mount and being woken by its answer.
  *
- * peerd shares no lock with the mount, so neither can block the other. In return, whatever it reads
- * may be stale, torn or made up. The hash tables and slot headers therefore only say where to look,
- * and a block is accepted only once the copied bytes match its digest. If anything goes wrong the
- * result is a miss, and the mount is asked as usual.
- *
- * The files are read with pread() and not mapped, although that takes several system calls for each
- * block. Touching a hole through a mapping would allocate memory for it, and a file that shrinks
- * would kill peerd with SIGBUS.
+ * peerd shares no lock with the mount, so neither can block the other. In return it can trust
+ * nothing that it reads; common/block/cache_files.h explains the checks. After a miss, the mount is
+ * asked as usual.
  */
 #pragma once
 

@@ -6,6 +6,7 @@
 #include <inttypes.h>
 
 #include "common/base/text.h"
+#include "tier/tier.h"
 #include "vmcachectl/analysis/obstacles.h"
 #include "vmcachectl/analysis/survey.h"
 #include "vmcachectl/ctl.h"
@@ -95,6 +96,7 @@ static int analyze_open_file(struct analysis *analysis, const struct backing *ba
 	analysis->total.data_blocks += survey.data_blocks;
 	analysis->total.distinct_blocks += survey.distinct_blocks;
 	analysis->total.compressed_bytes += survey.compressed_bytes;
+	analysis->total.tier_bytes += survey.tier_bytes;
 	return 0;
 }
 
@@ -146,6 +148,10 @@ static void print_totals(const json_t *result)
 	       "        guests read only a part, so see `vmcachectl curve` once they run\n",
 	       size_exact(json_number_at(result, "cache_size")).text,
 	       size_exact(json_number_at(result, "uncompressed_cache_size")).text);
+	print_heading("disk");
+	printf("disk_cache_size=%s would hold it all, and take %s of cache_size\n",
+	       size_exact(json_number_at(result, "disk_cache_size")).text,
+	       size_rounded(tier_memory_for(json_number_at(result, "disk_cache_size"))).text);
 }
 
 static void print_warnings(const json_t *images)
@@ -188,6 +194,7 @@ int run_analyze(const struct invocation *invocation)
 	json_put_number(result, "cache_size", survey_cache_size(&analysis.total, true));
 	json_put_number(result, "uncompressed_cache_size",
 			survey_cache_size(&analysis.total, false));
+	json_put_number(result, "disk_cache_size", tier_size_for(analysis.total.tier_bytes));
 	json_put(result, "images", json_incref(images));
 	if (analysis.quiet) {
 		print_json(result);

@@ -22,6 +22,18 @@ static void draw_progress(const json_t *progress, void *name)
 		progress_clear();
 }
 
+static const char *shortfall(const struct job *job, const json_t *reply)
+{
+	uint64_t read = json_number_at(reply, "read_bytes");
+
+	if (!strcmp(job->command, "warm_disk"))
+		return read > json_number_at(reply, "disk_data_bytes")
+			       ? "; the disk tier holds less than that"
+			       : "";
+	return read > json_number_at(reply, "cache_data_bytes") ? "; the cache holds less than that"
+								: "";
+}
+
 static int audit_file(const struct job *job, const char *path)
 {
 	AUTO_FREE char *hex = text_to_hex(path), *name = text_printable(path);
@@ -42,12 +54,8 @@ static int audit_file(const struct job *job, const char *path)
 	stale = json_number_at(reply, "stale_blocks");
 	if (!strcmp(job->command, "index"))
 		printf("%s: indexed, %s read\n", name, read.text);
-	else if (!strcmp(job->command, "warm") && !stale)
-		printf("%s: warmed, %s read%s\n", name, read.text,
-		       json_number_at(reply, "read_bytes") >
-				       json_number_at(reply, "cache_data_bytes")
-			       ? "; the cache holds less than that"
-			       : "");
+	else if (!strncmp(job->command, "warm", strlen("warm")) && !stale)
+		printf("%s: warmed, %s read%s\n", name, read.text, shortfall(job, reply));
 	else if (!stale)
 		printf("%s: ok, %s checked against the index\n", name, read.text);
 	else
@@ -123,5 +131,5 @@ int run_verify(const struct invocation *invocation)
 
 int run_warm(const struct invocation *invocation)
 {
-	return run_audit(invocation, "warm");
+	return run_audit(invocation, invocation->options[OPTION_DISK] ? "warm_disk" : "warm");
 }

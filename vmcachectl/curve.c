@@ -68,6 +68,18 @@ static void advise(const json_t *curve)
 		printf("keep the %s; more would save few reads\n", size_rounded(has).text);
 }
 
+static void advise_on_tier(const json_t *curve)
+{
+	if (!json_at(curve, "disk") || percent_at(curve, "miss_ratio.least") > 98)
+		return;
+	print_heading("disk");
+	printf("disk_cache_size=%s would keep the working set across a reboot\n",
+	       size_exact(json_number_at(curve, "disk.recommended_bytes")).text);
+	if (json_number_at(curve, "disk.current_bytes"))
+		printf("        at its present %s, the disk tier alone would miss %.1f%%\n",
+		       SIZE_AT(curve, "disk.current_bytes"), percent_at(curve, "disk.miss_ratio"));
+}
+
 static void explain(const json_t *curve)
 {
 	print_heading("set");
@@ -77,9 +89,11 @@ static void explain(const json_t *curve)
 	printf("a plain LRU cache of today's size would miss %.1f%%, and any size %.1f%%\n",
 	       percent_at(curve, "miss_ratio.modelled"), percent_at(curve, "miss_ratio.least"));
 	print_heading("actual");
-	printf("%.1f%% went to storage, with the policy, guests' RAM and peers at work\n",
+	printf("%.1f%% went to storage, with the policy, guests' RAM, disk tier and peers at "
+	       "work\n",
 	       percent_at(curve, "miss_ratio.measured"));
 	advise(curve);
+	advise_on_tier(curve);
 }
 
 int run_curve(const struct invocation *invocation)

@@ -55,6 +55,10 @@ static void check_worker(struct checkup *checkup, const char *mount_point, const
 		       "lower cache_size, or free memory on this host",
 		       "memory is short, so the cache is held to %s",
 		       SIZE_AT(status, "cache.limit"));
+	if (json_number_at(status, "index.broken_promises"))
+		report(checkup, "images", VERDICT_FAILURE,
+		       "the log names them; take immutable out of their rule",
+		       "images that are set to be immutable have been changed behind the mount");
 	if (json_number_at(status, "storage_errors"))
 		report(checkup, "images", VERDICT_WARNING,
 		       "see the kernel's log, and the storage's free space",
@@ -128,6 +132,18 @@ static void check_state(struct checkup *checkup, const char *directory, const js
 		report(checkup, "state", VERDICT_OK, NULL, "%s has an index of %s, and %s free",
 		       directory, SIZE_AT(status, "index.file_bytes"),
 		       size_rounded(filesystem.f_bavail * filesystem.f_frsize).text);
+}
+
+static void check_tier(struct checkup *checkup, const char *directory, const json_t *status)
+{
+	if (degraded(status, "disk"))
+		report(checkup, "disk", VERDICT_WARNING,
+		       "mend what the log names; vmcachectl upgrade then opens the tier anew",
+		       "%s: %s", directory, degraded(status, "disk"));
+	else if (json_number_at(status, "disk.size"))
+		report(checkup, "disk", VERDICT_OK, NULL,
+		       "%s has a disk tier of %s, with %s in use", directory,
+		       SIZE_AT(status, "disk.size"), SIZE_AT(status, "disk.bytes"));
 }
 
 /* Reports a guest that the cache cannot be exclusive with. Returns true if the guest is fine. */
@@ -231,6 +247,7 @@ void check_mount(struct checkup *checkup, const struct mount_entry *mount, const
 	check_features(checkup, mount->mount_point, status);
 	check_directory(checkup, mount, image_dir, (int)json_number_at(status, "pid"));
 	check_state(checkup, state_dir, status);
+	check_tier(checkup, json_string_at(settings, "disk_cache"), status);
 	check_guests(checkup, mount, status, json_string_at(settings, "guest_scan"));
 	check_aio_modes(checkup, mount, status);
 }

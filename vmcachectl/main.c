@@ -67,12 +67,18 @@ static int run_set(const struct invocation *invocation)
 
 static int run_drop(const struct invocation *invocation)
 {
-	AUTO_JSON json_t *reply = call(invocation, new_request("drop"));
+	bool disk = invocation->options[OPTION_DISK];
+	AUTO_JSON json_t *reply = call(invocation, new_request(disk ? "drop_disk" : "drop"));
 
-	if (reply)
-		printf("dropped %s of cached blocks; the index is kept\n",
-		       size_rounded(json_number_at(reply, "blocks") * BLOCK_BYTES).text);
-	return reply ? EXIT_SUCCESS : EXIT_FAILURE;
+	if (!reply)
+		return EXIT_FAILURE;
+	printf("dropped %s of cached blocks",
+	       size_rounded(json_number_at(reply, "blocks") * BLOCK_BYTES).text);
+	if (disk)
+		printf(", and %s from the disk tier",
+		       size_rounded(json_number_at(reply, "disk_blocks") * BLOCK_BYTES).text);
+	puts("; the index is kept");
+	return EXIT_SUCCESS;
 }
 
 static int run_scan(const struct invocation *invocation)
@@ -129,13 +135,13 @@ static const struct command {
 	{ "index", "[--rate SIZE] PATH...", "learn the digests of images", run_index, 1, INT_MAX },
 	{ "verify", "[--rate SIZE] PATH...", "check the digests against the files", run_verify, 1,
 	  INT_MAX },
-	{ "warm", "[--rate SIZE] [--offset SIZE] [--length SIZE] PATH...",
-	  "load images into the cache", run_warm, 1, INT_MAX },
+	{ "warm", "[--disk] [--rate SIZE] [--offset SIZE] [--length SIZE] PATH...",
+	  "load images into the cache and the disk tier", run_warm, 1, INT_MAX },
 	{ "curve", "[--json] [GUEST]", "misses by cache size, and what size to choose", run_curve,
 	  0, 1 },
-	{ "drop", "", "empty the cache; the index stays", run_drop, 0, 0 },
+	{ "drop", "[--disk]", "empty the cache, and with --disk the disk tier", run_drop, 0, 0 },
 	{ "scan", "[--due]", "scan now the guests that have done I/O", run_scan, 0, 0 },
-	{ "sync", "", "write the index out now", run_sync, 0, 0 },
+	{ "sync", "", "write the index and the disk tier out now", run_sync, 0, 0 },
 	{ "metrics", "[--listen ADDR:PORT]", "every mount and peerd, for Prometheus", run_metrics,
 	  0, 0 },
 	{ "analyze", "[--json] [--rate SIZE] PATH...", "what a cache would save; needs no mount",
@@ -163,6 +169,7 @@ static int print_help(void)
 static const struct option options[] = {
 	[OPTION_ALL] = { "all", no_argument, NULL, 0 },
 	[OPTION_COUNT] = { "count", required_argument, NULL, 0 },
+	[OPTION_DISK] = { "disk", no_argument, NULL, 0 },
 	[OPTION_DUE] = { "due", no_argument, NULL, 0 },
 	[OPTION_INTERVAL] = { "interval", required_argument, NULL, 0 },
 	[OPTION_JSON] = { "json", no_argument, NULL, 0 },

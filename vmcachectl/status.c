@@ -22,6 +22,16 @@ static void print_reads(const json_t *status)
 	}
 }
 
+static void print_tier(const json_t *status)
+{
+	if (!json_number_at(status, "disk.size"))
+		return;
+	print_heading("disk");
+	printf("%s of %s, holding %s of data; %s written; %s\n", SIZE_AT(status, "disk.bytes"),
+	       SIZE_AT(status, "disk.limit"), SIZE_AT(status, "disk.data_bytes"),
+	       SIZE_AT(status, "disk.written_bytes"), json_string_at(status, "disk.state"));
+}
+
 static void print_summary(const json_t *status)
 {
 	AUTO_FREE char *mount_point = text_printable(json_string_at(status, "mount_point"));
@@ -43,6 +53,10 @@ static void print_summary(const json_t *status)
 		printf("        holds %s of data, as compression saves %s\n",
 		       SIZE_AT(status, "cache.data_bytes"),
 		       SIZE_AT(status, "cache.compression_saved_bytes"));
+	if (json_is_true(json_at(status, "cache.adopting")))
+		printf("        is adopting the last worker's blocks, with %s to go\n",
+		       SIZE_AT(status, "cache.unadopted_bytes"));
+	print_tier(status);
 	print_heading("dedup");
 	printf("saves %s of memory now, and has saved %s of storage reads\n",
 	       SIZE_AT(status, "dedup.saved_bytes"), SIZE_AT(status, "dedup.read_bytes"));
@@ -67,6 +81,7 @@ static void print_trouble(const json_t *status)
 		{ COUNTER_PEER_DIGESTS_WRONG, "wrong digests from peers" },
 		{ COUNTER_INDEX_ERRORS, "index errors" },
 		{ COUNTER_INDEX_STALE, "images found changed under unchanged timestamps" },
+		{ COUNTER_INDEX_BROKEN_PROMISES, "immutable images found changed" },
 	};
 	const json_t *state;
 	size_t index;

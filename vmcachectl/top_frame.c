@@ -115,7 +115,7 @@ static struct size_text mean_time(struct change process, const char *time, const
 
 static void print_process(FILE *out, struct change process)
 {
-	static const int widths[SOURCE_COUNT] = { 4, 5, 5, 4, 4 };
+	static const int widths[SOURCE_COUNT] = { 4, 5, 5, 4, 4, 4 };
 	AUTO_FREE char *name = text_printable(json_string_at(process.now, "name"));
 	uint64_t read = all_read(process);
 
@@ -168,7 +168,7 @@ void top_frame(FILE *out, const json_t *before, const json_t *now, double second
 	json_array_foreach(processes, i, row)
 		rows[i] = (struct change){ same_process(mount, row), row, seconds };
 	qsort(rows, json_array_size(processes), sizeof(*rows), busiest_first);
-	fputs("\n    PID READ IOPS  TIME ZERO CACHE GUEST PEER DISK WRITE  TIME NAME\n", out);
+	fputs("\n    PID READ IOPS  TIME ZERO CACHE GUEST TIER PEER STOR WRITE  TIME NAME\n", out);
 	for (i = 0; i < json_array_size(processes); i++)
 		print_process(out, rows[i]);
 }

@@ -5,9 +5,9 @@
  * The arena is an array of extents. An extent starts with its own header and the headers of its
  * slots, and the slots' data follows, all of one size.
  *
- * Other processes map this memory: the next worker adopts the arena, and peerd reads both files. So
- * it contains offsets and no pointers, and any change here or to key_hash() needs a new version
- * number. Each program refuses every version but its own.
+ * Other processes read this memory: the next worker to adopt its blocks, and peerd to serve them.
+ * So it contains offsets and no pointers, and a change here or to key_hash() that would mislead
+ * them needs a new version number.
  */
 #pragma once
 
@@ -33,7 +33,10 @@ typedef uint16_t owner_id;
 struct arena_header {
 	char magic[16];
 	uint32_t version, extent_bytes, header_bytes, extent_count;
-	/* 0 unless sealed for a handover; then all extents from this number on are vacant. */
+	/*
+	 * Always 0 here. A worker of the first release sets it when it retires, after it has put
+	 * each slot's read count in `epoch`. It adopts no arena in which this is 0.
+	 */
 	uint32_t sealed_extents;
 };
 
@@ -81,8 +84,9 @@ struct slot {
 	owner_id owner;
 	uint8_t list;
 	uint8_t flags;
-	uint8_t epoch; /* see cache/feed.h */
-	uint8_t home;  /* the number of its shard plus 1; constant while it is allocated */
+	uint8_t epoch : 4; /* see cache/feed.h */
+	uint8_t reads : 4; /* its count in the sketch when it was last read, for the next worker */
+	uint8_t home;	   /* the number of its shard plus 1; constant while it is allocated */
 };
 
 /*

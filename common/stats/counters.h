@@ -8,12 +8,13 @@
 
 /*
  * Each row has an identifier, the counter's path in `status --json`, and the help text of its
- * metric. The first five rows must be in the order of enum read_source.
+ * metric. The first six rows must be in the order of enum read_source.
  */
 #define COUNTERS(X)                                                                      \
 	X(READ_ZERO, "read_bytes.zero", READ_HELP)                                       \
 	X(READ_CACHE, "read_bytes.cache", READ_HELP)                                     \
 	X(READ_GUEST, "read_bytes.guest", READ_HELP)                                     \
+	X(READ_DISK, "read_bytes.disk", READ_HELP)                                       \
 	X(READ_PEER, "read_bytes.peer", READ_HELP)                                       \
 	X(READ_STORAGE, "read_bytes.storage", READ_HELP)                                 \
 	X(WRITE_BYTES, "write_bytes", "Written or copied through the mount")             \
@@ -21,8 +22,15 @@
 	X(CACHE_ADMITTED, "cache.admitted", "Blocks that were let in")                   \
 	X(CACHE_REFUSED, "cache.refused", "Blocks that were turned away")                \
 	X(CACHE_EVICTED, "cache.evicted", "Blocks that were displaced")                  \
+	X(CACHE_ADOPTED, "cache.adopted", "Blocks taken over from an earlier worker")    \
 	X(CACHE_SHRINKS, "cache.shrinks", "Times that memory was short")                 \
 	X(DEDUP_READ_BYTES, "dedup.read_bytes", "Reads saved by another image's")        \
+	X(DISK_ADMITTED, "disk.admitted", "Blocks that the disk tier has stored")        \
+	X(DISK_REFUSED, "disk.refused", "Blocks that the full tier turned away")         \
+	X(DISK_SKIPPED, "disk.skipped", "Blocks that it could not write in time")        \
+	X(DISK_EVICTED, "disk.evicted", "Blocks that were displaced from it")            \
+	X(DISK_WRITTEN_BYTES, "disk.written_bytes", "Written to its disk")               \
+	X(DISK_ERRORS, "disk.errors", "Its failed or late I/O, and damage found")        \
 	X(PEER_SERVED, "peer.served_bytes", "Sent to other mounts")                      \
 	X(PEER_WRONG_BLOCKS, "peer.wrong_blocks", "Blocks that failed their check")      \
 	X(PEER_DIGESTS_TAKEN, "peer.digests_taken", "Digests that peers supplied")       \
@@ -33,6 +41,9 @@
 	X(INDEX_WRITE_INTENTS, "index.marks", "Synced marks before writes")              \
 	X(INDEX_INVALIDATED, "index.voided", "Changes behind the mount")                 \
 	X(INDEX_STALE, "index.stale", "Changes that moved no timestamp")                 \
+	X(INDEX_TOUCHES, "index.touches", "Moved times of immutable images")             \
+	X(INDEX_BROKEN_PROMISES, "index.broken_promises", "Changed immutable images")    \
+	X(INDEX_AUTO_BYTES, "index.auto_read_bytes", "Read by background indexing")      \
 	X(INDEX_ERRORS, "index.errors", "Failed writes and damage found")
 
 #define READ_HELP "Read, by where the bytes came from"
@@ -47,6 +58,7 @@ enum read_source {
 	SOURCE_ZERO,
 	SOURCE_CACHE,
 	SOURCE_GUEST,
+	SOURCE_DISK, /* the disk tier */
 	SOURCE_PEER,
 	SOURCE_STORAGE,
 	SOURCE_COUNT,

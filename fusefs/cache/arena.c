@@ -69,41 +69,28 @@ void arena_prefetch_extent(const struct arena *arena, slot_id id)
 	__builtin_prefetch(extent_at(arena, id >> POSITION_BITS));
 }
 
-/* Takes over `fd` unless it returns NULL. */
-static struct arena *map_arena(int *fd, uint32_t count)
-{
-	void *base = memfd_map(*fd, count * EXTENT_BYTES);
-	struct arena *arena;
-
-	if (!base)
-		return NULL;
-	arena = must_alloc(sizeof(*arena));
-	arena->fd = take_fd(fd);
-	arena->base = base;
-	arena->extent_count = count;
-	arena->first_vacant = 1;
-	arena->in_use = must_alloc(count * sizeof(bool));
-	pthread_mutex_init(&arena->lock, NULL);
-	return arena;
-}
-
-static struct arena_header header_for(uint32_t count)
-{
-	return (struct arena_header){ ARENA_MAGIC,  ARENA_VERSION, EXTENT_BYTES,
-				      HEADER_BYTES, count,	   0 };
-}
-
 int arena_create(uint64_t largest_limit, struct arena **result)
 {
 	uint32_t count = MIN(largest_limit / EXTENT_BYTES * 9 / 8 + SMALL_EXTENTS,
 			     (1U << (32 - POSITION_BITS)) - 1);
 	AUTO_CLOSE int fd = memfd_open("vmcachefs-arena", count * EXTENT_BYTES);
+	struct arena_header *header = fd < 0 ? NULL : memfd_map(fd, count * EXTENT_BYTES);
+	struct arena *arena;
 
-	if (fd < 0)
-		return fd;
-	if (!(*result = map_arena(&fd, count)))
-		return -errno;
-	*(struct arena_header *)(*result)->base = header_for(count);
+	if (!header)
+		return fd < 0 ? fd : -errno;
+	*header = (struct arena_header){ .magic = ARENA_MAGIC,
+					 .version = ARENA_VERSION,
+					 .extent_bytes = EXTENT_BYTES,
+					 .header_bytes = HEADER_BYTES,
+					 .extent_count = count };
+	*result = arena = must_alloc(sizeof(*arena));
+	arena->fd = take_fd(&fd);
+	arena->base = (uint8_t *)header;
+	arena->extent_count = count;
+	arena->first_vacant = 1;
+	arena->in_use = must_alloc(count * sizeof(bool));
+	pthread_mutex_init(&arena->lock, NULL);
 	return 0;
 }
 
@@ -112,12 +99,10 @@ int arena_fd(const struct arena *arena)
 	return arena->fd;
 }
 
-void arena_destroy(struct arena *arena)
+void arena_destroy(struct arena *arena, bool keep_memory)
 {
-	bool sealed = ((struct arena_header *)arena->base)->sealed_extents;
-
 	munmap(arena->base, arena->extent_count * EXTENT_BYTES);
-	if (!sealed)
+	if (!keep_memory)
 		memfd_discard(arena->fd);
 	close(arena->fd);
 	free(arena->in_use);
@@ -167,7 +152,7 @@ static uint64_t usual_extent(const struct arena *arena, size_t slot_bytes)
 	return slot_bytes == BLOCK_BYTES ? EXTENT_BYTES : MIN(MAX(share, 16 * KIB), EXTENT_BYTES);
 }
 
-/* Adds a new or adopted extent to the totals, and to its class's list if it has room. */
+/* Adds a new extent to the totals, and to its class's list if it has room. */
 static void enter_extent(struct arena *arena, uint32_t number)
 {
 	const struct extent *extent = extent_at(arena, number);
@@ -480,54 +465,4 @@ uint64_t arena_filled(const struct arena *arena)
 uint64_t arena_used(const struct arena *arena)
 {
 	return arena->used;
-}
-
-void arena_seal(struct arena *arena)
-{
-	((struct arena_header *)arena->base)->sealed_extents = arena->last_live + 1;
-}
-
-struct arena *arena_adopt(int fd)
-{
-	AUTO_CLOSE int own = fcntl(fd, F_DUPFD_CLOEXEC, 0);
-	struct arena_header found = { 0 }, expected;
-	struct arena *arena;
-
-	if (pread(fd, &found, sizeof(found), 0) < 0 || !found.sealed_extents)
-		return NULL;
-	expected = header_for(found.extent_count);
-	if (memcmp(&found, &expected, offsetof(struct arena_header, sealed_extents)) != 0 ||
-	    !(arena = map_arena(&own, found.extent_count)))
-		return NULL;
-	*(struct arena_header *)arena->base = expected;
-	/*
-	 * A sealed arena has no pinned slots, and so no doomed extents. The headers are read with
-	 * pread(), since reading a vacant extent through the mapping would allocate a page.
-	 */
-	for (uint32_t number = 1, bytes; number < found.sealed_extents; number++)
-		if (pread(fd, &bytes, sizeof(bytes), (off_t)(number * EXTENT_BYTES)) ==
-			    sizeof(bytes) &&
-		    bytes)
-			enter_extent(arena, number);
-	arena->mixed = arena->small_extents;
-	return arena;
-}
-
-size_t arena_count(const struct arena *arena)
-{
-	size_t count = 0;
-
-	for (uint32_t number = 1; number <= arena->last_live; number++)
-		count += arena->in_use[number] ? extent_at(arena, number)->used : 0;
-	return count;
-}
-
-void arena_each(struct arena *arena, void (*visit)(void *context, slot_id id), void *context)
-{
-	for (uint32_t number = 1; number <= arena->last_live; number++)
-		for (slot_id id = number << POSITION_BITS | 1;
-		     arena->in_use[number] && position_of(id) <= extent_at(arena, number)->capacity;
-		     id++)
-			if (arena_slot(arena, id)->length)
-				visit(context, id);
 }

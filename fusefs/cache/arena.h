@@ -5,7 +5,7 @@
  *     | extent header | slot header 1 | ... | slot header n | bytes 1 | ... | bytes n |
  *
  * Each header takes 64 bytes. Nothing in the arena is a pointer, and the headers say what every
- * slot holds, so peerd can read blocks from it and a new worker can map it and rebuild the tables.
+ * slot holds, so peerd and the next worker can read blocks from it.
  * common/block/cache_layout.h has the format.
  *
  * Unlike malloc(), the arena knows how much memory it takes and can give it back, which keeps the
@@ -35,26 +35,10 @@ static inline size_t slot_bytes_for(size_t length)
 /* Reserves address space for `largest_limit` bytes. The limit starts at 0. */
 int arena_create(uint64_t largest_limit, struct arena **result);
 
-/* Frees the memory even if another process has the descriptor, unless the arena is sealed. */
-void arena_destroy(struct arena *arena);
+/* Without `keep_memory`, it frees the memory even if another process has the descriptor. */
+void arena_destroy(struct arena *arena, bool keep_memory);
 
 int arena_fd(const struct arena *arena);
-
-/*
- * Freezes the arena for a handover. The caller promises that every allocated slot holds a complete
- * block, and that this process will not touch the slots again.
- */
-void arena_seal(struct arena *arena);
-
-/*
- * Maps and unseals the arena in `fd`, which stays the caller's to close. Returns NULL unless it is
- * a sealed arena of this format.
- */
-struct arena *arena_adopt(int fd);
-
-/* These count and visit the allocated slots. No other thread may be using the arena. */
-size_t arena_count(const struct arena *arena);
-void arena_each(struct arena *arena, void (*visit)(void *context, slot_id id), void *context);
 
 /*
  * Allocates a slot for `length` bytes, or returns 0 if the limit or the kernel leaves no room.

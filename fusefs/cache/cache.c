@@ -124,11 +124,12 @@ void cache_begin_reads(struct cache *cache, const struct content *contents, size
 
 void cache_end_read(struct cache *cache, const struct cache_pin *pin, struct cache_user user)
 {
-	const struct slot *slot = arena_slot(cache->arena, pin->slot);
+	struct slot *slot = arena_slot(cache->arena, pin->slot);
 	struct shard *shard = &cache->shards[pin->shard];
 	WITH_LOCK(&shard->lock);
 
-	count_read(shard, digest_hash(&slot->digest, cache->seed), user);
+	if (user.pace != PACE_BACKUP)
+		slot->reads = sketch_add(&shard->sketch, digest_hash(&slot->digest, cache->seed));
 	/* It may have been evicted or moved since it was pinned. */
 	if (slot->list != LIST_NONE)
 		placement_hit(shard, pin->slot, user);

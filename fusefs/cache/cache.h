@@ -63,30 +63,20 @@ struct cache_usage {
 	uint64_t limit; /* the size in force, which is lower while memory is short */
 	uint64_t bytes; /* blocks, headers, tables, sketches and charges */
 	uint64_t charged, memfd_bytes;
-	uint64_t blocks; /* distinct blocks held */
+	bool adopting;
+	uint64_t unadopted_bytes; /* of `bytes`, what is left of earlier workers' caches */
+	uint64_t blocks;	  /* distinct blocks held */
 	uint64_t compressed_blocks, slot_bytes;
 	uint64_t saved_bytes; /* the least that separate caches for each image would need on top */
 };
 
 /* `largest_size` bounds later resizing. */
 int cache_create(uint64_t size, uint64_t largest_size, struct cache **result);
+
+/* Frees the memory even if another process has its descriptors. */
 void cache_destroy(struct cache *cache);
 
-/* Returns the arena's memfd, which the cache still owns. */
-int cache_memory(const struct cache *cache);
-
-/* Freezes that memory for a handover to another process. Only cache_destroy() may follow. */
-void cache_seal(struct cache *cache);
-
-/*
- * Takes over the blocks in `fd`, or returns false if that is not a sealed cache of this format.
- * Call it straight after cache_create(), before any other thread uses the cache.
- */
-bool cache_adopt(struct cache *cache, int fd);
-
-/*
- * Starts the maintenance thread, which calls cache_tend() until the cache is sealed or destroyed.
- */
+/* Starts the maintenance thread, which calls cache_tend() until the cache is destroyed. */
 int cache_start_maintenance(struct cache *cache);
 
 /* Does one round of compression and compaction. Returns whether there was any work. */
@@ -190,6 +180,9 @@ void cache_set_ceiling(struct cache *cache, uint64_t ceiling, bool urgent);
 
 /* Leaves this much of the size unused, up to half, for memory that the process needs elsewhere. */
 void cache_set_overhead(struct cache *cache, uint64_t bytes);
+
+/* Counts memory that is allocated elsewhere, and never given back, against cache_size. */
+void cache_set_aside(struct cache *cache, uint64_t bytes);
 
 /* Evicts an image's blocks until they take at most `limit` bytes. */
 void cache_limit_image(struct cache *cache, unsigned int image, uint64_t limit);

@@ -113,6 +113,7 @@ void cache_limit_image(struct cache *cache, unsigned int image, uint64_t limit)
 
 void cache_drop(struct cache *cache)
 {
+	adoption_abandon(cache);
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		struct shard *shard = &cache->shards[i];
 		WITH_LOCK(&shard->lock);

@@ -39,21 +39,58 @@ static void wake_locked(struct feed *feed)
 	pthread_cond_signal(&feed->wake);
 }
 
+static void add_holding_locked(struct feed *feed, block_key key, bool held)
+{
+	ASSERT_LOCKED(&feed->lock);
+	feed->overflowed |= feed->count == MAX_HOLDINGS;
+	if (!feed->overflowed)
+		feed->holdings[(feed->first + feed->count++) % MAX_HOLDINGS] =
+			(key & ~HOLDING_ADDED) | held;
+	if (feed->count == MAX_HOLDINGS / 8)
+		wake_locked(feed);
+}
+
 feed_epoch feed_note(struct feed *feed, block_key key, feed_epoch epoch, bool held)
 {
 	if (!feed->epoch)
 		return 0;
 	WITH_LOCK(&feed->lock);
 
-	if (feed->epoch && held != (epoch == feed->epoch)) {
-		feed->overflowed |= feed->count == MAX_HOLDINGS;
-		if (!feed->overflowed)
-			feed->holdings[(feed->first + feed->count++) % MAX_HOLDINGS] =
-				(key & ~HOLDING_ADDED) | held;
-		if (feed->count == MAX_HOLDINGS / 8)
-			wake_locked(feed);
-	}
+	if (feed->epoch && held != (epoch == feed->epoch))
+		add_holding_locked(feed, key, held);
 	return held ? feed->epoch : 0;
+}
+
+feed_epoch feed_current_epoch(const struct feed *feed)
+{
+	return feed->epoch;
+}
+
+bool feed_note_many(struct feed *feed, feed_epoch epoch, const block_key *keys, size_t count,
+		    bool held)
+{
+	WITH_LOCK(&feed->lock);
+
+	if (!epoch || epoch != feed->epoch)
+		return false;
+	for (size_t i = 0; i < count; i++)
+		add_holding_locked(feed, keys[i], held);
+	return true;
+}
+
+bool feed_has_room(struct feed *feed)
+{
+	WITH_LOCK(&feed->lock);
+
+	return !feed->overflowed && feed->count < MAX_HOLDINGS / 4;
+}
+
+void feed_invalidate(struct feed *feed)
+{
+	WITH_LOCK(&feed->lock);
+
+	feed->overflowed = feed->epoch;
+	wake_locked(feed);
 }
 
 void feed_restart(struct feed *feed, bool on)

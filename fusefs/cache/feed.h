@@ -26,6 +26,19 @@ void feed_destroy(struct feed *feed);
 feed_epoch feed_note(struct feed *feed, block_key key, feed_epoch epoch, bool held);
 
 /*
+ * These serve a holder that announces many copies at once, and remembers the epoch for all of them.
+ * feed_note_many() does nothing, and returns false, unless `epoch` is the current one. A holder
+ * that can wait should do so until feed_has_room(), or it would overflow the feed.
+ */
+feed_epoch feed_current_epoch(const struct feed *feed);
+bool feed_note_many(struct feed *feed, feed_epoch epoch, const block_key *keys, size_t count,
+		    bool held);
+bool feed_has_room(struct feed *feed);
+
+/* Says that copies have gone without being noted, so that the publisher has to start over. */
+void feed_invalidate(struct feed *feed);
+
+/*
  * Discards the queued holdings, and turns the feed on or off. After turning it on, the caller must
  * have every copy noted again.
  */

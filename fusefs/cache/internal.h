@@ -13,11 +13,13 @@ struct cache {
 	struct quotas *quotas;
 	struct placement placement;
 	atomic_bool compressing, shrinking;
+	struct adoption *_Atomic adoption; /* NULL if there was nothing to adopt */
+	atomic_bool adopting;
 
 	_Atomic uint64_t charged;
-	/* Held to change the next six fields. It is taken before a shard's lock. */
+	/* Held to change the next seven fields. It is taken before a shard's lock. */
 	pthread_mutex_t resizing;
-	_Atomic uint64_t size, limit;
+	_Atomic uint64_t size, limit, set_aside;
 	uint64_t ceiling, overhead;
 	_Atomic uint64_t reserved;     /* withheld from the arena to cover `charged` */
 	_Atomic uint64_t table_blocks; /* how many blocks each shard's tables may grow to */
@@ -60,6 +62,12 @@ bool fit_arena(struct cache *cache, bool urgent);
  * arena if the memory of the miss-ratio curves has changed.
  */
 void rebalance(struct cache *cache);
+
+/* adoption.c: frees blocks that are still to be adopted, until the two arenas fit in `limit`. */
+void adoption_fit(struct cache *cache, uint64_t limit);
+/* Frees all of them. Once this has returned, no more blocks are adopted. */
+void adoption_abandon(struct cache *cache);
+void adoption_destroy(struct cache *cache, bool keep_memory);
 
 /* maintenance.c */
 void maintenance_wake(struct cache *cache);

@@ -35,6 +35,6 @@ int memfd_for_reading(int fd)
 
 void memfd_discard(int fd)
 {
-	if (ftruncate(fd, 0) < 0)
+	if (fd >= 0 && ftruncate(fd, 0) < 0)
 		log_warning("cannot free a cache's memory: %s", strerror(errno));
 }

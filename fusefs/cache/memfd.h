@@ -12,5 +12,8 @@ void *memfd_map(int fd, uint64_t bytes);
 /* Returns a new descriptor through which no other user can ever write, or a negative errno. */
 int memfd_for_reading(int fd);
 
-/* Frees the memory, whoever else still has a descriptor. This process must not touch it again. */
+/*
+ * Frees the memory, whoever else still has a descriptor. This process must not touch a mapping of
+ * it again. `fd` may be -1.
+ */
 void memfd_discard(int fd);

@@ -330,7 +330,7 @@ static slot_id find_slot(struct placement *placement, struct shard *shard,
 	ASSERT_LOCKED(&shard->lock);
 	if (!get_below_limit(shard, candidate))
 		return 0;
-	if (arena_room(shard->arena) >= BLOCK_COST) {
+	if (arena_room(shard->arena) >= BLOCK_COST + (int64_t)placement->unadopted_bytes) {
 		slot_id id = arena_alloc(shard->arena, BLOCK_BYTES, shard->home);
 
 		/*
@@ -364,5 +364,6 @@ slot_id placement_admit(struct placement *placement, struct shard *shard,
 		     is_spare(arrival) && !placement->by_recency ? LIST_SPARE : LIST_MAIN);
 	if (arrival == ARRIVAL_WARMED)
 		sketch_raise(&shard->sketch, candidate->hash, 2);
+	slot->reads = sketch_count(&shard->sketch, candidate->hash);
 	return id;
 }

@@ -10,6 +10,8 @@
 struct placement {
 	atomic_bool by_recency; /* plain LRU, which exists only for comparison */
 	atomic_bool has_filled;
+	_Atomic uint64_t
+		unadopted_bytes; /* room that is kept for the blocks of an earlier worker */
 };
 
 /* A block that is being offered to the cache. */

@@ -61,12 +61,6 @@ void shard_resize(struct shard *shard, size_t blocks)
 		rebuild(shard, room_to_grow(shard));
 }
 
-void shard_reserve(struct shard *shard, size_t blocks)
-{
-	shard->max_blocks = MIN(blocks, tables_max_buckets(shard->tables) - 1);
-	rebuild(shard, shard->max_blocks);
-}
-
 uint64_t shard_bucket_bytes(const struct shard *shard)
 {
 	return (shard->bucket_count - 1) * sizeof(slot_id);

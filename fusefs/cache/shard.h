@@ -1,7 +1,7 @@
 /*
  * One shard of the cache: a chained hash table, two LRU lists and a frequency sketch over arena
  * slots. The caller of every function holds the shard's lock, except while the cache is being
- * created or adopted and no other thread can reach it.
+ * created and no other thread can reach it.
  */
 #pragma once
 
@@ -42,9 +42,6 @@ static inline bool is_compressed(const struct slot *slot)
 
 /* Sets how many blocks the table and the sketch may grow to. They grow with the content. */
 void shard_resize(struct shard *shard, size_t blocks);
-
-/* Like shard_resize(), but grows them to that size at once. */
-void shard_reserve(struct shard *shard, size_t blocks);
 uint64_t shard_bucket_bytes(const struct shard *shard);
 uint64_t shard_sketch_bytes(const struct shard *shard);
 

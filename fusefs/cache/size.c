@@ -2,6 +2,7 @@
  * Creates and destroys the cache, and divides cache_size among the arena, the tables, the
  * miss-ratio curves, charges from other modules and the process's overhead.
  */
+#include "cache/adoption.h"
 #include "cache/internal.h"
 
 enum {
@@ -27,7 +28,7 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 					 largest_size / SMALLEST_SLOT, cache->seed);
 	if (error) {
 		if (cache->arena)
-			arena_destroy(cache->arena);
+			arena_destroy(cache->arena, false);
 		free(cache);
 		return error;
 	}
@@ -50,30 +51,43 @@ int cache_create(uint64_t size, uint64_t largest_size, struct cache **result)
 	return 0;
 }
 
-void cache_destroy(struct cache *cache)
+static void destroy(struct cache *cache, bool keep_memory)
 {
+	cache_stop_adopting(cache);
 	maintenance_stop(cache);
+	adoption_destroy(cache, keep_memory);
 	for (size_t i = 0; i < cache->shard_count; i++)
 		sketch_reset(&cache->shards[i].sketch, 0);
-	tables_destroy(&cache->tables);
-	arena_destroy(cache->arena);
+	tables_destroy(&cache->tables, keep_memory);
+	arena_destroy(cache->arena, keep_memory);
 	feed_destroy(cache->feed);
 	quotas_destroy(cache->quotas);
 	free(cache);
 }
 
+void cache_destroy(struct cache *cache)
+{
+	destroy(cache, false);
+}
+
+void cache_leave(struct cache *cache)
+{
+	destroy(cache, true);
+}
+
 /* Gives the arena what the other uses leave of the limit, and evicts until it fits. */
 static void limit_arena_locked(struct cache *cache, bool urgent)
 {
-	uint64_t limit = cache->limit;
-	uint64_t others = cache->reserved + MIN(cache->overhead, (limit - cache->reserved) / 2) +
+	uint64_t limit = cache->limit, taken = MIN(cache->reserved + cache->set_aside, limit);
+	uint64_t others = taken + MIN(cache->overhead, (limit - taken) / 2) +
 			  quotas_overhead_bytes(cache->quotas) +
 			  cache->table_blocks * cache->shard_count * TABLE_BYTES_PER_BLOCK;
 
 	ASSERT_LOCKED(&cache->resizing);
-	quotas_set_room(cache->quotas, limit - cache->reserved);
+	quotas_set_room(cache->quotas, limit - taken);
 	cache->shrinking = true;
 	arena_set_limit(cache->arena, limit - MIN(limit, others));
+	adoption_fit(cache, limit - MIN(limit, others));
 	fit_arena(cache, urgent);
 	cache->shrinking = false;
 }
@@ -162,6 +176,14 @@ void cache_set_overhead(struct cache *cache, uint64_t bytes)
 	limit_arena_locked(cache, false);
 }
 
+void cache_set_aside(struct cache *cache, uint64_t bytes)
+{
+	WITH_LOCK(&cache->resizing);
+
+	cache->set_aside = bytes;
+	limit_arena_locked(cache, false);
+}
+
 void rebalance(struct cache *cache)
 {
 	uint64_t blocks = expected_blocks(cache), now = cache->table_blocks;
@@ -228,7 +250,7 @@ bool cache_is_crowded(struct cache *cache)
 bool cache_is_full(struct cache *cache)
 {
 	if (cache->placement.has_filled &&
-	    arena_filled(cache->arena) < (cache->limit - cache->reserved) / 3)
+	    3 * arena_filled(cache->arena) + cache->reserved + cache->set_aside < cache->limit)
 		cache->placement.has_filled = false;
 	return cache->placement.has_filled;
 }
@@ -242,10 +264,12 @@ struct cache_usage cache_usage(struct cache *cache)
 {
 	struct cache_usage usage = { .size = cache->size,
 				     .limit = cache->limit,
-				     .charged = cache->charged };
+				     .charged = cache->charged,
+				     .adopting = cache->adopting,
+				     .unadopted_bytes = cache->placement.unadopted_bytes };
 
-	usage.memfd_bytes = arena_used(cache->arena);
-	usage.bytes = usage.charged + quotas_overhead_bytes(cache->quotas);
+	usage.memfd_bytes = arena_used(cache->arena) + usage.unadopted_bytes;
+	usage.bytes = usage.charged + cache->set_aside + quotas_overhead_bytes(cache->quotas);
 	for (size_t i = 0; i < cache->shard_count; i++) {
 		struct shard *shard = &cache->shards[i];
 		WITH_LOCK(&shard->lock);

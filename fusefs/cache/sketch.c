@@ -74,14 +74,15 @@ void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count)
 	}
 }
 
-void sketch_add(struct sketch *sketch, uint64_t hash)
+unsigned int sketch_add(struct sketch *sketch, uint64_t hash)
 {
-	unsigned int count = sketch_count(sketch, hash);
+	unsigned int count = MIN(MAX_COUNT, sketch_count(sketch, hash) + 1);
 
-	sketch_raise(sketch, hash, MIN(MAX_COUNT, count + 1));
+	sketch_raise(sketch, hash, count);
 	if (++sketch->additions < AGEING_PERIOD * sketch->word_count)
-		return;
+		return count;
 	sketch->additions = 0;
 	for (size_t i = 0; i < sketch->word_count; i++)
 		sketch->words[i] = sketch->words[i] >> 1 & 0x7777777777777777;
+	return count / 2;
 }

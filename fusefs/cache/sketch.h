@@ -25,7 +25,7 @@ void sketch_reset(struct sketch *sketch, size_t blocks);
 /* Raises a block's count to at least `count`, which must not exceed 15. */
 void sketch_raise(struct sketch *sketch, uint64_t hash, unsigned int count);
 
-/* Counts one read. */
-void sketch_add(struct sketch *sketch, uint64_t hash);
+/* Counts one read, and returns the new count. */
+unsigned int sketch_add(struct sketch *sketch, uint64_t hash);
 unsigned int sketch_count(const struct sketch *sketch, uint64_t hash);
 void sketch_prefetch(const struct sketch *sketch, uint64_t hash);

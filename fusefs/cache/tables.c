@@ -31,10 +31,11 @@ int tables_create(struct tables *tables, uint32_t shard_count, uint64_t max_bloc
 	return 0;
 }
 
-void tables_destroy(struct tables *tables)
+void tables_destroy(struct tables *tables, bool keep_memory)
 {
 	munmap(tables->header, file_bytes(tables->header));
-	memfd_discard(tables->fd);
+	if (!keep_memory)
+		memfd_discard(tables->fd);
 	close(tables->fd);
 }
 

@@ -9,7 +9,7 @@ struct tables {
 };
 
 int tables_create(struct tables *tables, uint32_t shard_count, uint64_t max_blocks, uint64_t seed);
-void tables_destroy(struct tables *tables);
+void tables_destroy(struct tables *tables, bool keep_memory);
 
 /* Returns the most buckets that one shard can have. */
 size_t tables_max_buckets(const struct tables *tables);

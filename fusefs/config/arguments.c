@@ -151,6 +151,17 @@ static int resolve_directories(char **paths, struct arguments *arguments,
 	return 0;
 }
 
+/* It goes by the names alone, since the tier's disk may be stalled. The tier itself follows links.
+ */
+static int check_tier_directory(const struct arguments *arguments, struct error_text *error_text)
+{
+	if (!path_below(arguments->config.disk_cache, arguments->mount_point))
+		return 0;
+	return error_text_set(error_text, -EINVAL,
+			      "disk_cache=%s: it is inside the mount; choose another",
+			      arguments->config.disk_cache);
+}
+
 int arguments_parse(int argc, char **argv, struct arguments *arguments,
 		    struct error_text *error_text)
 {
@@ -191,6 +202,8 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments,
 			?: resolve_directories(argv + optind, arguments, error_text);
 	if (!error)
 		error = settings_anchor(config_table, &arguments->config, directory, error_text);
+	if (!error && *arguments->config.disk_cache == '/')
+		error = check_tier_directory(arguments, error_text);
 	if (!error)
 		collect_fuse_options(arguments, list);
 	return error;

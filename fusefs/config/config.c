@@ -5,6 +5,7 @@
 #include "common/proto/frame.h"
 #include "common/sys/memory.h"
 #include "image/rules.h"
+#include "tier/tier.h"
 
 static int check_pool(const char *name, struct error_text *error_text)
 {
@@ -20,12 +21,21 @@ const struct setting config_table[] = {
 	  .help = "memory for the cache and its tables; auto is a sixteenth of the host's" },
 	{ SETTING(state_dir, SETTING_PATH),
 	  .help = "local directory for the index; by default one for each IMAGEDIR" },
+	{ SETTING(disk_cache, SETTING_PATH),
+	  .help = "directory on a local disk for the disk tier" },
+	{ SETTING(disk_cache_size, SETTING_SIZE), .initial = "0",
+	  .help = "space that the disk tier may take" },
+	{ SETTING(disk_cache_rate, SETTING_SIZE), .live = true, .initial = "0",
+	  .help = "bytes a second that may be written to the disk tier; 0 is no limit" },
+	{ SETTING(disk_cache_shared, SETTING_SIZE), .initial = "16G",
+	  .help = "how much of the disk tier peers are told of" },
 	{ SETTING(config, SETTING_PATH),
 	  .help = "file of settings, by default " DEFAULT_CONFIG_FILE },
 	{ SETTING(compress, SETTING_CHOICE), .live = true, .initial = "auto",
 	  CHOICES("auto", "off"), .help = "whether a full cache compresses its colder blocks" },
 	{ SETTING(image, SETTING_LIST), .live = true, .check = rule_check,
-	  .supersedes = rule_supersedes, .form = "PATTERN[:weight=N][:limit=SIZE][:bypass]",
+	  .supersedes = rule_supersedes,
+	  .form = "PATTERN[:weight=N][:limit=SIZE][:bypass][:immutable]",
 	  .help = "how to treat the images that match; may be repeated" },
 	{ SETTING(policy, SETTING_CHOICE), .live = true, .initial = "rescue",
 	  CHOICES("rescue", "frequency", "lru"), .help = "which blocks a full cache keeps" },
@@ -35,6 +45,10 @@ const struct setting config_table[] = {
 	  .help = "share of one core for the scans of all guests together" },
 	{ SETTING(index_rate, SETTING_SIZE), .live = true, .initial = "0",
 	  .help = "bytes a second that index, verify and warm may read; 0 is no limit" },
+	{ SETTING(auto_index, SETTING_SWITCH), .live = true, .initial = "no",
+	  .help = "index new and changed images in the background" },
+	{ SETTING(auto_index_rate, SETTING_SIZE), .live = true, .initial = "32M",
+	  .help = "bytes a second that background indexing may read; 0 is no limit" },
 	{ SETTING(shared_mappings, SETTING_CHOICE), .initial = "auto", CHOICES("auto", "yes", "no"),
 	  .help = "whether files can be mapped with MAP_SHARED; auto is yes from Linux 6.9" },
 	{ SETTING(peerd_socket, SETTING_PATH), .initial = PEERD_SOCKET,
@@ -49,6 +63,34 @@ const struct setting config_table[] = {
 
 #define SMALLEST_CACHE (16 * KIB)
 
+static int check_tier(const struct config *config, struct error_text *error_text)
+{
+	uint64_t size = config->disk_cache_size, least = 2 * tier_memory_for(TIER_MIN_BYTES);
+
+	if (!*config->disk_cache && !size)
+		return 0;
+	if (!*config->disk_cache)
+		return error_text_set(
+			error_text, -EINVAL,
+			"disk_cache_size=%s: the disk tier has no directory; add disk_cache=DIR",
+			size_exact(size).text);
+	if (!size)
+		return error_text_set(
+			error_text, -EINVAL,
+			"disk_cache=%s: the disk tier has no size; add disk_cache_size=SIZE",
+			config->disk_cache);
+	if (size < TIER_MIN_BYTES || size > TIER_MAX_BYTES)
+		return error_text_set(error_text, -EINVAL,
+				      "disk_cache_size=%s: use from 16M to 16T",
+				      size_exact(size).text);
+	if (config_cache_bytes(config) < least)
+		return error_text_set(error_text, -EINVAL,
+				      "cache_size=%s: too small for the disk tier's catalog; use "
+				      "at least a hundredth of disk_cache_size",
+				      size_exact(config_cache_bytes(config)).text);
+	return 0;
+}
+
 int config_check(const struct config *config, struct error_text *error_text)
 {
 	uint64_t size = config_cache_bytes(config), memory = memory_limit();
@@ -62,7 +104,7 @@ int config_check(const struct config *config, struct error_text *error_text)
 			error_text, -EINVAL,
 			"cache_size=%s: too small to hold a block; add K, M or G, or use 0",
 			size_exact(size).text);
-	return 0;
+	return check_tier(config, error_text);
 }
 
 uint64_t config_cache_bytes(const struct config *config)

@@ -19,6 +19,10 @@ struct config {
 	struct text_list image;
 	double scan_cpu;
 	uint64_t index_rate;
+	bool auto_index;
+	uint64_t auto_index_rate;
+	char disk_cache[PATH_MAX];
+	uint64_t disk_cache_size, disk_cache_rate, disk_cache_shared;
 	char peerd_socket[PATH_MAX];
 	char pool[PATH_MAX];
 	bool shared_storage;

@@ -2,7 +2,6 @@
  * The commands `index`, `verify` and `warm`, each of which makes one pass over one file. A pass
  * keeps to a rate if one is set, sends progress messages, and ends when the client hangs up.
  */
-#include <fcntl.h>
 #include <poll.h>
 
 #include "common/base/text.h"
@@ -16,16 +15,8 @@
 static int open_image_file(struct call *call)
 {
 	AUTO_FREE char *path = text_from_hex(json_string_at(call->request, "path_hex"));
-	AUTO_CLOSE int fd = path ? open_beneath(call->target->root, path) : -EINVAL;
-	struct stat status;
 
-	if (fd < 0 || fstat(fd, &status) < 0)
-		return fd < 0 ? fd : -errno;
-	if (!S_ISREG(status.st_mode))
-		return -EMEDIUMTYPE;
-	/* An audit is no use of the image, so it leaves the access time alone where it may. */
-	return backing_reopen(
-		fd, O_RDONLY | (!geteuid() || geteuid() == status.st_uid ? O_NOATIME : 0));
+	return path ? image_open_for_audit(call->target->images, path) : -EINVAL;
 }
 
 /* Returns the bytes per second that the request or else index_rate allows; 0 is no limit. */
@@ -202,9 +193,13 @@ static int run_audit(struct call *call, enum audit_kind kind)
 		return error_text_set(
 			&call->error_text, -EBUSY,
 			"it is being changed behind the mount; try again when that is over");
+	if (kind == AUDIT_WARM || kind == AUDIT_WARM_TIER)
+		tier_sync(call->target->tier);
 	put_progress(call->reply, &audit);
 	json_put_number(call->reply, "cache_data_bytes",
 			cache_usage(call->target->cache).blocks * BLOCK_BYTES);
+	json_put_number(call->reply, "disk_data_bytes",
+			tier_usage(call->target->tier).blocks * BLOCK_BYTES);
 	json_put_number(call->reply, "stale_blocks", audit.stale_blocks);
 	json_put_number(call->reply, "first_stale_offset", audit.first_stale_offset);
 	return 0;
@@ -223,4 +218,9 @@ int command_verify(struct call *call)
 int command_warm(struct call *call)
 {
 	return run_audit(call, AUDIT_WARM);
+}
+
+int command_warm_disk(struct call *call)
+{
+	return require_tier(call) ?: run_audit(call, AUDIT_WARM_TIER);
 }

@@ -1,6 +1,7 @@
 /* Dispatches control requests, and implements the short commands, `get` and `set` among them. */
 #include "control/commands.h"
 
+#include "common/base/text.h"
 #include "handover/fd_store.h"
 
 static void put_setting(struct call *call, const struct setting *setting)
@@ -38,6 +39,8 @@ void control_configure(const struct control_target *target, const struct config 
 		return;
 	image_set_trust_peers(target->images, config->shared_storage);
 	cache_use_compression(target->cache, config->compress == COMPRESS_AUTO);
+	image_set_auto_index(target->images, config->auto_index, config->auto_index_rate);
+	tier_set_rate(target->tier, config->disk_cache_rate);
 	guest_set_configure(target->guests, config_guest_options(config));
 }
 
@@ -77,9 +80,10 @@ static int take_values(struct call *call, const struct setting *setting, struct 
 }
 
 /* Changes all the given settings, or none if any of them is refused. */
-static int command_set(struct call *call)
+static int change_settings(struct call *call)
 {
 	AUTO_FREE struct config *wanted = must_alloc(sizeof(*wanted));
+	uint64_t least = 2 * tier_usage(call->target->tier).memory_bytes;
 	const char *key;
 	json_t *value;
 	WITH_LOCK(call->config_lock);
@@ -97,8 +101,35 @@ static int command_set(struct call *call)
 	}
 	if (config_check(wanted, &call->error_text))
 		return -EINVAL;
+	if (config_cache_bytes(wanted) < least)
+		return error_text_set(&call->error_text, -EINVAL,
+				      "cache_size=%s: the disk tier's catalog may take only half "
+				      "of it; use at least %s",
+				      size_exact(config_cache_bytes(wanted)).text,
+				      size_exact(roundup(least, KIB)).text);
 	put_into_effect(call->target, wanted);
 	return 0;
+}
+
+static int command_set(struct call *call)
+{
+	int error = change_settings(call);
+
+	if (!error && json_at(call->request, "settings.image"))
+		image_set_record_promises(call->target->images);
+	return error;
+}
+
+int require_tier(struct call *call)
+{
+	enum tier_state state = tier_usage(call->target->tier).state;
+
+	if (state != TIER_OFF && state != TIER_UNUSABLE)
+		return 0;
+	return error_text_set(&call->error_text, -ENODEV,
+			      state == TIER_OFF
+				      ? "this mount has no disk tier; see the disk_cache setting"
+				      : "the disk tier cannot be used; see the mount's log");
 }
 
 static int command_drop(struct call *call)
@@ -106,6 +137,20 @@ static int command_drop(struct call *call)
 	json_put_number(call->reply, "blocks", cache_usage(call->target->cache).blocks);
 	cache_drop(call->target->cache);
 	return 0;
+}
+
+/* RAM goes first, since hits there would be offered to the tier again. */
+static int command_drop_disk(struct call *call)
+{
+	json_put_number(call->reply, "disk_blocks", tier_usage(call->target->tier).blocks);
+	if (require_tier(call))
+		return -ENODEV;
+	command_drop(call);
+	return tier_drop(call->target->tier)
+		       ? 0
+		       : error_text_set(&call->error_text, -EIO,
+					"the disk tier was not emptied, since its disk fails or "
+					"does not answer");
 }
 
 static int command_scan(struct call *call)
@@ -123,6 +168,9 @@ static int command_sync(struct call *call)
 {
 	int error = image_set_sync(call->target->images);
 
+	if (!tier_sync(call->target->tier) && !error)
+		return error_text_set(&call->error_text, -ETIMEDOUT,
+				      "the index is written, but the disk tier does not answer");
 	return error ? error_text_set(&call->error_text, error,
 				      "the index was not fully written: %s; see the mount's log",
 				      strerror(-error))
@@ -143,12 +191,19 @@ int command_run(struct call *call)
 		const char *name;
 		int (*run)(struct call *call);
 	} commands[] = {
-		{ "status", command_status }, { "get", command_get },
-		{ "set", command_set },	      { "index", command_index },
-		{ "verify", command_verify }, { "drop", command_drop },
-		{ "sync", command_sync },     { "warm", command_warm },
-		{ "curve", command_curve },   { "upgrade", command_upgrade },
+		{ "status", command_status },
+		{ "get", command_get },
+		{ "set", command_set },
+		{ "index", command_index },
+		{ "verify", command_verify },
+		{ "drop", command_drop },
+		{ "sync", command_sync },
+		{ "warm", command_warm },
+		{ "curve", command_curve },
+		{ "upgrade", command_upgrade },
 		{ "scan", command_scan },
+		{ "drop_disk", command_drop_disk },
+		{ "warm_disk", command_warm_disk },
 	};
 	const char *name = json_string_at(call->request, "command");
 

@@ -24,8 +24,12 @@ struct call {
  */
 int command_run(struct call *call);
 
+/* Fails, and explains why, unless the mount has a disk tier that works. */
+int require_tier(struct call *call);
+
 int command_status(struct call *call);
 int command_index(struct call *call);
 int command_verify(struct call *call);
 int command_warm(struct call *call);
+int command_warm_disk(struct call *call);
 int command_curve(struct call *call);

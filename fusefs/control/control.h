@@ -15,6 +15,7 @@ struct control_target {
 	bool passing; /* pass-through mode: everything bypasses the cache, whatever the settings */
 	struct store *store;
 	struct cache *cache;
+	struct tier *tier; /* NULL if there is none */
 	struct guest_set *guests;
 	struct peers *peers;
 	struct image_set *images;

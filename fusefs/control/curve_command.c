@@ -74,6 +74,21 @@ static void put_curve(json_t *reply, const struct curve_shape *shape, uint64_t r
 	json_put(reply, "points", list_points(shape, span / POINTS + 1));
 }
 
+/* The tier also holds what RAM does, so it needs room for the whole working set. */
+static void put_tier_sizes(json_t *reply, const struct curve_shape *shape, struct tier_usage usage)
+{
+	/* Only a tier that holds enough shows how well the blocks compress. */
+	uint64_t cost = usage.bytes > 16 * TIER_MIN_BYTES && usage.blocks
+				? MIN(usage.bytes / usage.blocks, BLOCK_BYTES)
+				: BLOCK_BYTES;
+	uint64_t blocks = (uint64_t)shape_size_for(shape, WORKING_SET_HITS);
+	uint64_t holds = usage.limit / cost;
+
+	json_put_number(reply, "disk.recommended_bytes", tier_size_for(blocks * cost));
+	json_put_number(reply, "disk.current_bytes", usage.limit);
+	put_real(reply, "disk.miss_ratio", shape_miss(shape, (double)holds));
+}
+
 int command_curve(struct call *call)
 {
 	const char *name = json_string_at(call->request, "guest");
@@ -93,6 +108,7 @@ int command_curve(struct call *call)
 				      name);
 	if (!*name) {
 		put_curve(call->reply, shape, usage.limit, cost + CACHE_BLOCK_OVERHEAD);
+		put_tier_sizes(call->reply, shape, tier_usage(call->target->tier));
 		return 0;
 	}
 	quota = quotas_usage(quotas, process.owner);

@@ -20,8 +20,26 @@ static void put_cache(json_t *status, struct cache *cache)
 	json_put_number(status, "cache.compressed_blocks", usage.compressed_blocks);
 	json_put_number(status, "cache.compression_saved_bytes",
 			usage.blocks * BLOCK_BYTES - usage.slot_bytes);
+	json_put(status, "cache.adopting", json_boolean(usage.adopting));
+	json_put_number(status, "cache.unadopted_bytes", usage.unadopted_bytes);
 	json_put_number(status, "tracking.bytes", usage.charged);
 	json_put_number(status, "dedup.saved_bytes", usage.saved_bytes);
+}
+
+static void put_tier(json_t *status, struct tier_usage usage)
+{
+	static const char *const states[] = {
+		[TIER_OFF] = "off",	[TIER_OPENING] = "loading",   [TIER_LOADING] = "loading",
+		[TIER_READY] = "ready", [TIER_UNUSABLE] = "unusable",
+	};
+
+	json_put(status, "disk.state", json_string(states[usage.state]));
+	json_put_number(status, "disk.size", usage.size);
+	json_put_number(status, "disk.limit", usage.limit);
+	json_put_number(status, "disk.bytes", usage.bytes);
+	json_put_number(status, "disk.blocks", usage.blocks);
+	json_put_number(status, "disk.data_bytes", usage.blocks * BLOCK_BYTES);
+	json_put_number(status, "disk.memory_bytes", usage.memory_bytes);
 }
 
 static void put_index(json_t *status, struct store_usage usage)
@@ -51,6 +69,7 @@ static json_t *list_images(struct image_set *images)
 			json_put_number(row, "limit_bytes",
 					image->policy.limit / BLOCK_BYTES * BLOCK_BYTES);
 		json_put(row, "bypass", json_boolean(image->policy.bypass));
+		json_put(row, "immutable", json_boolean(image->immutable));
 		json_put_number(row, "opens", image->opens);
 		for (int source = 0; source < SOURCE_COUNT; source++)
 			json_put_number(row, counter_name(source_counter(source)),
@@ -236,6 +255,9 @@ static json_t *list_degraded(const json_t *status, const struct control_target *
 			     const char *trouble)
 {
 	AUTO_FREE char *index = must_format("the index %s; see the mount's log", trouble ?: "");
+	const char *tier_trouble = tier_usage(target->tier).trouble;
+	AUTO_FREE char *tier =
+		must_format("the disk tier %s; see the mount's log", tier_trouble ?: "");
 	json_t *list = json_array();
 	const json_t *guest;
 	bool unreadable = false;
@@ -252,6 +274,7 @@ static json_t *list_degraded(const json_t *status, const struct control_target *
 		     "a later mount hides the image directory; mount vmcachefs again, after its "
 		     "storage");
 	note_trouble(list, trouble, "index", index);
+	note_trouble(list, tier_trouble, "disk", tier);
 	note_trouble(list,
 		     json_number_at(status, "cache.limit") < json_number_at(status, "cache.size"),
 		     "memory", "the cache is held below its size while memory is short");
@@ -295,6 +318,7 @@ int command_status(struct call *call)
 	json_put(status, "engine", json_string(engine_kind_name(engine_kind())));
 	json_put(status, "policy", setting_text(call, "policy"));
 	put_cache(status, target->cache);
+	put_tier(status, tier_usage(target->tier));
 	put_guests(status, target->guests);
 	put_processes(status, target);
 	put_latency(status);

@@ -31,14 +31,15 @@
 #define SLOW_FACTOR 50
 #define MAX_SLOW_TIME (10 * SECOND)
 
-/* The requests of one io_perform(). */
+/* The requests of one io_perform() or io_begin(). */
 struct io_batch {
 	struct io_queue *queue; /* NULL for a socket's poll */
 	aio_context_t aio;	/* where they complete, or 0 */
 	/* At least one of them was passed to a helper. */
 	bool helped;
 	pthread_mutex_t lock;
-	size_t pending;
+	struct io_request *requests;
+	size_t count, pending;
 	struct wait_queue waiters;
 };
 
@@ -106,7 +107,7 @@ static void init_submit_queue(struct submit_queue *queue)
 void io_queue_init(struct io_queue *queue, uint64_t filesystem)
 {
 	queue->filesystem = filesystem;
-	queue->refuses_nowait = false;
+	queue->refuses_nowait = queue->is_preallocated = false;
 	for (int direction = 0; direction < IO_DIRECTIONS; direction++)
 		init_submit_queue(&queue->submit_queues[direction]);
 }
@@ -257,6 +258,8 @@ static bool may_submit_here(const struct runner *runner, const struct io_request
 	const struct io_queue *queue = request->batch->queue;
 	uint64_t key = domain == DOMAIN_FILE ? (uintptr_t)queue : queue->filesystem;
 
+	if (domain == DOMAIN_FILESYSTEM && queue->is_preallocated)
+		return !runner->engine->has_blocked_runner;
 	return runner->domains[domain].tasks == runner->busy_tasks &&
 	       runner->domains[domain].key == key && !is_slow(submit_queue_of(request)) &&
 	       !runner->engine->has_blocked_runner;
@@ -385,7 +388,7 @@ static void prepare(struct io_request *request, struct io_batch *batch, const st
 	};
 }
 
-static bool await_batch(struct io_batch *batch, nanoseconds deadline)
+bool io_await(struct io_batch *batch, nanoseconds deadline)
 {
 	WITH_LOCK(&batch->lock);
 
@@ -394,53 +397,75 @@ static bool await_batch(struct io_batch *batch, nanoseconds deadline)
 	return !batch->pending;
 }
 
-/*
- * Does the I/O for a thread that is not a runner, such as an audit thread. Several requests are
- * spread over helpers through a temporary queue, so that they still run in parallel.
- */
-static void perform_for_thread(struct io_request *requests, size_t count)
-{
-	struct io_queue queue;
-	struct io_batch batch = { .queue = &queue, .pending = count };
-
-	if (count == 1) {
-		requests->result = perform_here(requests);
-		return;
-	}
-	io_queue_init(&queue, 0);
-	for (size_t i = 0; i < count; i++) {
-		prepare(&requests[i], &batch, NULL);
-		leave_to_helpers(&requests[i]);
-	}
-	await_batch(&batch, NO_DEADLINE);
-	io_queue_destroy(&queue);
-}
-
-void io_perform(struct io_queue *queue, struct io_request *requests, size_t count)
+/* A thread that is not a runner, such as an audit thread, has helpers do its requests. */
+static void start_batch(struct io_batch *batch, struct io_queue *queue, struct io_request *requests,
+			size_t count)
 {
 	struct runner *runner = runner_current();
-	struct io_batch batch = { .queue = queue,
-				  .aio = runner ? runner->aio : 0,
-				  .pending = count };
 
-	if (!runner) {
-		perform_for_thread(requests, count);
-		return;
-	}
+	*batch = (struct io_batch){ .queue = queue,
+				    .aio = runner ? runner->aio : 0,
+				    .requests = requests,
+				    .count = count,
+				    .pending = count };
 	for (size_t i = 0; i < count; i++) {
-		prepare(&requests[i], &batch, runner);
-		STAILQ_INSERT_TAIL(&runner->unsubmitted, &requests[i], link);
+		prepare(&requests[i], batch, runner);
+		if (runner)
+			STAILQ_INSERT_TAIL(&runner->unsubmitted, &requests[i], link);
+		else
+			leave_to_helpers(&requests[i]);
 	}
-	runner->in_flight += count;
-	await_batch(&batch, NO_DEADLINE);
-	runner->in_flight -= count;
+	if (runner)
+		runner->in_flight += count;
+}
+
+static void finish_batch(struct io_batch *batch)
+{
+	struct runner *runner = runner_current();
+
+	io_await(batch, NO_DEADLINE);
+	if (runner)
+		runner->in_flight -= batch->count;
 	/*
 	 * A helper's last access to the requests came before their completion, but only the kernel
 	 * orders the two. Taking the helper's lock makes that order hold in C's memory model too.
 	 */
-	if (batch.helped) {
-		WITH_LOCK(&submit_queue_of(requests)->lock);
+	if (batch->helped) {
+		WITH_LOCK(&submit_queue_of(batch->requests)->lock);
 	}
+}
+
+/* A thread does a single request itself, and spreads several over helpers by a temporary queue. */
+void io_perform(struct io_queue *queue, struct io_request *requests, size_t count)
+{
+	struct io_queue temporary;
+	struct io_batch batch;
+
+	if (runner_current()) {
+		start_batch(&batch, queue, requests, count);
+		finish_batch(&batch);
+	} else if (count == 1) {
+		requests->result = perform_here(requests);
+	} else {
+		io_queue_init(&temporary, 0);
+		start_batch(&batch, &temporary, requests, count);
+		finish_batch(&batch);
+		io_queue_destroy(&temporary);
+	}
+}
+
+struct io_batch *io_begin(struct io_queue *queue, struct io_request *requests, size_t count)
+{
+	struct io_batch *batch = must_alloc(sizeof(*batch));
+
+	start_batch(batch, queue, requests, count);
+	return batch;
+}
+
+void io_end(struct io_batch *batch)
+{
+	finish_batch(batch);
+	free(batch);
 }
 
 struct socket_wait {
@@ -484,11 +509,11 @@ bool task_await_socket(int socket, short events, nanoseconds deadline)
 		return wait.ready;
 	}
 	runner->in_flight++;
-	wait.ready = await_batch(&batch, deadline);
+	wait.ready = io_await(&batch, deadline);
 	if (!wait.ready) {
 		/* Shutting the socket down completes the poll, under both io_uring and AIO. */
 		shutdown(socket, SHUT_RDWR);
-		await_batch(&batch, NO_DEADLINE);
+		io_await(&batch, NO_DEADLINE);
 	}
 	runner->in_flight--;
 	return wait.ready;

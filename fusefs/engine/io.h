@@ -58,6 +58,11 @@ enum io_direction {
 /* The engine's state for the I/O of one file. */
 struct io_queue {
 	uint64_t filesystem;
+	/*
+	 * The file has so few extents that the kernel keeps them in memory. Submitting a read to
+	 * the ring then does not block, so a runner does it whatever its other tasks are for.
+	 */
+	bool is_preallocated;
 	/* The file does not support RWF_NOWAIT, so its reads skip the ring. */
 	atomic_bool refuses_nowait;
 	struct submit_queue submit_queues[IO_DIRECTIONS];
@@ -95,6 +100,15 @@ struct io_request {
 
 /* Starts all of the requests together, and returns when all have ended. Any thread may call it. */
 void io_perform(struct io_queue *queue, struct io_request *requests, size_t count);
+
+/*
+ * io_perform() in steps, for a caller that may not want to wait. io_await() returns false at the
+ * deadline. The requests and their buffers must stay until io_end(), which waits for all of them,
+ * and must be called by the task or thread that began them.
+ */
+struct io_batch *io_begin(struct io_queue *queue, struct io_request *requests, size_t count);
+bool io_await(struct io_batch *batch, nanoseconds deadline);
+void io_end(struct io_batch *batch);
 
 /*
  * Like task_call(), for a function that waits for the file's storage, and within the file's limit

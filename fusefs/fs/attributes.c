@@ -82,8 +82,13 @@ static int set_size(struct fs *fs, struct node *node, int fd, const struct fuse_
 	error = writable < 0 ? writable : image_open(fs->images, writable, &image);
 	if (error)
 		return error;
-	error = image_truncate(image, &(struct backing){ .fd = writable, .direct = -1 }, size);
-	image_hand_over(image);
+	error = image_add_writer(image, false);
+	if (!error) {
+		error = image_truncate(image, &(struct backing){ .fd = writable, .direct = -1 },
+				       size);
+		image_hand_over(image);
+		image_remove_writer(image);
+	}
 	image_close(image);
 	return error;
 }

@@ -30,6 +30,8 @@ static void close_handle(void *argument)
 		node_unpin(handle->handles->nodes, handle->node);
 	for (size_t i = 0; i < MAX_MEMBERS; i++)
 		quotas_leave(image_set_quotas(handle->handles->images), &handle->members[i]);
+	if (handle->image && handle->writable)
+		image_remove_writer(handle->image);
 	if (handle->image)
 		image_close(handle->image);
 	free(handle);
@@ -45,6 +47,10 @@ static int attach_image(struct handle *handle, bool inherited)
 	error = image_open(handle->handles->images, handle->backing.fd, &image);
 	if (error)
 		return error;
+	if (handle->writable && (error = image_add_writer(image, inherited))) {
+		image_close(image);
+		return error;
+	}
 	node_shown_inode(handle->handles->nodes, handle->node, handle->backing.fd);
 	handle->backing.direct = backing_open(handle->backing.fd).direct;
 	for (size_t i = 0; i < MAX_MEMBERS; i++)

@@ -6,8 +6,7 @@
 
 #include "handover/fd_store.h"
 
-/* QEMU locks the first to say that it writes, and the second to say that nobody else may. */
-#define GUEST_WRITES_BYTE 101
+/* QEMU locks QEMU_WRITER_BYTE to say that it writes, and this one to say that nobody else may. */
 #define GUEST_FORBIDS_WRITES_BYTE 201
 
 /*
@@ -109,7 +108,7 @@ static void summarise(struct lock_owner *entry)
 	entry->forbids_writes = byte_set_has(&entry->held, GUEST_FORBIDS_WRITES_BYTE) &&
 				!byte_set_has(&entry->held, 0);
 	entry->has_guest_locks =
-		entry->forbids_writes && byte_set_has(&entry->held, GUEST_WRITES_BYTE);
+		entry->forbids_writes && byte_set_has(&entry->held, QEMU_WRITER_BYTE);
 }
 
 static struct lock_owner *insert(struct handle *handle, uint64_t owner, bool is_flock, int fd,

@@ -59,6 +59,9 @@ enum record_kind {
 	RECORD_WITNESS,
 	RECORD_HANDSHAKE,
 	RECORD_PAGES,
+	RECORD_TABLES,
+	RECORD_OLD_ARENA,
+	RECORD_OLD_TABLES,
 };
 
 /* What a new worker is told about its place in the life of the mount. */

@@ -1,7 +1,9 @@
 /*
  * The passes over an image behind `vmcachectl index`, `verify` and `warm`. Only `warm` touches the
- * cache.
+ * cache and the disk tier.
  */
+#include <fcntl.h>
+
 #include "common/base/buffer.h"
 #include "image/internal.h"
 
@@ -23,16 +25,9 @@ static int read_wanted(struct image *image, const struct backing *backing, struc
 	return backing_read(&image->io, backing, runs, count);
 }
 
-static bool is_wanted(struct image *image, enum audit_kind kind, const struct content *content)
+static bool warms(const struct audit *audit)
 {
-	struct cache_pin pin;
-
-	if (kind != AUDIT_WARM || content->kind != CONTENT_DATA)
-		return (content->kind != CONTENT_UNKNOWN) == (kind == AUDIT_VERIFY);
-	if (!cache_read(image->set->cache, &content->digest, cache_user_of(image, NO_OWNER), &pin))
-		return true;
-	cache_unpin(image->set->cache, &pin);
-	return false;
+	return audit->kind == AUDIT_WARM || audit->kind == AUDIT_WARM_TIER;
 }
 
 static int audit_range(struct image *image, const struct backing *backing, struct audit *audit,
@@ -40,6 +35,8 @@ static int audit_range(struct image *image, const struct backing *backing, struc
 {
 	CLEANUP(buffer_put) struct buffer memory = buffer_get(IMAGE_MAX_BYTES);
 	uint8_t *buffer = memory.bytes;
+	/* This is declared first so that it is waited for last, when the range is unlocked. */
+	CLEANUP(tier_await_late) struct late_reads *late = NULL;
 	CLEANUP(range_release) struct range_hold hold = { 0 };
 	struct hole_finder holes = { .queue = &image->io, .backing = backing };
 	bool verifying = audit->kind == AUDIT_VERIFY, wanted[STEP_BLOCKS] = { 0 }, may_learn;
@@ -59,7 +56,10 @@ static int audit_range(struct image *image, const struct backing *backing, struc
 	audit->unsteady |= id != audit->id || !(verifying || may_learn);
 	audit->id = id;
 	for (size_t i = 0; i < range.end - range.first; i++)
-		wanted[i] = is_wanted(image, audit->kind, &contents[i]);
+		wanted[i] = (contents[i].kind != CONTENT_UNKNOWN) == verifying;
+	if (warms(audit))
+		late = warm_from_copies(image, audit->kind, contents, range.end - range.first,
+					buffer, wanted);
 	error = read_wanted(image, backing, range, wanted, buffer);
 	for (size_t i = 0; i < range.end - range.first && !error; i++) {
 		struct content found = { .kind = CONTENT_UNKNOWN };
@@ -72,18 +72,29 @@ static int audit_range(struct image *image, const struct backing *backing, struc
 		if (wanted[i] && contents[i].kind != CONTENT_UNKNOWN &&
 		    !content_equal(&found, &contents[i]) && !audit->stale_blocks++)
 			audit->first_stale_offset = (range.first + i) * BLOCK_BYTES;
-		if (audit->kind == AUDIT_WARM && found.kind == CONTENT_DATA) {
-			cache_offer(image->set->cache, &found.digest, buffer + i * BLOCK_BYTES,
-				    cache_user_of(image, NO_OWNER), ARRIVAL_WARMED);
-			/* Loading faster than blocks are compressed would evict what could stay. */
-			if (i % 16 == 15)
-				cache_tend(image->set->cache);
-		}
+		if (warms(audit) && found.kind == CONTENT_DATA)
+			warm_offer(image, audit->kind, &found.digest, buffer + i * BLOCK_BYTES);
+		if (warms(audit) && i % WARM_TEND_BLOCKS == WARM_TEND_BLOCKS - 1)
+			cache_tend(image->set->cache);
 		contents[i] = hole ? (struct content){ .kind = CONTENT_UNKNOWN } : found;
 	}
 	if (!error && !verifying && may_learn && !audit->stale_blocks)
 		map_learn(image->map, id, range, contents);
 	return error;
+}
+
+int image_open_for_audit(struct image_set *set, const char *path)
+{
+	AUTO_CLOSE int fd = open_beneath(set->root, path);
+	struct stat status;
+
+	if (fd < 0 || fstat(fd, &status) < 0)
+		return fd < 0 ? fd : -errno;
+	if (!S_ISREG(status.st_mode))
+		return -EMEDIUMTYPE;
+	/* An audit is no use of the image, so it leaves the access time alone where it may. */
+	return backing_reopen(
+		fd, O_RDONLY | (!geteuid() || geteuid() == status.st_uid ? O_NOATIME : 0));
 }
 
 int image_audit_begin(struct image *image, struct audit *audit)
@@ -116,6 +127,8 @@ int image_audit_step(struct image *image, const struct backing *backing, struct 
 		audit->offset = audit->size;
 		return 0;
 	}
+	if (warms(audit) && !tier_await_room(image->set->tier))
+		return 1;
 	range.first = audit->offset / BLOCK_BYTES;
 	range.end = MIN(range.first + STEP_BLOCKS, howmany(audit->size, BLOCK_BYTES));
 	committer_note_work(image);

@@ -69,6 +69,13 @@ int backing_reopen(int fd, int flags)
 	return clear_flag(reopen(fd, flags | extra), extra);
 }
 
+bool backing_has_writer(int fd)
+{
+	struct flock lock = { .l_type = F_WRLCK, .l_start = QEMU_WRITER_BYTE, .l_len = 1 };
+
+	return !fcntl(fd, F_OFD_GETLK, &lock) && lock.l_type != F_UNLCK;
+}
+
 struct backing backing_open(int fd)
 {
 	int flags = fcntl(fd, F_GETFL) & (O_ACCMODE | O_SYNC | O_DSYNC | O_NOATIME);

@@ -9,6 +9,9 @@
 /* The smallest write that a guest makes. */
 #define SECTOR_BYTES ((size_t)512)
 
+/* QEMU locks this byte of an image that it writes. */
+#define QEMU_WRITER_BYTE 101
+
 /* The file locks that an open holds. */
 enum backing_locks {
 	LOCKS_NONE,
@@ -47,6 +50,10 @@ static inline int backing_main_fd(const struct backing *backing)
  */
 int backing_create(int directory, const char *name, int flags, mode_t mode);
 int backing_reopen(int fd, int flags);
+
+/* Whether another open of the file, on any host, has the lock with which QEMU says that it writes.
+ */
+bool backing_has_writer(int fd);
 
 /* Takes ownership of `fd`, which is open without O_DIRECT, and opens its O_DIRECT twin. */
 struct backing backing_open(int fd);

@@ -40,9 +40,6 @@
 /* The reply to a write that took longer may have been held up while the lease ran out. */
 #define SLOW_WRITE (10 * SECOND)
 
-/* ASSERT_LOCKED() for file_version_lock, which is a task mutex. */
-#define ASSERT_VERSION_LOCKED(image) DEBUG_ASSERT((image)->file_version_lock.locked)
-
 struct stat_call {
 	int fd, error;
 	struct statx status;
@@ -179,6 +176,42 @@ static void await_stray_writes(const struct image *image)
 		backing_drop_pages(image->fd, 0, 1);
 }
 
+/* Takes over the stored digests, if they hold for the first version that is seen of the file. */
+static void adopt_locked(struct image *image, const struct file_version *file_version)
+{
+	bool touched = map_adopt(image->map, file_version, immutable_identity_locked(image));
+
+	image->adopted = true;
+	if (image->bypass ||
+	    (touched && immutable_check_sample_locked(image, file_version->size) != PROMISE_KEPT))
+		invalidate_digests_locked(image);
+	else if (touched)
+		map_note_touch(image->map);
+	set_file_version_locked(image, file_version);
+	if (is_coarse(file_version) && !tick_is_over_locked(image))
+		image->changing_until = monotonic_now() + COARSE_TICK;
+}
+
+/* Whether an immutable image has only had its times changed. */
+static bool is_touch_locked(struct image *image, const struct file_version *file_version)
+{
+	return has_promise(image) && differs_only_in_times(file_version, &image->file_version) &&
+	       immutable_check_sample_locked(image, file_version->size) == PROMISE_KEPT;
+}
+
+static void note_other_change_locked(struct image *image, const struct file_version *file_version)
+{
+	if (is_touch_locked(image, file_version)) {
+		map_note_touch(image->map);
+	} else {
+		counter_add(COUNTER_INDEX_INVALIDATED, !map_is_empty(image->map));
+		suspect_other_writer_locked(image);
+		/* The promise takes effect anew once the file is at rest, unless it is broken. */
+		image->immutable = image->immutable && image->promise_is_broken;
+	}
+	set_file_version_locked(image, file_version);
+}
+
 /* Reads the file version, and invalidates the digests unless our own changes account for it. */
 static int compare_file_version_locked(struct image *image)
 {
@@ -197,22 +230,15 @@ static int compare_file_version_locked(struct image *image)
 	if (error)
 		return error;
 	if (!image->adopted) {
-		image->adopted = true;
-		map_adopt(image->map, &file_version);
-		if (image->bypass)
-			invalidate_digests_locked(image);
-		set_file_version_locked(image, &file_version);
-		if (is_coarse(&file_version) && !tick_is_over_locked(image))
-			image->changing_until = monotonic_now() + COARSE_TICK;
+		adopt_locked(image, &file_version);
 	} else if (image->writers) {
 		image->size = file_version.size;
 	} else if (after_burst && dates_from_burst_locked(image, &file_version)) {
 		accept_own_file_version_locked(image, &file_version);
 	} else if (after_burst || !file_version_equal(&file_version, &image->file_version)) {
-		counter_add(COUNTER_INDEX_INVALIDATED, !map_is_empty(image->map));
-		suspect_other_writer_locked(image);
-		set_file_version_locked(image, &file_version);
+		note_other_change_locked(image, &file_version);
 	}
+	immutable_follow_locked(image, true);
 	image->checked_at = now;
 	return 0;
 }
@@ -355,6 +381,7 @@ void coherence_report_stale(struct image *image, map_id id)
 	if (map_current(image->map) != id)
 		return;
 	invalidate_digests_locked(image);
+	image->promise_is_broken |= image->immutable;
 	counter_add(COUNTER_INDEX_STALE, 1);
 	committer_poke(image->set);
 	WITH_LOCK(&image->set->lock);

@@ -71,6 +71,7 @@ static void run_cleaning(void *argument)
 
 	if (sweep) {
 		sweep_deleted_images(set);
+		image_set_record_promises(set);
 	} else {
 		WITH_LOCK(&set->sweeping);
 

@@ -15,7 +15,11 @@ struct image_record {
 	char path[];
 };
 
-_Static_assert(SOURCE_COUNT <= 6, "the record has room for six sources");
+/* Other versions read the record too, so a source keeps its position in read_bytes. */
+static const enum read_source recorded_sources[] = { SOURCE_ZERO, SOURCE_CACHE,	  SOURCE_GUEST,
+						     SOURCE_PEER, SOURCE_STORAGE, SOURCE_DISK };
+
+_Static_assert(SOURCE_COUNT == 6, "the record has room for six sources");
 
 static struct past_image *find_past_locked(struct image_set *set, struct image_key key)
 {
@@ -66,6 +70,7 @@ static struct image_info describe_locked(struct image *image)
 		.indexed_bytes = map_stored_blocks(image->map) * BLOCK_BYTES,
 		.cached_bytes = quotas_image_bytes(cache_quotas(image->set->cache), image->number),
 		.opens = image->opens,
+		.immutable = image->immutable,
 		.write_bytes = image->write_bytes,
 	};
 
@@ -100,7 +105,8 @@ void history_note(struct image *image)
 					 .latest_error = image->flush_errors.latest,
 					 .latest_error_at = image->flush_errors.latest_at,
 					 .unreported_error = image->flush_errors.unreported };
-	memcpy(record->read_bytes, info.read_bytes, sizeof(info.read_bytes));
+	for (size_t i = 0; i < SOURCE_COUNT; i++)
+		record->read_bytes[i] = info.read_bytes[recorded_sources[i]];
 	memcpy(record->path, info.path, strlen(info.path) + 1);
 	fd_store_put(RECORD_IMAGE, image->number, record, length, -1);
 	free(info.path);
@@ -118,7 +124,8 @@ void history_inherit(struct image_set *set)
 					   .indexed_bytes = record->indexed_bytes,
 					   .write_bytes = record->write_bytes };
 
-		memcpy(info.read_bytes, record->read_bytes, sizeof(info.read_bytes));
+		for (size_t i = 0; i < SOURCE_COUNT; i++)
+			info.read_bytes[recorded_sources[i]] = record->read_bytes[i];
 		add_past(set, info, message->header.key,
 			 (struct flush_errors){ (int)record->unreported_error,
 						(int)record->latest_error,
@@ -177,6 +184,7 @@ static void add_stored(const struct stored_image *image, void *listing)
 					 .path = must_format("%s", image->path),
 					 .size = image->record.file_version.size,
 					 .indexed_bytes = image->record.known_blocks * BLOCK_BYTES,
+					 .immutable = image->record.promise,
 				 });
 }
 
@@ -194,8 +202,11 @@ struct image_info *image_set_list(struct image_set *set, size_t *count)
 	store_each_image(set->store, add_stored, &stored);
 	pthread_mutex_lock(&set->lock);
 	for (size_t i = 0; i < stored.count; i++) {
-		if (registry_find(set, stored.rows[i].key) ||
-		    find_past_locked(set, stored.rows[i].key))
+		struct past_image *closed = find_past_locked(set, stored.rows[i].key);
+
+		if (closed)
+			closed->info.immutable = stored.rows[i].immutable;
+		if (closed || registry_find(set, stored.rows[i].key))
 			free(stored.rows[i].path);
 		else
 			add_row(&listing, stored.rows[i]);

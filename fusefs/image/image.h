@@ -16,6 +16,7 @@
 #include "image/rules.h"
 #include "index/map.h"
 #include "peer/peer.h"
+#include "tier/tier.h"
 
 /* The largest read or write. */
 #define IMAGE_MAX_BYTES MIB
@@ -29,8 +30,8 @@ struct image_set;
  * `root` is the image directory. The set borrows its arguments, and keeps `peers` started, until
  * image_set_close().
  */
-int image_set_open(int root, struct store *store, struct cache *cache, struct peers *peers,
-		   struct image_set **result);
+int image_set_open(int root, struct store *store, struct cache *cache, struct tier *tier,
+		   struct peers *peers, struct image_set **result);
 
 /* Commits the pending digests and frees the set. Every image must have been closed. */
 void image_set_close(struct image_set *set);
@@ -38,7 +39,10 @@ void image_set_close(struct image_set *set);
 /* Commits every image now, and removes the index entries of deleted ones. */
 int image_set_sync(struct image_set *set);
 
-/* Has every image committed in the background. Returns false if that takes over `timeout`. */
+/*
+ * Has every image committed in the background, and pauses background indexing. Returns false if
+ * that takes over `timeout`.
+ */
 bool image_set_commit_within(struct image_set *set, nanoseconds timeout);
 
 /*
@@ -55,6 +59,18 @@ void image_set_forget_remote_digests(struct image_set *set);
 /* Copies the rules of the `image` setting, and applies them, also to images that are open. */
 void image_set_use_rules(struct image_set *set, const struct text_list *rules);
 
+/*
+ * Brings the index up to date on which images are immutable, so that a rule also protects an image
+ * that is touched before it is next opened. It may wait for storage.
+ */
+void image_set_record_promises(struct image_set *set);
+
+/* Turns background indexing on or off. `rate` is in bytes a second, and 0 is no limit. */
+void image_set_auto_index(struct image_set *set, bool on, uint64_t rate);
+
+/* Applies the rules again, for blocks that have entered the cache without being offered. */
+void image_set_enforce_limits(struct image_set *set);
+
 struct quotas *image_set_quotas(struct image_set *set);
 
 /* One image's row in `vmcachectl status`. */
@@ -63,6 +79,7 @@ struct image_info {
 	char *path;
 	uint64_t size, indexed_bytes, cached_bytes, opens;
 	struct image_policy policy;
+	bool immutable; /* the rule has taken effect */
 	uint64_t read_bytes[SOURCE_COUNT], write_bytes;
 };
 
@@ -79,6 +96,13 @@ void image_list_free(struct image_info *list, size_t count);
  */
 int image_open(struct image_set *set, int fd, struct image **result);
 void image_close(struct image *image);
+
+/*
+ * These bracket each open that may write. An immutable image refuses with -EPERM, unless the open
+ * is `inherited` from an earlier worker, which has allowed it.
+ */
+int image_add_writer(struct image *image, bool inherited);
+void image_remove_writer(struct image *image);
 
 /* The image's weight, for a quota membership. The pointer is valid until image_close(). */
 const atomic_uint *image_weight(const struct image *image);
@@ -178,9 +202,10 @@ struct change *metadata_begin(struct image_set *set, int fd);
 void metadata_end(struct change *change);
 
 enum audit_kind {
-	AUDIT_INDEX,  /* reads the blocks that have no digest */
-	AUDIT_VERIFY, /* reads the blocks that have one, and compares */
-	AUDIT_WARM,   /* reads the blocks that are not cached, into the cache */
+	AUDIT_INDEX,	 /* reads the blocks that have no digest */
+	AUDIT_VERIFY,	 /* reads the blocks that have one, and compares */
+	AUDIT_WARM,	 /* loads the blocks into the cache, and into the disk tier */
+	AUDIT_WARM_TIER, /* loads them into the disk tier alone */
 };
 
 /* The progress and findings of one pass over an image, or over a part of it. */
@@ -193,6 +218,9 @@ struct audit {
 	bool unsteady; /* the file changed behind the mount meanwhile */
 	map_id id;
 };
+
+/* Opens a regular file under the image directory for reading, or returns a negative errno. */
+int image_open_for_audit(struct image_set *set, const char *path);
 
 /*
  * Starts an audit, of which the caller has set only the kind and the range. Returns -ENOTSUP for

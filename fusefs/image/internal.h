@@ -58,7 +58,11 @@ struct image {
 	unsigned int writers; /* our changes in progress, which move the file version */
 	/* The map has been given the first file version; see map_adopt(). */
 	bool adopted;
+	/* See immutable.c. */
+	bool identity_is_known, promise_is_broken;
+	uint64_t identity;
 	/* These are written under file_version_lock, and may be read without it. */
+	atomic_bool immutable;
 	atomic_bool in_burst; /* our changes have moved the file version since it was read */
 	/* Any further change by another writer will move the file version, so we may learn. */
 	atomic_bool version_is_stable;
@@ -75,7 +79,8 @@ struct image {
 
 	_Atomic uint64_t read_bytes[SOURCE_COUNT], write_bytes;
 	_Atomic nanoseconds guest_wrote_at;
-	atomic_bool in_use; /* open, and not merely being opened */
+	atomic_bool in_use;	 /* open, and not merely being opened */
+	atomic_uint write_opens; /* raised under file_version_lock */
 	atomic_bool deleted;
 	atomic_bool changed;	       /* by us, since the last image_hand_over() */
 	atomic_bool guest_has_flushed; /* since the last commit */
@@ -88,7 +93,7 @@ struct image {
 	 * wants_bypass under file_version_lock.
 	 */
 	atomic_uint weight;
-	atomic_bool wants_bypass, bypass;
+	atomic_bool wants_bypass, bypass, wants_immutable;
 	_Atomic uint64_t limit;
 
 	struct streams streams;
@@ -135,6 +140,7 @@ struct image_set {
 	dev_t root_device;
 	struct store *store;
 	struct cache *cache;
+	struct tier *tier;
 	struct peers *peers;
 	bool stray_writes;
 
@@ -152,7 +158,15 @@ struct image_set {
 	unsigned int commits; /* running now */
 	bool cleaning;
 	nanoseconds sweep_at; /* constant while cleaning */
+	struct {
+		bool on, started, busy;
+		_Atomic uint64_t rate; /* may be read without the lock */
+		nanoseconds resumes_at;
+	} indexing;
 };
+
+/* ASSERT_LOCKED() for file_version_lock, which is a task mutex. */
+#define ASSERT_VERSION_LOCKED(image) DEBUG_ASSERT((image)->file_version_lock.locked)
 
 static inline bool key_equal(struct image_key left, struct image_key right)
 {
@@ -217,7 +231,7 @@ void image_refresh_path(struct image *image, int other_fd);
 
 /* policy.c */
 
-/* Sets the weight, limit and wanted bypass from the rules for the path. Hold set->lock. */
+/* Sets what the rules want for the image's path. Hold set->lock. */
 void image_choose_policy(struct image *image);
 /* Starts or ends the bypass, and evicts what exceeds the limit. Hold no lock. */
 void image_enforce_policy(struct image *image);
@@ -295,6 +309,34 @@ void coherence_end_change(const struct change *change, int error, uint64_t end);
  * This is the last resort for when the index cannot be written. It may sleep for seconds.
  */
 int coherence_outdate_record(struct image *image, nanoseconds not_before);
+
+/* immutable.c. The functions that end in _locked need file_version_lock, and may wait for storage.
+ */
+
+/* Whether a change of the file's times alone is to be taken for a touch. Hold file_version_lock. */
+static inline bool has_promise(const struct image *image)
+{
+	return image->immutable && !image->promise_is_broken;
+}
+
+/* Returns the file's identity if the rules make it immutable and its storage gives one, or else 0.
+ */
+uint64_t immutable_identity_locked(struct image *image);
+
+/*
+ * Makes the image immutable or lifts that, as the rules and its writers allow. It can begin only if
+ * the file version has just been compared, since the digests must be right at that moment.
+ */
+void immutable_follow_locked(struct image *image, bool version_is_fresh);
+
+enum promise_verdict {
+	PROMISE_KEPT,
+	PROMISE_BROKEN,
+	PROMISE_UNPROVEN, /* the file has a writer, or no block could be compared */
+};
+
+/* Compares some blocks of a file of this size with their digests, and reports a mismatch. */
+enum promise_verdict immutable_check_sample_locked(struct image *image, uint64_t size);
 
 /* change.c */
 
@@ -375,6 +417,30 @@ void remote_digests_report_check(struct image *image, const struct provenance *p
 
 /* Answers a peer's question from our index. The context is the image set. */
 peers_digests_fn remote_digests_serve;
+
+/* warm.c */
+
+/* Loading faster than blocks are compressed would evict what could stay, so `warm` helps with it.
+ */
+#define WARM_TEND_BLOCKS 16
+
+void warm_offer(struct image *image, enum audit_kind kind, const struct digest *digest,
+		const void *block);
+
+/*
+ * Warms the data blocks that RAM or the disk tier has, using `buffer`, and sets `wanted` for the
+ * other data blocks. Returns what tier_fetch() does.
+ */
+struct late_reads *warm_from_copies(struct image *image, enum audit_kind kind,
+				    const struct content *contents, size_t count, uint8_t *buffer,
+				    bool *wanted);
+
+/* tree.c */
+
+typedef void tree_visit_fn(const struct stat *status, const char *path, void *context);
+
+/* Visits every regular file. Returns false if storage failed, so that some may have been missed. */
+bool tree_walk(struct image_set *set, tree_visit_fn *visit, void *context);
 
 /* sweep.c */
 

@@ -7,18 +7,20 @@
  *
  * 1. For each missing block that has a digest, the read leads a pending fetch, or follows another
  *    request's (see pending_fetch.h).
- * 2. The blocks that it leads are sought in guests' RAM, and then asked of peers.
+ * 2. The blocks that it leads are sought in guests' RAM, in the disk tier, and then at peers.
  * 3. What is still missing and not awaited, including every unknown block, is read from storage.
  * 4. The read ends its own fetches, and waits for those that it follows. Any that fail or time out
  *    are read from storage too.
  *
- * Bytes from guests and peers are checked against their digests at once. Bytes from storage are
+ * Bytes from those three are checked against their digests at once. Bytes from storage are
  * right by definition, but hashing them is how a stale index is found. A reply that has only
  * storage's bytes is sent first, and is hashed and ends its fetches afterwards, which keeps SHA-256
  * out of its latency. A reply that also relies on digests waits for the hashing, since one stale
  * digest casts doubt on the others. After a mismatch the read starts again without the index.
  */
 #include "image/read.h"
+
+#include "cache/adoption.h"
 
 static void supply(struct read *read, size_t i, enum read_source source, const void *bytes)
 {
@@ -105,6 +107,22 @@ static int get_buffer(struct read *read)
 	return 0;
 }
 
+/* Supplies the blocks that are still in an earlier worker's cache. Adoption will bring them in. */
+static void take_unadopted(struct read *read)
+{
+	for (size_t i = 0; i < read->count; i++) {
+		struct wanted_block wanted = { .digest = &read->contents[i].digest,
+					       .destination = buffer_for(read, i) };
+
+		if (read->blocks[i].state != BLOCK_WANTED ||
+		    read->contents[i].kind != CONTENT_DATA || read->provenances[i].sampled)
+			continue;
+		cache_find_unadopted(read->image->set->cache, &wanted);
+		if (wanted.found)
+			supply(read, i, SOURCE_CACHE, wanted.destination);
+	}
+}
+
 static bool try_cache_again(struct read *read, size_t i)
 {
 	read->blocks[i].counted = true;
@@ -131,7 +149,10 @@ static void begin_fetches(struct read *read)
 	}
 }
 
-/* Supplies the blocks that guests or peers have just filled in, and offers them to the cache. */
+/*
+ * Supplies the blocks that a source has just filled in. Those of guests and peers are offered to
+ * the cache now, on terms that only the source knows; read_learn() offers the disk tier's.
+ */
 static void accept_found(struct read *read, const struct wanted_block *wanted, size_t count,
 			 enum read_source source)
 {
@@ -144,6 +165,8 @@ static void accept_found(struct read *read, const struct wanted_block *wanted, s
 		if (!block->found)
 			continue;
 		supply(read, i, source, block->destination);
+		if (source == SOURCE_DISK)
+			continue;
 		read_offer(read, i,
 			   source == SOURCE_GUEST ? ARRIVAL_SPARE
 			   : block->kept	  ? ARRIVAL_YIELDED
@@ -151,8 +174,8 @@ static void accept_found(struct read *read, const struct wanted_block *wanted, s
 	}
 }
 
-/* Both sources check the bytes against the digest before they report a block as found. */
-static void take_from_guests_and_peers(struct read *read)
+/* Each source checks the bytes against the digest before it reports a block as found. */
+static void take_from_other_copies(struct read *read)
 {
 	struct wanted_block wanted[MAP_MAX_BLOCKS];
 	size_t count = 0;
@@ -164,6 +187,8 @@ static void take_from_guests_and_peers(struct read *read)
 						       .destination = buffer_for(read, i) };
 	guests_fetch(read->request_context->set, read->request_context, wanted, count);
 	accept_found(read, wanted, count, SOURCE_GUEST);
+	read->late_reads = tier_fetch(read->image->set->tier, wanted, count);
+	accept_found(read, wanted, count, SOURCE_DISK);
 	peers_fetch(read->image->set->peers, wanted, count);
 	accept_found(read, wanted, count, SOURCE_PEER);
 }
@@ -247,8 +272,9 @@ static int fetch_missing(struct read *read)
 	int error;
 
 	read->may_learn = read->use_index && coherence_may_learn(read->image);
+	take_unadopted(read);
 	begin_fetches(read);
-	take_from_guests_and_peers(read);
+	take_from_other_copies(read);
 	error = take_from_storage(read);
 	if (error || !read->unchecked)
 		read_end_fetches(read);
@@ -337,6 +363,7 @@ int image_read(struct image *image, const struct backing *backing,
 	       struct request_context *request_context, uint64_t offset, size_t length,
 	       image_deliver_fn *deliver, void *context)
 {
+	struct late_reads *late_reads;
 	struct read read;
 	int error;
 
@@ -354,12 +381,15 @@ int image_read(struct image *image, const struct backing *backing,
 	read.offset = offset;
 	read.bypass = image->bypass;
 	read.use_index = !read.bypass;
+	read.late_reads = NULL;
 	error = read_once(&read, length, deliver, context);
+	late_reads = read.late_reads;
 	if (error == -EAGAIN) {
 		read.use_index = false;
 		error = read_once(&read, length, deliver, context);
 	}
 	range_release(&read.hold);
+	tier_await_late(&late_reads);
 	return error;
 }
 

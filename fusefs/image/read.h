@@ -41,6 +41,7 @@ struct read {
 	/* Room for every block. It is not allocated if all are zeros or uncompressed hits. */
 	struct buffer buffer;
 	struct reservation reservation;
+	struct late_reads *late_reads; /* of the disk tier */
 	struct content contents[MAP_MAX_BLOCKS];
 	struct provenance provenances[MAP_MAX_BLOCKS];
 	struct cache_pin pins[MAP_MAX_BLOCKS]; /* `bytes` is NULL for a block that is not pinned */

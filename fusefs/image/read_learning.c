@@ -1,6 +1,6 @@
 /*
- * Updates the cache and the index from the blocks of a read. This runs after the reply, except for
- * any hashing that the reply depends on.
+ * Updates the cache, the disk tier and the index from the blocks of a read. This runs after the
+ * reply, except for any hashing that the reply depends on.
  */
 #include "image/read.h"
 
@@ -80,6 +80,21 @@ void read_end_fetches(struct read *read)
 	}
 }
 
+/* Tells the disk tier of every data block, wherever it came from. */
+static void exchange_with_tier(const struct read *read)
+{
+	struct tier *tier = read->image->set->tier;
+
+	for (size_t i = 0; tier && i < read->count; i++) {
+		if (read->contents[i].kind != CONTENT_DATA || read->blocks[i].state != BLOCK_FOUND)
+			continue;
+		if (read->blocks[i].source == SOURCE_DISK)
+			read_offer(read, i, ARRIVAL_READ);
+		tier_offer(tier, &read->contents[i].digest, read->blocks[i].bytes,
+			   read->user.pace == PACE_BACKUP ? TIER_BACKUP : TIER_READ);
+	}
+}
+
 /* Collects blocks for request_end(), and lets the cache drop those that the guest will keep. */
 static void track_blocks(const struct read *read)
 {
@@ -151,6 +166,7 @@ void read_learn(struct read *read)
 			read_check(read, entry.admitted);
 		read_end_fetches(read);
 	}
+	exchange_with_tier(read);
 	track_blocks(read);
 	note_demand(read);
 	if (read->hold.will_learn)

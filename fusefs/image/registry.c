@@ -12,8 +12,8 @@
 /* With more closed images than this waiting for a commit, whoever closes one commits it. */
 #define MAX_IDLE_IMAGES 256
 
-int image_set_open(int root, struct store *store, struct cache *cache, struct peers *peers,
-		   struct image_set **result)
+int image_set_open(int root, struct store *store, struct cache *cache, struct tier *tier,
+		   struct peers *peers, struct image_set **result)
 {
 	struct image_set *set;
 	struct stat status;
@@ -26,6 +26,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct pe
 	set->root_device = status.st_dev;
 	set->store = store;
 	set->cache = cache;
+	set->tier = tier;
 	set->peers = peers;
 	set->next_number = 1; /* 0 is the image number of rescued blocks */
 	set->remote_digests.seed = random_seed();
@@ -92,13 +93,17 @@ static bool has_background_work(struct image_set *set)
 	for (struct table_link *link = NULL; (link = table_next(&set->images, link));)
 		if (container_of(link, struct image, link)->wants_intents_cleared)
 			return true;
-	return set->commits || set->cleaning;
+	return set->commits || set->cleaning || set->indexing.busy;
 }
 
 bool image_set_commit_within(struct image_set *set, nanoseconds timeout)
 {
 	nanoseconds deadline = monotonic_now() + timeout;
 
+	pthread_mutex_lock(&set->lock);
+	set->indexing.resumes_at = deadline + 2 * timeout;
+	pthread_cond_broadcast(&set->wake);
+	pthread_mutex_unlock(&set->lock);
 	registry_each(set, request_commit);
 	committer_poke(set);
 	while (has_background_work(set)) {

@@ -12,6 +12,7 @@ enum {
 	SETS_WEIGHT = 1,
 	SETS_LIMIT = 2,
 	SETS_BYPASS = 4,
+	SETS_IMMUTABLE = 8,
 };
 
 /* The pattern ends at the first colon that is not escaped by a backslash. */
@@ -68,9 +69,13 @@ static int parse_option(char *option, struct image_policy *policy, struct error_
 		return parse_limit(value ?: "", &policy->limit, error_text) ?: SETS_LIMIT;
 	if (!strcasecmp(name, "bypass"))
 		return switch_parse(value ?: "yes", &policy->bypass, error_text) ?: SETS_BYPASS;
-	return error_text_set(
-		error_text, -EINVAL,
-		"'%s' is not weight=N, limit=SIZE or bypass; a colon in a pattern is \\:", name);
+	if (!strcasecmp(name, "immutable"))
+		return switch_parse(value ?: "yes", &policy->immutable, error_text)
+			       ?: SETS_IMMUTABLE;
+	return error_text_set(error_text, -EINVAL,
+			      "'%s' is not weight=N, limit=SIZE, bypass or immutable; a colon in a "
+			      "pattern is \\:",
+			      name);
 }
 
 /* Applies all options of a rule. Returns their SETS_ flags, or a negative errno. */
@@ -110,7 +115,8 @@ int rule_check(const char *rule, struct error_text *error_text)
 		return sets;
 	if (!sets || !*pattern)
 		return error_text_set(error_text, -EINVAL,
-				      "use PATTERN:weight=N, PATTERN:limit=SIZE or PATTERN:bypass");
+				      "use PATTERN:weight=N, PATTERN:limit=SIZE, PATTERN:bypass or "
+				      "PATTERN:immutable");
 	if (*pattern == '/' || !strncmp(pattern, "./", 2) || !strncmp(pattern, "../", 3) ||
 	    pattern[strlen(pattern) - 1] == '/')
 		return error_text_set(

@@ -1,6 +1,6 @@
 /*
  * Parses and matches the rules of the `image` setting. A rule is
- * PATTERN:weight=N:limit=SIZE:bypass, with at least one of the three options.
+ * PATTERN:weight=N:limit=SIZE:bypass:immutable, with at least one of the four options.
  */
 #pragma once
 
@@ -9,7 +9,7 @@
 struct image_policy {
 	unsigned int weight;
 	uint64_t limit; /* in bytes of cache; 0 means no limit */
-	bool bypass;
+	bool bypass, immutable;
 };
 
 /* Returns 0 for a valid rule. Otherwise it returns -EINVAL, and explains in `error_text`. */

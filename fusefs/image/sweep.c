@@ -3,13 +3,7 @@
  * are still at the path where they were last seen. The directory tree is walked only for the
  * others, which may just have moved.
  */
-#include <dirent.h>
-#include <fcntl.h>
-
 #include "image/internal.h"
-
-/* An image that has moved deeper than this counts as deleted, which costs only its digests. */
-#define MAX_DEPTH 64
 
 /* An indexed image, which may or may not still exist. */
 struct candidate {
@@ -23,7 +17,6 @@ struct sweep {
 	struct image_set *set;
 	struct candidate *all;
 	struct table missing; /* by inode */
-	bool incomplete;      /* storage failed, so being missing proves nothing */
 };
 
 static void add_candidate(const struct stored_image *image, void *context)
@@ -50,8 +43,10 @@ static bool is_present(struct image_set *set, const struct stored_image *image)
 	return registry_find(set, image->key);
 }
 
-static void note_file(struct sweep *sweep, const struct stat *status, const char *path)
+static void note_file(const struct stat *status, const char *path, void *context)
 {
+	struct sweep *sweep = context;
+
 	for (struct table_link *link = table_find(&sweep->missing, status->st_ino); link;
 	     link = table_find_next(link)) {
 		struct candidate *candidate = container_of(link, struct candidate, link);
@@ -68,39 +63,6 @@ static void note_file(struct sweep *sweep, const struct stat *status, const char
 						    : ctime == record->file_version.ctime))
 			candidate->found_at = must_format("%s", path);
 	}
-}
-
-static void note_failure(struct sweep *sweep)
-{
-	sweep->incomplete |= errno != ENOENT && errno != EACCES;
-}
-
-static void walk(struct sweep *sweep, int parent, const char *name, const char *prefix, int depth)
-{
-	int fd = openat(parent, name, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
-	DIR *directory = fd < 0 ? NULL : fdopendir(fd);
-	const struct dirent *entry;
-
-	if (!directory) {
-		note_failure(sweep);
-		close_pointee(&fd);
-		return;
-	}
-	while (!sweep->set->stopping && (entry = readdir(directory))) {
-		AUTO_FREE char *path =
-			must_format("%s%s%s", prefix, depth ? "/" : "", entry->d_name);
-		struct stat status;
-
-		if (!strcmp(entry->d_name, ".") || !strcmp(entry->d_name, ".."))
-			continue;
-		if (fstatat(fd, entry->d_name, &status, AT_SYMLINK_NOFOLLOW) < 0)
-			note_failure(sweep);
-		else if (S_ISREG(status.st_mode))
-			note_file(sweep, &status, path);
-		else if (S_ISDIR(status.st_mode) && depth < MAX_DEPTH)
-			walk(sweep, fd, entry->d_name, path, depth + 1);
-	}
-	closedir(directory);
 }
 
 /*
@@ -139,9 +101,8 @@ void sweep_deleted_images(struct image_set *set)
 	     candidate = candidate->next)
 		if (!is_present(set, &candidate->seen))
 			table_insert(&sweep.missing, &candidate->link, candidate->seen.key.inode);
-	if (sweep.missing.count)
-		walk(&sweep, set->root, ".", "", 0);
-	if (!sweep.incomplete && !set->stopping)
+	/* If storage fails during the walk, being missing proves nothing. */
+	if (sweep.missing.count && tree_walk(set, note_file, &sweep))
 		update_missing_records(&sweep);
 	table_clear(&sweep.missing);
 	while (sweep.all) {

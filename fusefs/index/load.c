@@ -27,11 +27,15 @@ static bool is_intact(struct pair_key key, const MDB_val *value, size_t min, siz
 
 int decode_record(struct pair_key key, const MDB_val *value, struct record *record, char *path)
 {
-	const uint8_t *bytes = value->mv_data;
+	const uint8_t *bytes = value->mv_data, *end = bytes + value->mv_size, *path_end;
 
 	if (!is_intact(key, value, RECORD_HEADER_BYTES, RECORD_HEADER_BYTES + PATH_MAX))
 		return MDB_CORRUPTED;
-	memcpy(record, bytes + CHECKSUM_BYTES, sizeof(*record));
+	memcpy(record, bytes + CHECKSUM_BYTES, RECORD_FIXED_BYTES);
+	path_end = memchr(bytes + RECORD_HEADER_BYTES, '\0', value->mv_size - RECORD_HEADER_BYTES);
+	record->promise = 0;
+	if (path_end && (size_t)(end - path_end) > sizeof(record->promise))
+		memcpy(&record->promise, path_end + 1, sizeof(record->promise));
 	if (path)
 		*(char *)mempcpy(path, bytes + RECORD_HEADER_BYTES,
 				 value->mv_size - RECORD_HEADER_BYTES) = '\0';

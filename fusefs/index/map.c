@@ -62,14 +62,15 @@ static bool still_holds(const struct record *record, const struct file_version *
 	       file_version->ctime <= record->expiry;
 }
 
-void map_adopt(struct map *map, const struct file_version *file_version)
+bool map_adopt(struct map *map, const struct file_version *file_version, uint64_t identity)
 {
 	struct record record;
 	int error = store_get_record(map->store, map->key, &record);
+	bool touched;
 	WITH_LOCK(&map->lock);
 
 	if (error == -ENOENT)
-		return;
+		return false;
 	map->state = RECORD_ORPHAN;
 	if (error) {
 		/*
@@ -78,19 +79,39 @@ void map_adopt(struct map *map, const struct file_version *file_version)
 		 * write to the index is.
 		 */
 		map->latest_expiry = store_last_written(map->store) + WRITE_INTENT_LIFETIME;
-		return;
+		return false;
 	}
 	map->latest_expiry = record.write_intents.changing ? record.expiry : 0;
-	if (!still_holds(&record, file_version)) {
+	touched = !still_holds(&record, file_version);
+	if (touched && !(identity && record.promise == identity &&
+			 differs_only_in_times(&record.file_version, file_version))) {
 		counter_add(COUNTER_INDEX_INVALIDATED, 1);
-		return;
+		return false;
 	}
 	map->state = RECORD_LIVE;
 	map->id = record.id;
 	map->known_blocks = record.known_blocks;
 	map->file_version = record.file_version;
+	map->promise = record.promise;
 	if (record.write_intents.changing)
 		recover_locked(map, &record, howmany(file_version->size, BLOCK_BYTES));
+	return touched;
+}
+
+void map_set_promise(struct map *map, uint64_t promise)
+{
+	WITH_LOCK(&map->lock);
+
+	if (promise != map->promise && map->state == RECORD_LIVE)
+		map_note_work(map);
+	map->promise = promise;
+}
+
+void map_note_touch(struct map *map)
+{
+	WITH_LOCK(&map->lock);
+
+	map_note_work(map);
 }
 
 void map_set_path(struct map *map, const char *path)

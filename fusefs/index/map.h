@@ -29,8 +29,18 @@ struct map_change {
 struct map *map_open(struct store *store, struct image_key key);
 void map_close(struct map *map);
 
-/* Takes over the stored digests if they still hold for this version of the file. Call it once. */
-void map_adopt(struct map *map, const struct file_version *file_version);
+/*
+ * Takes over the stored digests if they still hold for this version of the file. Call it once.
+ * `identity` is that of an immutable file, or 0. Returns true if the digests were taken over only
+ * because they were stored under that promise, though the file's times have moved since.
+ */
+bool map_adopt(struct map *map, const struct file_version *file_version, uint64_t identity);
+
+/* Sets the record's `promise`. */
+void map_set_promise(struct map *map, uint64_t promise);
+
+/* Has the record written again, since the file's version has moved and the digests still hold. */
+void map_note_touch(struct map *map);
 
 /* Sets the path that is stored in the image's record. */
 void map_set_path(struct map *map, const char *path);

@@ -11,7 +11,8 @@ void map_draft_record(struct map *map, struct draft *draft)
 	*record = (struct record){ .id = map->id,
 				   .file_version = map->file_version,
 				   .expiry = map->expiry,
-				   .write_intents = map->changed };
+				   .write_intents = map->changed,
+				   .promise = map->promise };
 	write_intents_unite(&record->write_intents, &map->frozen_changed);
 	write_intents_unite(&record->write_intents, &map->recent);
 	write_intents_unite(&record->write_intents, &map->older);

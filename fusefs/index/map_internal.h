@@ -50,6 +50,7 @@ struct map {
 	bool unstorable; /* a write failed; the map lives in memory until the image is closed */
 	uint64_t known_blocks;
 	struct file_version file_version; /* as of the last fsync */
+	uint64_t promise;
 	char *path;
 
 	struct pending active;

@@ -29,6 +29,12 @@ static inline bool file_version_equal(const struct file_version *left,
 	return !memcmp(left, right, sizeof(*left));
 }
 
+static inline bool differs_only_in_times(const struct file_version *left,
+					 const struct file_version *right)
+{
+	return left->size == right->size && left->birth == right->birth;
+}
+
 /* A write-intent mark covers one region of 63 MiB. A crash costs the marked regions' digests. */
 #define REGION_BLOCKS ((block_no)128 * CHUNK_BLOCKS)
 
@@ -47,6 +53,8 @@ struct record {
 	struct file_version file_version;    /* exact, unless write_intents.changing */
 	nanoseconds expiry;		     /* if changing, no change of ours has a later ctime */
 	struct write_intents write_intents;
+	/* The file's identity while it is immutable, and else 0. It is stored after the path. */
+	uint64_t promise;
 };
 
 /* Marks every region that the range touches. Sets `changing` even if the range is empty. */

@@ -70,7 +70,8 @@ static inline struct pair_key pair_key(uint64_t high, uint64_t low)
  */
 #define CHECKSUM_BYTES sizeof(uint64_t)
 #define CHUNK_HEADER_BYTES (CHECKSUM_BYTES + 2 * sizeof(chunk_bits))
-#define RECORD_HEADER_BYTES (CHECKSUM_BYTES + sizeof(struct record))
+#define RECORD_FIXED_BYTES offsetof(struct record, promise)
+#define RECORD_HEADER_BYTES (CHECKSUM_BYTES + RECORD_FIXED_BYTES)
 
 /*
  * Checksum manifests.

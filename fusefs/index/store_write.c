@@ -152,8 +152,16 @@ void store_put_record(struct store_batch *batch, struct image_key key, struct re
 		return;
 	record->known_blocks = old.known_blocks + batch->added_blocks;
 	record->manifest_sum = old.manifest_sum + batch->added_manifest_sum;
-	memcpy(bytes + CHECKSUM_BYTES, record, sizeof(*record));
+	memcpy(bytes + CHECKSUM_BYTES, record, RECORD_FIXED_BYTES);
 	memcpy(bytes + RECORD_HEADER_BYTES, path, length);
+	/* The first release takes the NUL for the path's end, and drops the promise when it writes.
+	 */
+	if (record->promise && length + sizeof(record->promise) < PATH_MAX) {
+		bytes[RECORD_HEADER_BYTES + length++] = '\0';
+		memcpy(bytes + RECORD_HEADER_BYTES + length, &record->promise,
+		       sizeof(record->promise));
+		length += sizeof(record->promise);
+	}
 	put(batch, batch->transaction.database->images, pair_key(key.filesystem, key.inode), bytes,
 	    RECORD_HEADER_BYTES + length);
 }

@@ -12,7 +12,7 @@
 #define SEND_TIMEOUT (5 * SECOND)
 
 struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
-			 struct guest_set *guests)
+			 struct tier *tier, struct guest_set *guests)
 {
 	struct peers *peers = must_alloc(sizeof(*peers));
 
@@ -21,6 +21,7 @@ struct peers *peers_open(const char *socket, const char *pool, struct cache *cac
 	peers->pool = must_format("%s", pool);
 	peers->instance = random_seed();
 	peers->cache = cache;
+	peers->tier = tier;
 	peers->guests = guests;
 	peers->socket = peers->express = -1;
 	pthread_mutex_init(&peers->lock, NULL);

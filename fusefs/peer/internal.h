@@ -19,6 +19,7 @@ struct peers {
 	char *path, *pool;
 	uint64_t instance;
 	struct cache *cache;
+	struct tier *tier;
 	struct guest_set *guests;
 	peers_digests_fn *digests;
 	void *context;
@@ -56,7 +57,7 @@ struct attachment {
 	/* Held while a frame is sent, since several threads send. */
 	pthread_mutex_t sending;
 	struct thread_group helpers;
-	atomic_uint lookups; /* threads that are looking up digests for peers */
+	atomic_uint lookups; /* threads that answer questions which may have to wait */
 };
 
 /* attach.c: sends a frame from any thread. A failure ends the attachment. */

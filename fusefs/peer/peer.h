@@ -9,6 +9,7 @@
 
 #include "common/proto/frame.h"
 #include "guest/guest.h"
+#include "tier/tier.h"
 
 struct peers;
 
@@ -20,11 +21,11 @@ typedef bool peers_digests_fn(void *context, const struct digests_question *ques
 			      struct content *contents);
 
 /*
- * `cache` and `guests` must stay valid until peers_close(). With an empty `socket` it never
+ * `cache`, `tier` and `guests` must stay valid until peers_close(). With an empty `socket` it never
  * attaches.
  */
 struct peers *peers_open(const char *socket, const char *pool, struct cache *cache,
-			 struct guest_set *guests);
+			 struct tier *tier, struct guest_set *guests);
 
 /* Starts the thread that attaches to peerd and answers its questions, until peers_stop(). */
 int peers_start(struct peers *peers, peers_digests_fn *digests, void *context);

@@ -1,10 +1,14 @@
 /*
- * Answers peers' questions from the cache, the guests' RAM and the index. It never reads an image.
+ * Answers peers' questions from the cache, the guests' RAM, the disk tier and the index. It never
+ * reads an image.
  */
 #include "common/stats/counters.h"
 #include "peer/internal.h"
 
-/* Looking up digests may have to wait for a stat, so each lookup has a thread, up to this many. */
+/*
+ * Looking up digests may have to wait for a stat, and reading the disk tier for its disk. So each
+ * such question has a thread, up to this many.
+ */
 #define MAX_LOOKUPS 32
 
 static void send_answer(struct attachment *attachment, const struct frame *question,
@@ -16,10 +20,15 @@ static void send_answer(struct attachment *attachment, const struct frame *quest
 			body, pieces);
 }
 
-/* Fills in the NULL entries of `blocks` that a guest has. Their bytes are put in `buffer`. */
-static void take_from_guests(struct peers *peers, const struct question *question,
-			     const void **blocks, struct buffer *buffer)
+/*
+ * Fills in the NULL entries of `blocks` that a guest or `tier` has. Their bytes are put in
+ * `buffer`. Returns what tier_fetch() does.
+ */
+static struct late_reads *take_uncached(struct peers *peers, struct tier *tier,
+					const struct question *question, const void **blocks,
+					struct buffer *buffer)
 {
+	struct late_reads *late;
 	struct wanted_block wanted[FRAME_MAX_BLOCKS];
 	size_t indexes[FRAME_MAX_BLOCKS], count = 0;
 
@@ -27,14 +36,19 @@ static void take_from_guests(struct peers *peers, const struct question *questio
 		if (!blocks[i])
 			indexes[count++] = i;
 	if (!count || !(*buffer = buffer_get(count * BLOCK_BYTES)).bytes)
-		return;
+		return NULL;
 	for (size_t i = 0; i < count; i++)
 		wanted[i] = (struct wanted_block){ .digest = &question->digests[indexes[i]],
 						   .destination = buffer->bytes + i * BLOCK_BYTES };
 	guests_fetch(peers->guests, NULL, wanted, count);
-	for (size_t i = 0; i < count; i++)
-		if (wanted[i].found)
-			blocks[indexes[i]] = wanted[i].destination;
+	late = tier_fetch(tier, wanted, count);
+	for (size_t i = 0; i < count; i++) {
+		if (!wanted[i].found)
+			continue;
+		blocks[indexes[i]] = wanted[i].destination;
+		tier_offer(tier, wanted[i].digest, wanted[i].destination, TIER_READ);
+	}
+	return late;
 }
 
 /* Prefetches the cache's entries a group at a time. Call it before looking up digest `i`. */
@@ -44,8 +58,11 @@ static void look_ahead(struct peers *peers, const struct digest *digests, size_t
 		cache_prefetch_digests(peers->cache, digests + i, MIN(PREFETCH_BLOCKS, count - i));
 }
 
-static void serve_blocks(struct attachment *attachment, const struct frame *frame)
+/* `tier` is NULL on the attachment's own thread, which must not wait for a disk. */
+static void serve_blocks(struct attachment *attachment, const struct frame *frame,
+			 struct tier *tier)
 {
+	CLEANUP(tier_await_late) struct late_reads *late = NULL;
 	const struct question *question = frame->body;
 	const bool fetch = frame->header.type == FRAME_FETCH;
 	struct peers *peers = attachment->peers;
@@ -70,7 +87,7 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 			blocks[i] = cache_open_pin(&pins[i], expanded.bytes + i * BLOCK_BYTES);
 	}
 	if (fetch)
-		take_from_guests(peers, question, blocks, &buffer);
+		late = take_uncached(peers, tier, question, blocks, &buffer);
 	i = 0;
 	for (uint64_t left = question->items; left; i++) {
 		answer.found |= (uint64_t)(blocks[i] != NULL) << item_take(&left);
@@ -128,27 +145,53 @@ static void run_lookup(void *argument)
 		    known ? 2 : 0);
 }
 
-static void serve_digests(struct attachment *attachment, const struct frame *frame)
+static void run_tier_fetch(void *argument)
+{
+	AUTO_FREE struct lookup *lookup = argument;
+
+	serve_blocks(lookup->attachment, &lookup->frame, lookup->attachment->peers->tier);
+	lookup->attachment->lookups--;
+}
+
+/* Returns false if there is no thread for the question. */
+static bool start_lookup(struct attachment *attachment, const struct frame *frame,
+			 void (*run)(void *))
 {
 	struct lookup *lookup = must_alloc(sizeof(*lookup) + frame->header.length);
 
 	lookup->attachment = attachment;
 	lookup->frame = (struct frame){ frame->header,
 					memcpy(lookup->body, frame->body, frame->header.length) };
-	if (++attachment->lookups > MAX_LOOKUPS ||
-	    thread_group_start(&attachment->helpers, "peer-lookup", run_lookup, lookup)) {
-		attachment->lookups--;
-		free(lookup);
-		send_answer(attachment, frame, FRAME_DIGESTS, NULL, 0);
-	}
+	if (++attachment->lookups <= MAX_LOOKUPS &&
+	    !thread_group_start(&attachment->helpers, "peer-lookup", run, lookup))
+		return true;
+	attachment->lookups--;
+	free(lookup);
+	return false;
+}
+
+static bool needs_tier(struct peers *peers, const struct frame *frame)
+{
+	const struct question *question = frame->body;
+
+	for (size_t i = 0; frame->header.type == FRAME_FETCH && i < item_count(question->items);
+	     i++)
+		if (tier_has(peers->tier, &question->digests[i]) &&
+		    !cache_hint(peers->cache, digest_key(&question->digests[i]), HINT_NONE))
+			return true;
+	return false;
 }
 
 void serve_question(struct attachment *attachment, const struct frame *frame)
 {
-	if (frame->header.type == FRAME_FETCH || frame->header.type == FRAME_KEEP)
-		serve_blocks(attachment, frame);
-	else if (frame->header.type == FRAME_ASK_DIGESTS)
-		serve_digests(attachment, frame);
-	else if (frame->header.type == FRAME_PEEKED)
+	if (frame->header.type == FRAME_FETCH || frame->header.type == FRAME_KEEP) {
+		if (!needs_tier(attachment->peers, frame) ||
+		    !start_lookup(attachment, frame, run_tier_fetch))
+			serve_blocks(attachment, frame, NULL);
+	} else if (frame->header.type == FRAME_ASK_DIGESTS) {
+		if (!start_lookup(attachment, frame, run_lookup))
+			send_answer(attachment, frame, FRAME_DIGESTS, NULL, 0);
+	} else if (frame->header.type == FRAME_PEEKED) {
 		note_direct_reads(attachment->peers, frame);
+	}
 }

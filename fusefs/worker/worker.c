@@ -1,7 +1,7 @@
 /*
- * The life of a worker. It opens the cache, index, guests, peers and images, serves the mount, and
- * closes them again at an unmount or an upgrade. supervisor/supervisor.c shows the messages that it
- * exchanges with the supervisor on the way.
+ * The life of a worker. It opens the cache, disk tier, index, guests, peers and images, serves the
+ * mount, and closes them again at an unmount or an upgrade. supervisor/supervisor.c shows the
+ * messages that it exchanges with the supervisor on the way.
  */
 #include "worker/worker.h"
 
@@ -13,7 +13,7 @@
 #include <sys/prctl.h>
 #include <sys/signalfd.h>
 
-#include "cache/memfd.h"
+#include "cache/adoption.h"
 #include "common/sys/daemon.h"
 #include "common/sys/memory.h"
 #include "config/state_dir.h"
@@ -21,6 +21,7 @@
 #include "fs/fs.h"
 #include "handover/fd_store.h"
 #include "supervisor/mount.h"
+#include "worker/inheritance.h"
 #include "worker/reclaim.h"
 
 /* How long guests are held up for requests in flight, before an upgrade is refused. */
@@ -40,7 +41,6 @@ struct worker {
 	struct control_target parts;
 	int state_lock, signals;
 	dev_t device;
-	bool has_old_cache;
 	struct reclaimer *reclaimer;
 	struct fs *fs;
 	struct control *control;
@@ -104,36 +104,6 @@ static void continue_counters(void)
 		fd_store_put(RECORD_COUNTERS, 0, counter_names, counter_names_bytes, fd);
 }
 
-/*
- * Creates the cache, and adopts the previous worker's blocks if it sealed them. A worker that
- * crashed has not, and whatever went wrong there may have damaged them.
- */
-static int open_cache(struct worker *worker)
-{
-	const struct link_message *old = fd_store_get(RECORD_ARENA);
-	bool passing = worker->start.pass_through;
-	int error = cache_create(passing ? 0 : config_cache_bytes(&worker->config),
-				 memory_physical(), &worker->parts.cache);
-
-	if (error)
-		return error;
-	worker->has_old_cache = old && !passing && cache_adopt(worker->parts.cache, old->fd);
-	fd_store_put(RECORD_ARENA, 0, NULL, 0, cache_memory(worker->parts.cache));
-	return 0;
-}
-
-/*
- * Frees the memory of a previous cache that was not adopted. Closing it is not enough: a peerd that
- * has hung still has it open, and would keep it in memory.
- */
-static void discard_old_cache(const struct worker *worker)
-{
-	const struct link_message *old = fd_store_get(RECORD_ARENA);
-
-	if (old && old->fd >= 0 && !worker->has_old_cache)
-		memfd_discard(old->fd);
-}
-
 static int open_parts(struct worker *worker, struct error_text *error_text)
 {
 	struct control_target *parts = &worker->parts;
@@ -148,15 +118,25 @@ static int open_parts(struct worker *worker, struct error_text *error_text)
 	parts->passing = passing;
 	worker->state_lock = take_fd(&fd_store_get(RECORD_STATE_LOCK)->fd);
 	continue_counters();
-	error = open_cache(worker)
+	error = cache_create(passing ? 0 : config_cache_bytes(config), memory_physical(),
+			     &parts->cache)
 			?: guest_set_open(parts->cache, (struct guest_options){ .scan = SCAN_OFF },
 					  &parts->guests);
+	if (!error && !passing && *config->disk_cache)
+		error = tier_open((struct tier_options){ config->disk_cache, parts->mount_point,
+							 config->disk_cache_size,
+							 config->disk_cache_shared },
+				  parts->cache, &parts->tier);
+	/* A later worker does not wait, since guests do, and it must serve even without the tier.
+	 */
+	if (!error && worker->start.generation == 1 && tier_await_open(parts->tier, error_text))
+		return -EBUSY;
 	if (!error) {
 		parts->store = passing ? store_open_none() : store_open(config->state_dir);
 		parts->peers = peers_open(passing ? "" : config->peerd_socket, config->pool,
-					  parts->cache, parts->guests);
-		error = image_set_open(parts->root, parts->store, parts->cache, parts->peers,
-				       &parts->images);
+					  parts->cache, parts->tier, parts->guests);
+		error = image_set_open(parts->root, parts->store, parts->cache, parts->tier,
+				       parts->peers, &parts->images);
 	}
 	if (!error && worker->start.after_crash)
 		image_set_expect_stray_writes(parts->images);
@@ -166,6 +146,8 @@ static int open_parts(struct worker *worker, struct error_text *error_text)
 		error = cache_start_maintenance(parts->cache)
 				?: reclaim_start(parts->cache, parts->guests, parts->images,
 						 &worker->reclaimer);
+	if (!error)
+		error = inheritance_take(parts->cache, parts->images, !passing);
 	return error ? error_text_set(error_text, error, "cannot set up the cache: %s",
 				      strerror(-error))
 		     : 0;
@@ -222,6 +204,12 @@ static bool on_message(struct worker *worker)
 	}
 	if (!message || message->header.type != LINK_RETIRE)
 		return false;
+	if (!tier_quiesce(worker->parts.tier)) {
+		error_text_set(&error_text, 0,
+			       "the disk tier does not answer, so this worker cannot exit");
+		refuse(&error_text);
+		return false;
+	}
 	/* Drain requests last, so that guests keep running during the other waits for storage. */
 	if (image_set_commit_within(worker->parts.images, 2 * DRAIN_TIMEOUT) &&
 	    control_pause(worker->control, DRAIN_TIMEOUT) && fs_drain(worker->fs, DRAIN_TIMEOUT))
@@ -255,6 +243,7 @@ static void close_parts(struct worker *worker, bool retiring)
 	if (!retiring)
 		state_dir_leaving(worker->state_lock);
 	control_stop(worker->control);
+	cache_stop_adopting(parts->cache);
 	/* The successor needs the records of the nodes and handles that fs_destroy() frees. */
 	fd_store_freeze(retiring);
 	fs_destroy(worker->fs);
@@ -264,10 +253,12 @@ static void close_parts(struct worker *worker, bool retiring)
 	image_set_close(parts->images);
 	peers_close(parts->peers);
 	store_close(parts->store);
+	tier_close(parts->tier, !retiring);
 	guest_set_close(parts->guests);
 	if (retiring)
-		cache_seal(parts->cache);
-	cache_destroy(parts->cache);
+		cache_leave(parts->cache);
+	else
+		cache_destroy(parts->cache);
 	free((char *)parts->image_dir);
 	free((char *)parts->mount_point);
 }
@@ -300,7 +291,7 @@ int worker_main(void)
 	if (read_settings(&worker, fd_store_get(RECORD_SETTINGS), &error_text) ||
 	    open_parts(&worker, &error_text) || start_serving(&worker, &error_text))
 		_exit(refuse(&error_text));
-	discard_old_cache(&worker);
+	inheritance_discard_rest();
 	fd_store_end_recovery();
 	daemon_leave(worker.start.detached);
 	link_send_type(WORKER_LINK, LINK_SERVING);

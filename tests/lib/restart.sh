@@ -12,6 +12,10 @@ kill_worker() { # [SIGNAL]
 	"$root/build/vmcachectl" -m "$mnt" get pool >/dev/null
 }
 
+await_adoption() {
+	wait_until 60 status_is '.cache.adopting | not'
+}
+
 upgrade_worker() {
 	"$root/build/vmcachectl" -m "$mnt" upgrade >/dev/null
 }

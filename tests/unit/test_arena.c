@@ -26,7 +26,7 @@ static void slots_of_every_size_do_not_overlap(void **state)
 		arena_free(arena, ids[i]);
 	}
 	assert_int_equal(arena_used(arena), 0);
-	arena_destroy(arena);
+	arena_destroy(arena, false);
 }
 
 static void a_lower_limit_dooms_extents_and_gives_them_back(void **state)
@@ -50,7 +50,7 @@ static void a_lower_limit_dooms_extents_and_gives_them_back(void **state)
 		count++;
 	assert_int_equal(count, 10);
 	assert_int_equal(arena_used(arena), 300 * KIB);
-	arena_destroy(arena);
+	arena_destroy(arena, false);
 }
 
 int main(void)

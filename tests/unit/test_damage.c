@@ -70,7 +70,7 @@ static struct map *adopt(struct store *store)
 	struct map *map = map_open(store, key);
 	struct file_version file_version = file_version_now();
 
-	map_adopt(map, &file_version);
+	map_adopt(map, &file_version, 0);
 	return map;
 }
 

@@ -4,6 +4,7 @@
 #include <sys/mman.h>
 #include <sys/wait.h>
 
+#include "cache/adoption.h"
 #include "cache/sharing.h"
 #include "common/sys/closer.h"
 #include "common/sys/descriptors.h"
@@ -165,8 +166,8 @@ static void nonsense_in_the_arena_is_survived(void **state)
 		for (size_t i = 0; i < ARRAY_SIZE(words); i++)
 			words[i] = i % 2 ? 0 : (1 << POSITION_BITS) + rand_r(&seed) % largest;
 		for (off_t extent = 1; extent <= 16; extent++)
-			assert_int_equal(pwrite(cache_memory(cache), words, sizeof(words),
-						extent * (off_t)EXTENT_BYTES),
+			assert_int_equal(pwrite(cache_memory(cache).fds[CACHE_ARENA], words,
+						sizeof(words), extent * (off_t)EXTENT_BYTES),
 					 sizeof(words));
 		assert_int_equal(count_found(200), 0);
 	}
@@ -185,7 +186,7 @@ static void other_files_and_other_versions_are_refused(void **state)
 	assert_null(
 		direct_read_open((int[]){ dup(fds[CACHE_ARENA]), open("/dev/zero", O_RDONLY) }));
 	descriptors_close(fds, CACHE_FILES);
-	assert_int_equal(pwrite(cache_memory(cache), &version, sizeof(version),
+	assert_int_equal(pwrite(cache_memory(cache).fds[CACHE_ARENA], &version, sizeof(version),
 				offsetof(struct arena_header, version)),
 			 sizeof(version));
 	assert_null(open_direct_reader());

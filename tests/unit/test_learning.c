@@ -48,10 +48,10 @@ static struct mount open_mount(const char *directory)
 					&mount.guests),
 			 0);
 	mount.store = store_open(directory);
-	mount.peers = peers_open("", "default", mount.cache, mount.guests);
-	assert_int_equal(
-		image_set_open(mount.root, mount.store, mount.cache, mount.peers, &mount.images),
-		0);
+	mount.peers = peers_open("", "default", mount.cache, NULL, mount.guests);
+	assert_int_equal(image_set_open(mount.root, mount.store, mount.cache, NULL, mount.peers,
+					&mount.images),
+			 0);
 	mount.backing = backing_open(openat(mount.root, "disk", O_RDWR));
 	assert_int_equal(image_open(mount.images, mount.backing.fd, &mount.image), 0);
 	/* This waits until the new file's version has settled, so that requests may learn. */

@@ -16,7 +16,7 @@ static struct map *adopt(struct store *store, struct file_version now)
 {
 	struct map *map = map_open(store, key);
 
-	map_adopt(map, &now);
+	map_adopt(map, &now, 0);
 	return map;
 }
 

@@ -6,21 +6,25 @@
 #include "cache/cache.h"
 #include "cache/codec.h"
 #include "common/base/buffer.h"
+#include "tier/tier.h"
 
 /* No data is served from these figures, so a fast hash can stand in for SHA-256. */
 static void add_block(struct survey *survey, struct distinct *seen, const uint8_t *block)
 {
 	uint8_t compressed[MAX_COMPRESSED_BYTES];
 	uint64_t weight;
+	size_t length;
 
 	if (!memcmp(block, zero_block, BLOCK_BYTES))
 		return;
 	survey->data_blocks++;
 	weight = distinct_add(seen, XXH3_64bits(block, BLOCK_BYTES));
 	survey->distinct_blocks += weight;
-	if (weight)
-		survey->compressed_bytes +=
-			weight * slot_bytes_for(block_compress(block, compressed) ?: BLOCK_BYTES);
+	if (!weight)
+		return;
+	length = block_compress(block, compressed) ?: BLOCK_BYTES;
+	survey->compressed_bytes += weight * slot_bytes_for(length);
+	survey->tier_bytes += weight * tier_cost_of(length);
 }
 
 int survey_file(struct survey *survey, const struct backing *backing, struct distinct *seen,

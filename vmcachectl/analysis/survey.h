@@ -9,6 +9,7 @@ struct survey {
 	uint64_t data_blocks;	   /* the blocks that are not all zeros */
 	uint64_t distinct_blocks;  /* of those, the ones that `seen` did not have */
 	uint64_t compressed_bytes; /* the size of their cache slots, after compression */
+	uint64_t tier_bytes;	   /* the space that they take in the disk tier */
 };
 
 typedef void survey_progress_fn(uint64_t offset, uint64_t read_bytes, void *context);

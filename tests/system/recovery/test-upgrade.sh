@@ -38,8 +38,10 @@ rm "$bin/vmcachefs"
 cp "$built" "$bin/vmcachefs"
 ctl upgrade
 assert_eq "$(stat -Lc %i "/proc/$(status .pid)/exe")" "$(stat -c %i "$bin/vmcachefs")" "the program"
+still_hits "straight after an upgrade"
+await_adoption
 assert_ge "$(status .cache.compressed_blocks)" 1000 "compressed blocks"
-still_hits "after an upgrade"
+still_hits "after the adoption"
 assert_eq "$(ctl get)" "$settings" "the settings"
 assert_eq "$(status .read_bytes.storage)" "$from_storage" "a counter"
 wait_until 5 status_is ".shares[].pid == $$"
@@ -57,6 +59,7 @@ if ! bin=${built%/*} sanitized; then
 	assert_fails "cannot set up the cache.*old program goes on" ctl upgrade
 fi
 still_hits "after failed upgrades"
+await_adoption
 
 # An image's blocks still count against its limit.
 ctl set image=disk:limit=1M
