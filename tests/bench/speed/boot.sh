@@ -36,7 +36,7 @@ memory_bytes() {
 		awk -v sum=$daemons '{ sum += $1 } END { printf "%.0f\n", sum }'
 }
 
-# Sets $drives.
+# Sets $drives, and for a mount its $settings.
 prepare() { # CONTENDER
 	local i
 	drives=()
@@ -50,23 +50,24 @@ prepare() { # CONTENDER
 		one-guest) drives=("$images/clone0,cache=none") ;;
 		page-cache) drives+=("$images/clone$i,cache=writeback") ;;
 		overlays) drives+=("$images/clone$i.qcow2,cache=writeback") ;;
-		vmcachefs) drives+=("$mnt/clone$i,cache=none") ;;
+		vmcachefs | with-tier) drives+=("$mnt/clone$i,cache=none") ;;
 		esac
 	done
 	drop_pages "$images"/*
-	if [ "$1" = vmcachefs ]; then
-		rm -rf "$state"
-		start_mount
-		ctl index "${drives[@]%,*}" >/dev/null
-		stop_mount
-		drop_pages "$state"/*.mdb
-		start_mount "cache_size=${BOOT_CACHE:-20M}${OPTIONS:+,$OPTIONS}"
-	fi
+	[[ $1 == @(vmcachefs|with-tier) ]] || return 0
+	rm -rf "$state"
+	start_mount
+	ctl index "${drives[@]%,*}" >/dev/null
+	stop_mount
+	drop_pages "$state"/*.mdb
+	settings=cache_size=${BOOT_CACHE:-20M}${OPTIONS:+,$OPTIONS}
+	[ "$1" != with-tier ] || settings+=,disk_cache=$work/tier,disk_cache_size=512M
+	start_mount "$settings"
 }
 
-boot_together() { # WORK CONTENDER
+# Boots the guests of $drives, records a sample, and kills them.
+boot_guests() { # WORK CONTENDER
 	local guests=() before began i
-	prepare "$2"
 	before=$(storage_bytes) began=$SECONDS
 	for i in "${!drives[@]}"; do
 		rm -f "$work/console$i"
@@ -84,12 +85,21 @@ boot_together() { # WORK CONTENDER
 	echo "$2: booted in $((SECONDS - began)) s"
 	kill "${guests[@]}"
 	wait "${guests[@]}" || true
-	[ "$2" != vmcachefs ] || stop_mount
-	rm "$images"/clone*
+}
+
+boot_together() { # WORK CONTENDER
+	prepare "$2"
+	if [ "$2" = with-tier ]; then
+		boot_guests first-boot "$2"
+		remount "$settings"
+	fi
+	boot_guests "$@"
+	[ ! -v "daemon_of[$mnt]" ] || stop_mount
+	rm -rf "$images"/clone* "$work/tier"
 }
 
 one_round() {
-	local contenders=(vmcachefs one-guest page-cache)
+	local contenders=(vmcachefs with-tier one-guest page-cache)
 	[ ${#rivals[@]} = 0 ] || contenders+=(overlays)
 	in_turn boot_together boot "${contenders[@]}"
 }

@@ -6,7 +6,8 @@ def summary: if length > 0 then { median: median, low: min, high: max } else nul
 def name: {
 	direct: "cache=none", "page-cache": "page cache", "storage-daemon": "qemu-storage-daemon",
 	"one-guest": "one guest", overlays: "qcow2 overlays", sha256: "SHA-256",
-	limit: "slower of disk and SHA-256", small: "small mount", "one-image": "one image"
+	limit: "slower of disk and SHA-256", small: "small mount", "one-image": "one image",
+	"no-tier": "no tier", "small-tier": "2 GiB"
 }[.] // .;
 
 def unit: {
