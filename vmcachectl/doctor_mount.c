@@ -56,7 +56,7 @@ static void check_worker(struct checkup *checkup, const char *mount_point, const
 		       "memory is short, so the cache is held to %s",
 		       SIZE_AT(status, "cache.limit"));
 	if (json_number_at(status, "index.broken_promises"))
-		report(checkup, "images", VERDICT_FAILURE,
+		report(checkup, "images", VERDICT_WARNING,
 		       "the log names them; take immutable out of their rule",
 		       "images that are set to be immutable have been changed behind the mount");
 	if (json_number_at(status, "storage_errors"))

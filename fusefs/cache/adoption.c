@@ -267,15 +267,14 @@ void cache_find_unadopted(struct cache *cache, struct wanted_block *wanted)
 
 void adoption_fit(struct cache *cache, uint64_t limit)
 {
-	struct adoption *adoption = cache->adoption;
 	struct old_extent extent;
 
 	/* The new arena's partly filled extents can briefly take more than has been freed. */
 	limit += limit / 256 + 2 * MIB;
 	while (cache->adopting &&
 	       arena_used(cache->arena) + cache->placement.unadopted_bytes > limit &&
-	       claim_extent(adoption, &extent))
-		free_extent(adoption, extent);
+	       claim_extent(cache->adoption, &extent))
+		free_extent(cache->adoption, extent);
 }
 
 void adoption_abandon(struct cache *cache)

@@ -52,6 +52,7 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 	struct fs *fs = fs_of(request);
 	bool moves_atime = !fs->no_atime && !(info->flags & O_NOATIME) &&
 			   access_time_begin(handle->node, request_context.began);
+	CLEANUP(tier_await_late) struct late_reads *late_reads = NULL;
 	int error = -EINVAL;
 
 	(void)id;
@@ -62,7 +63,7 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t size, off_t offset
 	request_locate(&request_context, handle->node->shown_inode, offset, size, false);
 	if (!is_misaligned(info, offset, size))
 		error = image_read(handle->image, &route.backing, &request_context, offset, size,
-				   deliver, request);
+				   deliver, request, &late_reads);
 	if (error)
 		reply_status(request, error);
 	if (moves_atime)

@@ -27,12 +27,6 @@
 #define COARSE_TICK (2 * SECOND)
 #define SERVER_CLOCK_SKEW (60 * SECOND)
 
-/*
- * How long nothing is learned after another writer's change to an open image. A write moves the
- * file version when it starts, so its data may still be landing after we have seen the version.
- */
-#define QUIET_TIME SECOND
-
 /* A burst ends after this pause, which leaves the other half of the window for the stat. */
 #define BURST_PAUSE (500 * MILLISECOND)
 /* On network storage, a change this soon after a burst's last write is taken for part of it. */
@@ -195,7 +189,8 @@ static void adopt_locked(struct image *image, const struct file_version *file_ve
 /* Whether an immutable image has only had its times changed. */
 static bool is_touch_locked(struct image *image, const struct file_version *file_version)
 {
-	return has_promise(image) && differs_only_in_times(file_version, &image->file_version) &&
+	return has_promise(image) && monotonic_now() >= image->forgives_at &&
+	       differs_only_in_times(file_version, &image->file_version) &&
 	       immutable_check_sample_locked(image, file_version->size) == PROMISE_KEPT;
 }
 
@@ -207,7 +202,7 @@ static void note_other_change_locked(struct image *image, const struct file_vers
 		counter_add(COUNTER_INDEX_INVALIDATED, !map_is_empty(image->map));
 		suspect_other_writer_locked(image);
 		/* The promise takes effect anew once the file is at rest, unless it is broken. */
-		image->immutable = image->immutable && image->promise_is_broken;
+		image->immutable = image->immutable && !has_promise(image);
 	}
 	set_file_version_locked(image, file_version);
 }
@@ -381,7 +376,8 @@ void coherence_report_stale(struct image *image, map_id id)
 	if (map_current(image->map) != id)
 		return;
 	invalidate_digests_locked(image);
-	image->promise_is_broken |= image->immutable;
+	if (image->immutable)
+		image->broken_identity = image->identity;
 	counter_add(COUNTER_INDEX_STALE, 1);
 	committer_poke(image->set);
 	WITH_LOCK(&image->set->lock);
@@ -418,7 +414,7 @@ int coherence_outdate_record(struct image *image, nanoseconds not_before)
 	nanoseconds wait = MIN(not_before - clock_now(CLOCK_REALTIME), 10 * SECOND);
 	nanoseconds deadline = monotonic_now() + MAX(wait, 0) + SERVER_CLOCK_SKEW;
 	struct file_version before = { 0 }, after = { 0 };
-	int error = take_file_version(image, &before);
+	int error = map_cancel_promise(image->map) ?: take_file_version(image, &before);
 
 	sleep_for(wait);
 	while (!error) {

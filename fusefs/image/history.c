@@ -80,8 +80,8 @@ static struct image_info describe_locked(struct image *image)
 	return info;
 }
 
-static void add_past(struct image_set *set, struct image_info info, unsigned int number,
-		     struct flush_errors errors)
+static struct past_image *add_past(struct image_set *set, struct image_info info,
+				   unsigned int number, struct flush_errors errors)
 {
 	struct past_image *past = must_alloc(sizeof(*past));
 
@@ -89,6 +89,7 @@ static void add_past(struct image_set *set, struct image_info info, unsigned int
 	past->info.opens = 0;
 	table_insert(&set->past, &past->link, info.key.inode);
 	TAILQ_INSERT_TAIL(&set->past_by_age, past, age);
+	return past;
 }
 
 void history_note(struct image *image)
@@ -137,6 +138,7 @@ void history_inherit(struct image_set *set)
 void history_save(struct image *image)
 {
 	struct image_set *set = image->set;
+	struct past_image *past;
 
 	ASSERT_LOCKED(&set->lock);
 	if (image->deleted) {
@@ -145,7 +147,8 @@ void history_save(struct image *image)
 	}
 	if (set->past.count >= MAX_PAST_IMAGES)
 		history_forget(set, TAILQ_FIRST(&set->past_by_age)->info.key);
-	add_past(set, describe_locked(image), image->number, image->flush_errors);
+	past = add_past(set, describe_locked(image), image->number, image->flush_errors);
+	past->broken_identity = image->broken_identity;
 	history_note(image);
 }
 
@@ -157,6 +160,7 @@ void history_restore(struct image *image)
 	if (!past)
 		return;
 	image->flush_errors = past->flush_errors;
+	image->broken_identity = past->broken_identity;
 	image->write_bytes = past->info.write_bytes;
 	for (int source = 0; source < SOURCE_COUNT; source++)
 		image->read_bytes[source] = past->info.read_bytes[source];

@@ -147,11 +147,12 @@ typedef void image_deliver_fn(void *context, const struct iovec *pieces, size_t 
 
 /*
  * Calls `deliver` once and returns 0, or returns a negative errno without calling it. The read is
- * short only at the end of the file.
+ * short only at the end of the file. Once the request has its reply, pass `late_reads`, which must
+ * start as NULL, to tier_await_late().
  */
 int image_read(struct image *image, const struct backing *backing,
 	       struct request_context *request_context, uint64_t offset, size_t length,
-	       image_deliver_fn *deliver, void *context);
+	       image_deliver_fn *deliver, void *context, struct late_reads **late_reads);
 
 /* Sends a write's reply. */
 typedef void image_acknowledge_fn(void *context);

@@ -37,8 +37,7 @@ static uint64_t file_identity(int fd)
 
 	if (!statx(fd, "", AT_EMPTY_PATH, STATX_BTIME, &status) && status.stx_mask & STATX_BTIME)
 		birth = statx_time(status.stx_btime);
-	/* A FUSE handle has only the server's node number, which its next run may give out again.
-	 */
+	/* A FUSE handle is just the server's node number, which its next run may use again. */
 	if (fstatfs(fd, &filesystem) < 0 || filesystem.f_type == FUSE_SUPER_MAGIC ||
 	    name_to_handle_at(fd, "", &named.handle, &mount, AT_EMPTY_PATH) < 0)
 		named.handle.handle_bytes = 0;
@@ -128,7 +127,7 @@ enum promise_verdict immutable_check_sample_locked(struct image *image, uint64_t
 	if (sample->verdict != PROMISE_BROKEN)
 		return sample->verdict;
 	counter_add(COUNTER_INDEX_BROKEN_PROMISES, 1);
-	image->promise_is_broken = true;
+	image->broken_identity = image->identity;
 	WITH_LOCK(&image->set->lock);
 
 	log_warning("%s is set to be immutable, but its bytes have changed, and its digests are "
@@ -152,8 +151,10 @@ static void probe_file(void *argument)
 static void find_identity(void *argument)
 {
 	struct image *image = argument;
+	uint64_t identity = file_identity(image->fd);
 
-	image->identity = file_identity(image->fd);
+	if (identity)
+		image->identity = key_hash(identity, store_promise_epoch(image->set->store)) | 1;
 }
 
 uint64_t immutable_identity_locked(struct image *image)
@@ -182,6 +183,10 @@ void immutable_follow_locked(struct image *image, bool version_is_fresh)
 		   monotonic_now() >= image->quiet_at) {
 		task_call(probe_file, &probe);
 		image->immutable = !probe.has_writer;
+		/* A writer that takes no lock shows itself only by going on to write. */
+		if (map_promise(image->map) != identity &&
+		    llabs(clock_now(CLOCK_REALTIME) - image->file_version.mtime) < QUIET_TIME)
+			image->forgives_at = image->file_version_seen_at + QUIET_TIME;
 	}
 	if (image->adopted)
 		map_set_promise(image->map, has_promise(image) ? identity : 0);

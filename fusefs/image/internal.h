@@ -59,8 +59,11 @@ struct image {
 	/* The map has been given the first file version; see map_adopt(). */
 	bool adopted;
 	/* See immutable.c. */
-	bool identity_is_known, promise_is_broken;
+	bool identity_is_known;
 	uint64_t identity;
+	nanoseconds forgives_at; /* an earlier change is not taken for a touch */
+	/* That of the file whose promise was broken, or 0. It is kept after the last close. */
+	_Atomic uint64_t broken_identity;
 	/* These are written under file_version_lock, and may be read without it. */
 	atomic_bool immutable;
 	atomic_bool in_burst; /* our changes have moved the file version since it was read */
@@ -118,6 +121,7 @@ struct past_image {
 	struct image_info info;
 	unsigned int number;
 	struct flush_errors flush_errors;
+	uint64_t broken_identity;
 };
 
 /* The digests that were taken from peers, for all images. See remote_digests.c. */
@@ -254,6 +258,12 @@ void history_clear(struct image_set *set);
 
 /* coherence.c */
 
+/*
+ * How long nothing is learned after another writer's change to an open image. A write moves the
+ * file version when it starts, so its data may still be landing after we have seen the version.
+ */
+#define QUIET_TIME SECOND
+
 /* Revalidates if that is due, or if `end` lies past the known size. */
 int coherence_check(struct image *image, uint64_t end);
 
@@ -310,13 +320,12 @@ void coherence_end_change(const struct change *change, int error, uint64_t end);
  */
 int coherence_outdate_record(struct image *image, nanoseconds not_before);
 
-/* immutable.c. The functions that end in _locked need file_version_lock, and may wait for storage.
- */
+/* immutable.c. Those that end in _locked need file_version_lock, and may wait for storage. */
 
 /* Whether a change of the file's times alone is to be taken for a touch. Hold file_version_lock. */
 static inline bool has_promise(const struct image *image)
 {
-	return image->immutable && !image->promise_is_broken;
+	return image->immutable && image->broken_identity != image->identity;
 }
 
 /* Returns the file's identity if the rules make it immutable and its storage gives one, or else 0.

@@ -252,10 +252,14 @@ static int take_from_storage(struct read *read)
 	if (!count)
 		return 0;
 	error = backing_read(&read->image->io, read->backing, runs, count);
-	if (error)
+	if (error) {
 		coherence_note_error(read->image, read->backing, error);
-	else
-		peers_note_storage(read->image->set->peers, monotonic_now() - began, blocks);
+	} else {
+		nanoseconds time = monotonic_now() - began;
+
+		peers_note_storage(read->image->set->peers, time, blocks);
+		tier_note_storage(read->image->set->tier, time);
+	}
 	for (size_t i = 0; i < count && !error; i++)
 		error = accept_run(read, &runs[i]);
 	/*
@@ -361,9 +365,8 @@ static int read_once(struct read *read, size_t length, image_deliver_fn *deliver
 
 int image_read(struct image *image, const struct backing *backing,
 	       struct request_context *request_context, uint64_t offset, size_t length,
-	       image_deliver_fn *deliver, void *context)
+	       image_deliver_fn *deliver, void *context, struct late_reads **late_reads)
 {
-	struct late_reads *late_reads;
 	struct read read;
 	int error;
 
@@ -383,13 +386,12 @@ int image_read(struct image *image, const struct backing *backing,
 	read.use_index = !read.bypass;
 	read.late_reads = NULL;
 	error = read_once(&read, length, deliver, context);
-	late_reads = read.late_reads;
+	*late_reads = read.late_reads;
 	if (error == -EAGAIN) {
 		read.use_index = false;
 		error = read_once(&read, length, deliver, context);
 	}
 	range_release(&read.hold);
-	tier_await_late(&late_reads);
 	return error;
 }
 

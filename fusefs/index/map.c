@@ -82,6 +82,7 @@ bool map_adopt(struct map *map, const struct file_version *file_version, uint64_
 		return false;
 	}
 	map->latest_expiry = record.write_intents.changing ? record.expiry : 0;
+	map->has_stored_promise = record.promise;
 	touched = !still_holds(&record, file_version);
 	if (touched && !(identity && record.promise == identity &&
 			 differs_only_in_times(&record.file_version, file_version))) {
@@ -96,6 +97,13 @@ bool map_adopt(struct map *map, const struct file_version *file_version, uint64_
 	if (record.write_intents.changing)
 		recover_locked(map, &record, howmany(file_version->size, BLOCK_BYTES));
 	return touched;
+}
+
+uint64_t map_promise(struct map *map)
+{
+	WITH_LOCK(&map->lock);
+
+	return map->promise;
 }
 
 void map_set_promise(struct map *map, uint64_t promise)

@@ -36,7 +36,8 @@ void map_close(struct map *map);
  */
 bool map_adopt(struct map *map, const struct file_version *file_version, uint64_t identity);
 
-/* Sets the record's `promise`. */
+/* These get and set the record's `promise`. */
+uint64_t map_promise(struct map *map);
 void map_set_promise(struct map *map, uint64_t promise);
 
 /* Has the record written again, since the file's version has moved and the digests still hold. */
@@ -83,6 +84,12 @@ bool map_begin_change(struct map *map, struct map_change *change);
  */
 int map_protect_change(struct map *map, const struct map_change *change, nanoseconds *not_before);
 void map_end_change(struct map *map, struct map_change *change);
+
+/*
+ * A stored promise would forgive the new ctime, so call this first. It fails only if the record is
+ * known to have had one.
+ */
+int map_cancel_promise(struct map *map);
 
 /* Says that the stored record no longer fits the file, so changes need no more protection. */
 void map_disown(struct map *map);

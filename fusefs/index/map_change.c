@@ -196,6 +196,14 @@ void map_end_change(struct map *map, struct map_change *change)
 	note_change_locked(map, change);
 }
 
+int map_cancel_promise(struct map *map)
+{
+	int error = store_cancel_promises(map->store);
+	WITH_LOCK(&map->lock);
+
+	return map->has_stored_promise ? error : 0;
+}
+
 void map_disown(struct map *map)
 {
 	WITH_LOCK(&map->lock);

@@ -19,6 +19,7 @@ void map_draft_record(struct map *map, struct draft *draft)
 	*(char *)mempcpy(draft->path, map->path, strnlen(map->path, PATH_MAX - 1)) = '\0';
 	/* From here on, a change to a digest that this record does not mark waits for `writing`. */
 	map->state = RECORD_LIVE;
+	map->has_stored_promise |= record->promise != 0;
 	write_intents_intersect(&map->durable, &record->write_intents);
 	if (record->write_intents.changing)
 		map->latest_expiry = MAX(map->latest_expiry, record->expiry);

@@ -51,6 +51,7 @@ struct map {
 	uint64_t known_blocks;
 	struct file_version file_version; /* as of the last fsync */
 	uint64_t promise;
+	bool has_stored_promise; /* since it was opened, so the record may still have one */
 	char *path;
 
 	struct pending active;

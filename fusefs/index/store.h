@@ -16,7 +16,14 @@ struct store;
 struct store *store_open(const char *state_dir);
 
 /* Returns a store that finds nothing and refuses every write, without touching the file. */
-struct store *store_open_none(void);
+struct store *store_open_none(const char *state_dir);
+
+/*
+ * A record's promise includes the epoch, which is constant while the store is open.
+ * store_cancel_promises() gives the next one that is opened another, also after a power cut.
+ */
+uint64_t store_promise_epoch(struct store *store);
+int store_cancel_promises(struct store *store);
 
 /*
  * Returns the wall-clock time at which the latest commit began, or else when the store was opened.

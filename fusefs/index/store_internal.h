@@ -22,6 +22,7 @@ struct store {
 	_Atomic nanoseconds written_at;
 	struct database *_Atomic current; /* NULL if the index is bypassed */
 	atomic_bool has_garbage;
+	_Atomic uint64_t promise_epoch;	   /* 0 until it has been read */
 	const char *_Atomic trouble;	   /* lasts until the store is closed */
 	const char *_Atomic write_trouble; /* lasts until a write succeeds */
 

@@ -62,14 +62,14 @@ static void start_anew(struct store *store, const char *name, bool other_format)
 		    other_format ? "has another format" : "is damaged", ASIDE_NAME);
 }
 
-struct store *store_open_none(void)
+struct store *store_open_none(const char *state_dir)
 {
 	struct store *store = must_alloc(sizeof(*store));
 
-	store->directory = -1;
 	store->written_at = clock_now(CLOCK_REALTIME);
 	pthread_mutex_init(&store->renewing, NULL);
 	pthread_mutex_init(&store->doubting, NULL);
+	store->directory = checked(open(state_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC));
 	return store;
 }
 
@@ -80,15 +80,14 @@ nanoseconds store_last_written(struct store *store)
 
 struct store *store_open(const char *state_dir)
 {
-	struct store *store = store_open_none();
+	struct store *store = store_open_none(state_dir);
 	int error;
 
 	faults_install();
 	store->path = must_format("%s/" INDEX_NAME, state_dir);
 	store->has_garbage = true;
-	store->directory = open(state_dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	if (store->directory < 0)
-		bypass(store, strerror(errno));
+		bypass(store, strerror(-store->directory));
 	else if (!faccessat(store->directory, CRASHED_NAME, F_OK, 0))
 		start_anew(store, CRASHED_NAME, false);
 	else if (is_damage(error = open_durably(store)))

@@ -1,8 +1,10 @@
-/* The disk tier's directory and its two files: the lock, their privacy, their space and their I/O.
- */
+/* The disk tier's directory and its two files: their lock, privacy, space and I/O. */
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/fiemap.h>
+#include <linux/fs.h>
 #include <sys/file.h>
+#include <sys/ioctl.h>
 #include <sys/statvfs.h>
 
 #include "common/stats/counters.h"
@@ -80,6 +82,11 @@ static bool open_file(struct tier *tier, enum tier_file file)
 		return give_up(tier, names[file], "it is not a file of this user alone");
 	if (status.st_mode & 077 && fchmod(fd, 0600) < 0)
 		return give_up(tier, names[file], strerror(errno));
+	/*
+	 * ext4 reads a missing part of the extent tree even for RWF_NOWAIT, which would block a
+	 * runner on this disk. So have it keep the whole tree in memory.
+	 */
+	ioctl(fd, FS_IOC_FIEMAP, &(struct fiemap){ .fm_length = 1, .fm_flags = FIEMAP_FLAG_CACHE });
 	if (tier->fds[file] < 0)
 		tier->fds[file] = take_fd(&fd);
 	else if (dup3(fd, tier->fds[file], O_CLOEXEC) < 0)

@@ -93,11 +93,13 @@ struct tier {
 	_Atomic uint32_t victim; /* the segment to reuse next, or NO_SEGMENT while there is room */
 	_Atomic uint64_t recent_uses; /* since the counts were last halved */
 	atomic_uint late_reads;
+	atomic_bool paused;			      /* see tier_quiesce() */
+	_Atomic nanoseconds latency, storage_latency; /* moving averages of reads */
 	_Atomic nanoseconds reads_resume_at, writes_resume_at;
 	_Atomic nanoseconds io_began; /* of the thread's present system call, or 0 */
 	_Atomic nanoseconds trouble_at[TROUBLES];
 
-	/* Guards the next fields, and changes of `state`. Nothing is locked under it. */
+	/* Guards the next fields, and changes of `state`. Only buffer_get() locks under it. */
 	pthread_mutex_t lock;
 	struct wait_queue work, progress; /* for the tier's thread, and for those who wait for it */
 	STAILQ_HEAD(, batch) queue;
@@ -147,8 +149,7 @@ void files_close(struct tier *tier);
 /* Makes new files if one has been deleted. Returns whether one had. */
 bool files_replace_deleted(struct tier *tier);
 
-/* Buffers, offsets and lengths are multiples of a block. What is past a file's end reads as zeros.
- */
+/* Buffers, offsets and lengths are multiples of a block. Past a file's end there are zeros. */
 bool files_read(struct tier *tier, enum tier_file file, void *bytes, size_t length,
 		uint64_t offset);
 bool files_write(struct tier *tier, enum tier_file file, const void *bytes, size_t length,
@@ -174,8 +175,7 @@ bool segment_read_toc(struct tier *tier, uint32_t segment, struct toc *toc);
 /* Chooses the next victim anew, and lets the tier grow again if its disk has room. */
 void segments_review(struct tier *tier);
 
-/* Returns a free segment or else the victim, to follow the open one; or NO_SEGMENT after a fault.
- */
+/* Returns the segment to open next: a free one, the victim, or NO_SEGMENT after a fault. */
 uint32_t segment_find_room(struct tier *tier);
 
 /*

@@ -40,7 +40,8 @@ static bool accepts_blocks(const struct tier *tier)
 {
 	nanoseconds resumes_at = tier->writes_resume_at;
 
-	return tier->state != TIER_UNUSABLE && (!resumes_at || monotonic_now() >= resumes_at);
+	return tier->state != TIER_UNUSABLE && !tier->paused &&
+	       (!resumes_at || monotonic_now() >= resumes_at);
 }
 
 /*

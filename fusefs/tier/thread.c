@@ -8,7 +8,7 @@
 #define TICK SECOND
 #define ANNOUNCE_INTERVAL (2 * MILLISECOND)
 
-/* A power cut loses the blocks of about this long. */
+/* Unless the writes never pause, a power cut loses the blocks of about this long. */
 #define SYNC_INTERVAL (10 * SECOND)
 
 /* The counts are halved after this many reads for each block that the tier can hold. */
@@ -56,7 +56,7 @@ static struct turn await_turn(struct tier *tier, struct pacing pacing, nanosecon
 		write_at = next_write_at(tier, pacing);
 		if (monotonic_now() < write_at)
 			write_at = MIN(write_at, deadline);
-		else if (!(turn.batch = queue_take_locked(tier, false)))
+		else if (tier->paused || !(turn.batch = queue_take_locked(tier, false)))
 			write_at = deadline;
 	} while (!turn.batch &&
 		 (wait_queue_wait(&tier->work, &tier->lock, write_at) || write_at < deadline));
@@ -127,8 +127,11 @@ static void serve(struct tier *tier)
 
 	while (!turn.stopping && tier->state == TIER_READY) {
 		turn = await_turn(tier, pacing,
-				  announce_some(tier) ? monotonic_now() + ANNOUNCE_INTERVAL
-						      : tick_at);
+				  !tier->paused && announce_some(tier)
+					  ? monotonic_now() + ANNOUNCE_INTERVAL
+					  : tick_at);
+		if (turn.stopping && tier->paused)
+			break;
 		if (turn.batch) {
 			uint64_t before = counter_value(COUNTER_DISK_WRITTEN_BYTES);
 
@@ -140,8 +143,10 @@ static void serve(struct tier *tier)
 		}
 		if (turn.stopping || monotonic_now() < tick_at)
 			continue;
-		tend(tier);
 		tick_at = monotonic_now() + TICK;
+		if (tier->paused)
+			continue;
+		tend(tier);
 		/* A sync would stop the writes for a while, so it waits until they have paused. */
 		if (monotonic_now() >= sync_at && monotonic_now() - pacing.began > TICK / 4) {
 			files_sync(tier);

@@ -183,7 +183,16 @@ bool tier_drop(struct tier *tier)
 
 bool tier_quiesce(struct tier *tier)
 {
-	return !tier || (ask(tier, REQUEST_FLUSH) && !tier->late_reads);
+	if (!tier)
+		return true;
+	tier->paused = true;
+	return ask(tier, REQUEST_FLUSH) && !tier->late_reads;
+}
+
+void tier_resume(struct tier *tier)
+{
+	if (tier)
+		tier->paused = false;
 }
 
 static const char *current_trouble(struct tier *tier)

@@ -71,6 +71,9 @@ struct late_reads;
 struct late_reads *tier_fetch(struct tier *tier, struct wanted_block *blocks, size_t count);
 void tier_await_late(struct late_reads **late);
 
+/* Records how long a read from storage took. A tier that is far slower is passed over. */
+void tier_note_storage(struct tier *tier, nanoseconds time);
+
 enum tier_use {
 	TIER_BACKUP, /* admitted only while there is room, and not counted as a use */
 	TIER_READ,
@@ -84,20 +87,25 @@ enum tier_use {
 void tier_offer(struct tier *tier, const struct digest *digest, const void *block,
 		enum tier_use use);
 
-/* Like tier_offer() with TIER_WARM, for a block that it has. Returns false if it lacks the block.
- */
+/* Like tier_offer() with TIER_WARM, for a block that it has. Returns false for any other. */
 bool tier_keep(struct tier *tier, const struct digest *digest);
 
 /* Waits briefly for room in the queue. Returns false if it is worth waiting longer. */
 bool tier_await_room(struct tier *tier);
 
 /*
- * tier_sync() makes the queued blocks durable, and tier_drop() deletes all blocks. tier_quiesce()
- * prepares for a quick tier_close(). Each returns false if the disk does not answer.
+ * tier_sync() makes the queued blocks durable, and tier_drop() deletes all blocks. Each returns
+ * false if the disk does not answer.
  */
 bool tier_sync(struct tier *tier);
 bool tier_drop(struct tier *tier);
+
+/*
+ * Writes what is queued, and then leaves the disk alone until tier_resume(), so that tier_close()
+ * cannot keep guests waiting. Returns false if the disk does not answer.
+ */
 bool tier_quiesce(struct tier *tier);
+void tier_resume(struct tier *tier);
 
 enum tier_state {
 	TIER_OFF,

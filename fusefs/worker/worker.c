@@ -127,12 +127,11 @@ static int open_parts(struct worker *worker, struct error_text *error_text)
 							 config->disk_cache_size,
 							 config->disk_cache_shared },
 				  parts->cache, &parts->tier);
-	/* A later worker does not wait, since guests do, and it must serve even without the tier.
-	 */
+	/* A later worker does not wait, since guests do, and must serve even without a tier. */
 	if (!error && worker->start.generation == 1 && tier_await_open(parts->tier, error_text))
 		return -EBUSY;
 	if (!error) {
-		parts->store = passing ? store_open_none() : store_open(config->state_dir);
+		parts->store = (passing ? store_open_none : store_open)(config->state_dir);
 		parts->peers = peers_open(passing ? "" : config->peerd_socket, config->pool,
 					  parts->cache, parts->tier, parts->guests);
 		error = image_set_open(parts->root, parts->store, parts->cache, parts->tier,
@@ -207,6 +206,7 @@ static bool on_message(struct worker *worker)
 	if (!tier_quiesce(worker->parts.tier)) {
 		error_text_set(&error_text, 0,
 			       "the disk tier does not answer, so this worker cannot exit");
+		tier_resume(worker->parts.tier);
 		refuse(&error_text);
 		return false;
 	}
@@ -215,6 +215,7 @@ static bool on_message(struct worker *worker)
 	    control_pause(worker->control, DRAIN_TIMEOUT) && fs_drain(worker->fs, DRAIN_TIMEOUT))
 		return true;
 	control_resume(worker->control);
+	tier_resume(worker->parts.tier);
 	refuse(&error_text);
 	return false;
 }

@@ -34,7 +34,7 @@ faulty_images() { # SIZE [SECTOR_BYTES]
 	mounts+=("$images")
 }
 
-begin_fault() { # read|write|flush|stall
+begin_fault() { # read|write|flush|stall|slow
 	: >"$faults/$1"
 }
 

@@ -7,6 +7,7 @@
  *   write   writes store their first half, and fail
  *   flush   the next flush fails, loses what it should have saved, and deletes that file
  *   stall   every request waits
+ *   slow    every request takes 0.3 s
  *
  *   faulty_disk FILE MOUNTPOINT FAULTS SEED
  */
@@ -39,6 +40,8 @@ static bool has_fault(const char *name)
 
 static bool fails(const char *name)
 {
+	if (has_fault("slow"))
+		usleep(300000);
 	while (has_fault("stall"))
 		usleep(20000);
 	return has_fault(name);

@@ -99,11 +99,12 @@ static void take_first_byte(void *letter, const struct iovec *pieces, size_t cou
 static char read_letter(struct mount *mount, uint64_t offset, size_t length)
 {
 	CLEANUP(request_end) struct request_context request_context;
+	CLEANUP(tier_await_late) struct late_reads *late_reads = NULL;
 	char letter = '\0';
 
 	request_begin(mount->guests, 0, &request_context);
 	image_read(mount->image, &mount->backing, &request_context, offset, length, take_first_byte,
-		   &letter);
+		   &letter, &late_reads);
 	return letter;
 }
 

@@ -28,6 +28,7 @@ read_base() { # MEBIBYTES_FROM_STORAGE WHAT
 cache_base() {
 	ctl warm "$mnt/_base/one" >/dev/null
 	wait_until 30 is_immutable _base/one
+	ctl sync
 }
 
 # The rule also protects an image that is touched before it is next opened.
@@ -109,7 +110,29 @@ put "$work/base" $((2 * MiB)) <"$work/block"
 read_base 8 "a broken promise"
 assert_eq "$(status .index.broken_promises)" 1 "broken promises"
 grep -q "_base/one is set to be immutable, but its bytes have changed" "$work/daemon.log"
-assert_fails "set to be immutable have been changed" ctl doctor
+grep -q "set to be immutable have been changed" <<<"$(ctl doctor)"
+
+# The promise stays broken after the last close, so a small edit is no longer forgiven.
+ctl warm "$mnt/_base/one" >/dev/null
+ctl sync
+edit() { # FILE MEBIBYTE
+	head -c 4096 /dev/urandom | tee "$work/block" | put "$1" $(($2 * MiB)) conv=fsync
+	put "$work/base" $(($2 * MiB)) <"$work/block"
+}
+edit "$base" 3
+read_base 8 "an edit after a broken promise"
+
+# A worker that only passes through cannot take the promise out of the index.
+remount "$rule"
+cache_base
+ulimit -c 0
+for _ in 1 2 3; do
+	kill_worker USR2
+done
+edit "$mnt/_base/one" 4
+upgrade_worker
+ctl warm "$mnt/plain" >/dev/null
+read_base 8 "written by a pass-through worker"
 
 ctl set 'image=_base/*:immutable=no'
 put "$mnt/_base/one" 0 <"$work/base"

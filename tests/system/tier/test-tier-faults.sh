@@ -57,6 +57,18 @@ await_tier
 ctl drop >/dev/null
 assert_device_reads 0 0 "after the stall" read_disk disk
 
+# Slow, though every read stays below the timeout. Without the pause this would take ten minutes.
+fresh_log
+ctl drop >/dev/null
+begin_fault slow
+before=$(status .read_bytes.disk)
+dd if="$mnt/disk" bs=4k status=none | cmp - "$work/disk"
+end_fault slow
+assert_le $(($(status .read_bytes.disk) - before)) $MiB "bytes from a slow disk"
+is_troubled "too slow" || fail "status does not show the slow disk"
+upgrade_worker
+await_tier
+
 # Gone: every request fails.
 fresh_log
 ctl drop >/dev/null
