@@ -25,7 +25,7 @@ until is_ready; do
 done
 
 if [ "$round" = 1 ]; then
-	vmcachectl warm --disk /mnt/kept >/dev/null
+	vmcachectl warm --disk /mnt/kept >/tmp/said 2>&1
 	vmcachectl sync
 else
 	echo "The synced blocks come from the tier"
@@ -37,11 +37,11 @@ fi
 
 # The rate keeps the tier writing until the power goes.
 if [ "$round" -le "$cuts" ]; then
-	vmcachectl index "/mnt/new$round" >/dev/null
+	vmcachectl index "/mnt/new$round" >/tmp/said 2>&1
 	vmcachectl sync
 	vmcachectl set disk_cache_rate=2M
 	before=$(figure disk_admitted_total)
-	vmcachectl warm --disk "/mnt/new$round" >/dev/null &
+	vmcachectl warm --disk "/mnt/new$round" >/tmp/said 2>&1 &
 	until [ "$(figure disk_admitted_total)" -gt $((before + 512)) ]; do
 		sleep 0.1
 	done

@@ -29,10 +29,10 @@ tell idle read 0 256
 terminal new-session -d -x 80 -y 24 "stty -g >'$work/before'; '$bin/vmcachectl' -m '$mnt' top \
 	--interval 0.3; result=\$?; stty -g | cmp - '$work/before' && echo ended with \$result; read -r"
 
-busy="^ *${pid_of[busy]} +[0-9.]+[KMG] +[0-9.]+K? +[0-9.]+[um]s +- +100% +- +- +- +0 +- 数据库服务器数据\$"
+busy="^ *${pid_of[busy]} +[0-9.]+[KMG] +[0-9.]+K? +[0-9.]+[um]s +- +100% +- +- +- +- +0 +- 数据库服务器\$"
 wait_until 30 reads_and_shows "$busy"
 cat "$work/screen"
-grep -A1 -E -- "$busy" "$work/screen" | grep -qE "^ *${pid_of[idle]} +0 +0 .* idle-with-a-name-\$" ||
+grep -A1 -E -- "$busy" "$work/screen" | grep -qE "^ *${pid_of[idle]} +0 +0 .* idle-with-a-\$" ||
 	fail "the idle guest is not on the next line, cut at 80 columns"
 grep -qE '^from .* cache 100% ' "$work/screen" || fail "the mount's sources are wrong"
 grep -qE '^read .* median +[0-9.]+[um]s' "$work/screen" || fail "the mount has no latency"

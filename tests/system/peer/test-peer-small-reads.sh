@@ -85,6 +85,7 @@ freeze "${peerd_of[1]}"
 arena=$(open_files 1 vmcachefs-arena)
 assert_ge "$(stat -L -c %b "$arena")" $((size / 512)) "sectors of the living cache"
 on 1 kill_worker
+wait_until 30 on 1 status_is '.cache.adopting | not'
 assert_eq "$(stat -L -c %b "$arena")" 0 "sectors of the dead one"
 kill -CONT "${peerd_of[1]}"
 wait_attached 1
