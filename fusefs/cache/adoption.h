@@ -35,5 +35,11 @@ void cache_stop_adopting(struct cache *cache);
 /* For a block that a lookup has just missed: sets `found` if it is being adopted. */
 void cache_find_unadopted(struct cache *cache, struct wanted_block *wanted);
 
+/*
+ * The kernel takes some 60 ms for each GiB to clear an exiting process's page tables. This does
+ * most of that beforehand, while the cache still serves.
+ */
+void cache_prepare_to_leave(struct cache *cache);
+
 /* Like cache_destroy(), but leaves the memory, adopted or not, to whoever has its descriptors. */
 void cache_leave(struct cache *cache);

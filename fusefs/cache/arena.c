@@ -462,6 +462,18 @@ uint64_t arena_filled(const struct arena *arena)
 	return arena->filled;
 }
 
+/* One extent at a time, since each call holds the address space's lock. */
+void arena_unmap_pages(struct arena *arena)
+{
+	uint32_t last;
+
+	pthread_mutex_lock(&arena->lock);
+	last = arena->last_live;
+	pthread_mutex_unlock(&arena->lock);
+	for (uint32_t number = 1; number <= last; number++)
+		madvise(extent_at(arena, number), EXTENT_BYTES, MADV_DONTNEED);
+}
+
 uint64_t arena_used(const struct arena *arena)
 {
 	return arena->used;

@@ -91,6 +91,9 @@ slot_id arena_doom(struct arena *arena);
  */
 slot_id arena_next_doomed(struct arena *arena, slot_id after, uint8_t *home);
 
+/* Takes the pages out of the page tables. They keep their bytes, and come back at a fault. */
+void arena_unmap_pages(struct arena *arena);
+
 /* arena_used() is the memory of all extents in use. arena_filled() leaves out their free slots. */
 uint64_t arena_used(const struct arena *arena);
 uint64_t arena_filled(const struct arena *arena);

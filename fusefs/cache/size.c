@@ -70,6 +70,11 @@ void cache_destroy(struct cache *cache)
 	destroy(cache, false);
 }
 
+void cache_prepare_to_leave(struct cache *cache)
+{
+	arena_unmap_pages(cache->arena);
+}
+
 void cache_leave(struct cache *cache)
 {
 	destroy(cache, true);

@@ -240,7 +240,7 @@ static int take_from_storage(struct read *read)
 {
 	struct backing_run runs[MAX_RUNS];
 	size_t count = 0, blocks = 0;
-	nanoseconds began = monotonic_now();
+	nanoseconds began;
 	int error;
 
 	for (size_t i = 0; i < read->count; i++) {
@@ -251,6 +251,9 @@ static int take_from_storage(struct read *read)
 	}
 	if (!count)
 		return 0;
+	if (!read->bypass)
+		tier_pace(read->image->set->tier, blocks);
+	began = monotonic_now();
 	error = backing_read(&read->image->io, read->backing, runs, count);
 	if (error) {
 		coherence_note_error(read->image, read->backing, error);

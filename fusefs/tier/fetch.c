@@ -8,8 +8,6 @@
 #include "common/stats/counters.h"
 #include "tier/internal.h"
 
-#define READ_TIMEOUT (500 * MILLISECOND)
-
 /* After a late read, the tier is passed over for this many times as long as that took. */
 #define PAUSE_FACTOR 10
 #define MAX_PAUSE (60 * SECOND)

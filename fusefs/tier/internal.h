@@ -11,6 +11,8 @@
 
 #define NO_SEGMENT UINT32_MAX
 
+#define READ_TIMEOUT (500 * MILLISECOND)
+
 /* Blocks are queued and written in batches of up to this many. */
 #define BATCH_BLOCKS 256
 
@@ -95,6 +97,7 @@ struct tier {
 	atomic_uint late_reads;
 	atomic_bool paused;			      /* see tier_quiesce() */
 	_Atomic nanoseconds latency, storage_latency; /* moving averages of reads */
+	_Atomic nanoseconds batch_time;		      /* a moving average of writing one */
 	_Atomic nanoseconds reads_resume_at, writes_resume_at;
 	_Atomic nanoseconds io_began; /* of the thread's present system call, or 0 */
 	_Atomic nanoseconds trouble_at[TROUBLES];
@@ -139,6 +142,7 @@ bool beats_victim(const struct tier *tier, unsigned int uses);
 struct batch *queue_take_locked(struct tier *tier, bool any);
 void queue_release(struct tier *tier, struct batch *batch);
 void queue_clear(struct tier *tier);
+void queue_note_batch_time(struct tier *tier, nanoseconds time);
 
 /* files.c. Only the tier's thread calls these. Each has reported its own failure. */
 

@@ -22,6 +22,15 @@
 #define STALL_TIME (5 * SECOND)
 #define ROOM_TIMEOUT (100 * MILLISECOND)
 
+/*
+ * tier_pace() delays no read of fewer blocks than MIN_PACED_BLOCKS, and none by more than
+ * MAX_PACING_DELAY for each batch's worth, with which the queue bridges a hiccup of 0.2 s. A disk
+ * that averages more than MAX_BATCH_TIME for a batch is too slow to be waited for.
+ */
+#define MIN_PACED_BLOCKS 32
+#define MAX_PACING_DELAY (16 * MILLISECOND)
+#define MAX_BATCH_TIME (8 * MILLISECOND)
+
 /* A warmed block starts with the uses that make an eviction keep it. */
 static const unsigned int uses_of[] = { [TIER_BACKUP] = 0, [TIER_READ] = 1, [TIER_WARM] = 2 };
 
@@ -125,6 +134,31 @@ void tier_offer(struct tier *tier, const struct digest *digest, const void *bloc
 bool tier_keep(struct tier *tier, const struct digest *digest)
 {
 	return tier && catalog_use(tier->catalog, digest_key(digest), uses_of[TIER_WARM]);
+}
+
+/* One hiccup must not make a quick disk look slow. */
+void queue_note_batch_time(struct tier *tier, nanoseconds time)
+{
+	tier->batch_time += (MIN(time, 8 * MAX_BATCH_TIME) - tier->batch_time) / 32;
+}
+
+void tier_pace(struct tier *tier, size_t blocks)
+{
+	nanoseconds now, began, deadline;
+
+	if (!tier || blocks < MIN_PACED_BLOCKS || tier->victim != NO_SEGMENT || tier->rate ||
+	    tier->batch_time > MAX_BATCH_TIME)
+		return;
+	began = tier->io_began;
+	now = monotonic_now();
+	if (began && now - began > READ_TIMEOUT)
+		return;
+	deadline = now + MAX_PACING_DELAY * (nanoseconds)blocks / BATCH_BLOCKS;
+	WITH_LOCK(&tier->lock);
+
+	while (tier->batches > MAX_BATCHES / 4 &&
+	       wait_queue_wait(&tier->progress, &tier->lock, deadline))
+		;
 }
 
 /* Each of several threads may go on to offer a whole batch, so a quarter of the queue is room. */

@@ -137,6 +137,7 @@ static void serve(struct tier *tier)
 
 			pacing.began = monotonic_now();
 			write_batch(tier, turn.batch);
+			queue_note_batch_time(tier, monotonic_now() - pacing.began);
 			pacing.bytes = counter_value(COUNTER_DISK_WRITTEN_BYTES) - before;
 		} else if (turn.wanted[REQUEST_FLUSH]) {
 			answer_requests(tier, &turn);

@@ -90,6 +90,13 @@ void tier_offer(struct tier *tier, const struct digest *digest, const void *bloc
 /* Like tier_offer() with TIER_WARM, for a block that it has. Returns false for any other. */
 bool tier_keep(struct tier *tier, const struct digest *digest);
 
+/*
+ * Call this before reading so many blocks from storage. A stream that is somewhat faster than the
+ * tier's disk would overflow the queue, and leave holes all over its copy. So while the tier has
+ * room and its disk is quick, a large read waits some milliseconds for the queue.
+ */
+void tier_pace(struct tier *tier, size_t blocks);
+
 /* Waits briefly for room in the queue. Returns false if it is worth waiting longer. */
 bool tier_await_room(struct tier *tier);
 

@@ -83,11 +83,27 @@ static bool merge_repeat(struct tier *tier, struct run *run, block_key key, unsi
 	return catalog_use(tier->catalog, key, uses);
 }
 
+/*
+ * Trying to compress a block takes a quarter as long as writing it. Blocks that do not compress
+ * come in long runs, so within such a run only some are tried.
+ */
+static unsigned int pack(const void *block, uint8_t *record, size_t *raw_in_a_row)
+{
+	const size_t period = 8;
+	unsigned int units = *raw_in_a_row < 2 * period || *raw_in_a_row % period == 0
+				     ? record_pack(block, record)
+				     : RAW_UNITS;
+
+	*raw_in_a_row = units == RAW_UNITS ? *raw_in_a_row + 1 : 0;
+	return units;
+}
+
 /* The run grows in the batch's own buffer. It never overtakes the block that is being packed. */
 void writer_write(struct tier *tier, struct batch *batch)
 {
 	struct run run = { .bytes = batch->buffer.bytes };
 	uint8_t compressed[BLOCK_BYTES];
+	size_t raw_in_a_row = 0;
 
 	for (size_t i = 0; i < batch->count; i++) {
 		const uint8_t *block = batch->buffer.bytes + i * BLOCK_BYTES;
@@ -95,7 +111,7 @@ void writer_write(struct tier *tier, struct batch *batch)
 
 		if (merge_repeat(tier, &run, batch->keys[i], batch->uses[i]))
 			continue;
-		units = record_pack(block, compressed);
+		units = pack(block, compressed, &raw_in_a_row);
 		if (!fits(tier, &run, units)) {
 			uint32_t next = segment_find_room(tier);
 

@@ -203,6 +203,7 @@ static bool on_message(struct worker *worker)
 	}
 	if (!message || message->header.type != LINK_RETIRE)
 		return false;
+	cache_prepare_to_leave(worker->parts.cache);
 	if (!tier_quiesce(worker->parts.tier)) {
 		error_text_set(&error_text, 0,
 			       "the disk tier does not answer, so this worker cannot exit");

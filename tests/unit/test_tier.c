@@ -46,7 +46,7 @@ static uint64_t use_blocks(struct tier *tier, uint64_t first, uint64_t count, ui
 			;
 		tier_offer(tier, &block.content.digest, block.words, use);
 	}
-	assert_true(tier_quiesce(tier));
+	assert_true(tier_sync(tier));
 	return hits;
 }
 

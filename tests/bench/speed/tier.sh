@@ -42,6 +42,7 @@ network_round() {
 	read_across_remount
 	in_turn miss_while_filling read-1 vmcachefs no-tier
 	in_turn miss_while_filling read-32 vmcachefs no-tier
+	in_turn miss_while_filling sequential vmcachefs no-tier
 }
 
 # No block is read twice, so none comes from RAM.
