@@ -104,7 +104,7 @@ $(BUILD)/tools/scanner_%: $(BUILD)/obj/tests/tools/scanner_%.o $(BUILD)/libdaemo
 	@mkdir -p $(@D)
 	$(LINK) $(shell pkg-config --libs cmocka)
 
-$(BUILD)/tools/peer_%: $(BUILD)/obj/tests/tools/peer_%.o $(BUILD)/libcommon.a
+$(BUILD)/tools/peer_%: $(BUILD)/obj/tests/tools/peer_%.o $(BUILD)/libpeerd.a $(BUILD)/libcommon.a
 	@mkdir -p $(@D)
 	$(LINK)
 

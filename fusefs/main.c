@@ -19,6 +19,10 @@ int main(int argc, char **argv)
 	if (argc == 2 && !strcmp(argv[1], NOTIFIER_ARGUMENT))
 		return notifier_main();
 	error = arguments_parse(argc, argv, &arguments, &error_text);
+	if (!error && arguments.only_check) {
+		puts("the settings are valid");
+		error = 1;
+	}
 	if (!error && !arguments.foreground)
 		error = daemon_fork(&ready, &error_text);
 	if (!error) {

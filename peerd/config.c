@@ -1,6 +1,7 @@
 /* The table of peerd's settings, and the parsing of its command line. */
 #include "peerd/config.h"
 
+#include <arpa/inet.h>
 #include <getopt.h>
 #include <pwd.h>
 
@@ -9,7 +10,7 @@
 #include "common/proto/frame.h"
 #include "common/sys/memory.h"
 
-#define USAGE "peerd [-f] [-c FILE] [-o KEY=VALUE,...]"
+#define USAGE "peerd [-f | -t] [-c FILE] [-o KEY=VALUE,...]"
 
 int user_parse(const char *text, uid_t *user, struct error_text *error_text)
 {
@@ -31,13 +32,41 @@ static int check_user(const char *text, struct error_text *error_text)
 	return user_parse(text, &(uid_t){ 0 }, error_text);
 }
 
+/* A pool's name may have a slash, and a host's cannot. */
+static int check_pool_entry(const char *text, struct error_text *error_text)
+{
+	const char *slash = strrchr(text, '/');
+	size_t length = slash ? (size_t)(slash - text) : 0;
+	struct in6_addr address;
+
+	if (!length || !slash[1] || strpbrk(slash, " \t,*[") || slash[1] == '.' ||
+	    (strchr(slash, ':') && inet_pton(AF_INET6, slash + 1, &address) != 1))
+		return error_text_set(error_text, -EINVAL,
+				      "use POOL/HOST, with one name or address from the host's "
+				      "certificate and no port");
+	if (length >= POOL_NAME_BYTES)
+		return error_text_set(error_text, -EINVAL, "a pool's name has at most %d bytes",
+				      POOL_NAME_BYTES - 1);
+	if (length == strlen(DEFAULT_POOL) && !strncmp(text, DEFAULT_POOL, length))
+		return error_text_set(
+			error_text, -EINVAL,
+			"the default pool is open to all hosts; mount with pool=NAME");
+	return 0;
+}
+
 static const struct setting table[] = {
 	{ SETTING(listen, SETTING_TEXT), .form = "ADDR:PORT", .check = check_endpoint,
 	  .help = "where peers reach this host; without it, they cannot" },
 	{ SETTING(peer, SETTING_LIST), .form = "HOST:PORT", .check = check_endpoint,
 	  .help = "a peer, or a name for several; repeatable" },
 	{ SETTING(tls_dir, SETTING_PATH), .initial = "/etc/vmcachefs/tls",
-	  .help = "directory with ca.pem, cert.pem and key.pem" },
+	  .help = "directory with ca.pem, cert.pem, key.pem and perhaps crl.pem" },
+	{ SETTING(tls_issuer, SETTING_PATH),
+	  .help = "certificates of the only CAs that may have issued a peer's" },
+	{ SETTING(pool_member, SETTING_LIST), .form = "POOL/HOST", .check = check_pool_entry,
+	  .help = "a host that may use the pool, which then admits no others; repeatable" },
+	{ SETTING(pool_lender, SETTING_LIST), .form = "POOL/HOST", .check = check_pool_entry,
+	  .help = "a host that may keep the pool's blocks, which no other then does; repeatable" },
 	{ SETTING(socket, SETTING_PATH), .initial = PEERD_SOCKET,
 	  .help = "where this host's mounts attach" },
 	{ SETTING(allow_user, SETTING_LIST), .form = "USER", .check = check_user,
@@ -57,6 +86,7 @@ static int print_help(void)
 	puts("usage: " USAGE "\n\n"
 	     "Shares the blocks of this host's vmcachefs mounts with other hosts, over TLS.\n\n"
 	     "  -f, --foreground   stay in the foreground, and log to standard error\n"
+	     "  -t, --check        check the settings and certificates, and exit\n"
 	     "  -c, --config FILE  settings; by default " DEFAULT_CONFIG_FILE "\n"
 	     "  -o KEY=VALUE,...   settings, over those of the file\n"
 	     "  -h, --help\n"
@@ -76,21 +106,22 @@ int invocation_parse(int argc, char **argv, struct invocation *invocation,
 		     struct error_text *error_text)
 {
 	static const struct option options[] = {
-		{ "config", required_argument, NULL, 'c' },
-		{ "version", no_argument, NULL, 'V' },
-		{ "foreground", no_argument, NULL, 'f' },
-		{ "help", no_argument, NULL, 'h' },
-		{ 0 },
+		{ "config", required_argument, NULL, 'c' }, { "version", no_argument, NULL, 'V' },
+		{ "foreground", no_argument, NULL, 'f' },   { "check", no_argument, NULL, 't' },
+		{ "help", no_argument, NULL, 'h' },	    { 0 },
 	};
 
 	invocation->directory = get_current_dir_name() ?: must_format("/");
 	invocation->options = must_format("%s", "");
-	for (int letter; (letter = getopt_long(argc, argv, ":fc:o:hV", options, NULL)) != -1;) {
+	for (int letter; (letter = getopt_long(argc, argv, ":ftc:o:hV", options, NULL)) != -1;) {
 		char *before = invocation->options;
 
 		switch (letter) {
 		case 'f':
 			invocation->foreground = true;
+			break;
+		case 't':
+			invocation->only_check = true;
 			break;
 		case 'c':
 			free(invocation->file);

@@ -9,7 +9,8 @@
 struct config {
 	char listen[PATH_MAX];
 	struct text_list peer;
-	char tls_dir[PATH_MAX];
+	char tls_dir[PATH_MAX], tls_issuer[PATH_MAX];
+	struct text_list pool_member, pool_lender;
 	char socket[PATH_MAX];
 	struct text_list allow_user;
 	uint64_t lend;
@@ -23,7 +24,7 @@ struct invocation {
 	char *directory; /* the working directory at the start, for relative paths */
 	char *file;	 /* NULL for the default, if it exists */
 	char *options;
-	bool foreground;
+	bool foreground, only_check;
 };
 
 /*

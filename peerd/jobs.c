@@ -1,8 +1,8 @@
 /*
  * Routes questions to those who can answer them, and passes the answers back.
  *
- * A question (FETCH, KEEP or ASK_DIGESTS) from a mount or a peer becomes a job. A source is a mount
- * or a peer that may have the answer, and the share of a job that is sent to one source is a part:
+ * A question for blocks or digests, from a mount or a peer, becomes a job. A source is a mount or a
+ * peer that may have the answer, and the share of a job that is sent to one source is a part:
  *
  *   asker --> job --+--> part --> a mount on this host, named by the pool's block directory
  *                   +--> part --> a peer whose summary has the blocks
@@ -37,6 +37,7 @@ struct job {
 	uint64_t instance; /* the asker's, so that a mount is not asked its own question */
 	uint32_t id;
 	enum frame_type type;
+	uint8_t flags; /* the question's, which its parts repeat */
 	uint64_t pool;
 	uint32_t storage_us;
 	struct event *deadline;
@@ -47,9 +48,8 @@ struct job {
 		uint32_t tried[MAX_TRIES], tries;
 	} items[FRAME_MAX_BLOCKS];
 
-	/*
-	 * For ASK_DIGESTS. `fallback` is the best incomplete answer, in case no complete one comes.
-	 */
+	/* For digests. `fallback` is the best incomplete answer, in case no complete one comes. */
+	bool wants_proof;
 	uint32_t focus, range_blocks;
 	struct frame fallback;
 	size_t fallback_score;
@@ -71,8 +71,8 @@ static void reply(struct job *job, uint32_t serial, const struct iovec *body, si
 		  bool final)
 {
 	struct frame_header header = {
-		.type = job->type == FRAME_ASK_DIGESTS ? FRAME_DIGESTS : FRAME_ANSWER,
-		.flags = final ? FLAG_FINAL : 0,
+		.type = asks_for_digests(job->type) ? FRAME_DIGESTS : FRAME_ANSWER,
+		.flags = (final ? FLAG_FINAL : 0) | (job->wants_proof ? FLAG_WANTS_PROOF : 0),
 		.id = job->id,
 		.peer = serial,
 	};
@@ -97,7 +97,7 @@ static void finish_if_done(struct job *job)
 {
 	if (!LIST_EMPTY(&job->parts))
 		return;
-	if (job->type == FRAME_ASK_DIGESTS)
+	if (asks_for_digests(job->type))
 		pass_on(job, job->fallback.header.peer, &job->fallback, true);
 	else
 		reply(job, 0, &(struct iovec){ &(struct answer){ 0 }, sizeof(struct answer) }, 1,
@@ -126,7 +126,8 @@ static void send_part(struct job *job, struct session *source, uint64_t items, s
 	}
 	link_send_pieces(
 		source->wire,
-		(struct frame_header){ .type = job->type, .id = part->id, .pool = job->pool },
+		(struct frame_header){
+			.type = job->type, .flags = job->flags, .id = part->id, .pool = job->pool },
 		&body, 1);
 }
 
@@ -176,15 +177,25 @@ static nanoseconds expected_wait(const struct peer *peer)
 	       (nanoseconds)(1 + peer->session->part_count);
 }
 
-static struct session *choose_peer(const struct job *job, const struct item *item)
+/* A question shows what our guests read, so a stranger's summary must not attract any. */
+static bool may_hold_blocks(const struct peer *peer, const struct pool *pool)
+{
+	const struct pool_access *access = access_to(peer->session, pool);
+
+	return access->is_member || access->is_lender;
+}
+
+static struct session *choose_peer(const struct job *job, const struct pool *pool,
+				   const struct item *item)
 {
 	const struct peer *peer, *best = NULL;
 
-	LIST_FOREACH(peer, &job->peerd->peers, link) {
+	TAILQ_FOREACH(peer, &job->peerd->peers, link) {
 		const struct bloom *summary = summary_of(peer, job->pool);
 
 		if (summary && bloom_test(summary, digest_key(&item->digest)) &&
-		    peer_is_usable(peer) && !was_tried(item, peer->session) &&
+		    peer_is_usable(peer) && may_hold_blocks(peer, pool) &&
+		    !was_tried(item, peer->session) &&
 		    (!best || expected_wait(peer) < expected_wait(best)))
 			best = peer;
 	}
@@ -220,8 +231,9 @@ static void dispatch(struct job *job, uint64_t items)
 
 		if (job->items[i].tries < MAX_TRIES)
 			sources[i] = choose_mount(job, pool, &job->items[i])
-					     ?: job->for_peer ? NULL
-							      : choose_peer(job, &job->items[i]);
+					     ?: job->for_peer
+						? NULL
+						: choose_peer(job, pool, &job->items[i]);
 	}
 	for (size_t first = 0; first < FRAME_MAX_BLOCKS; first++) {
 		struct session *source = sources[first];
@@ -286,14 +298,20 @@ static void start_blocks(struct job *job, const struct question *question)
 		reply(job, 0, body, pieces, LIST_EMPTY(&job->parts));
 }
 
+static void ask_for_digests(struct job *job, struct session *source, const struct frame *frame)
+{
+	if (job->type != FRAME_ASK_PROVEN || source->features & FEATURE_PROOFS)
+		send_part(job, source, 0,
+			  (struct iovec){ (void *)frame->body, frame->header.length });
+}
+
 /*
- * Summaries do not say who knows an image, so a mount's question goes to every usable peer in the
+ * Summaries do not say who knows an image, so a mount's question goes to every usable member of the
  * pool, and a peer's to every mount.
  */
-static void start_digests(struct job *job, const struct frame *frame)
+static void start_digests(struct job *job, const struct pool *pool, const struct frame *frame)
 {
-	struct iovec body = { (void *)frame->body, frame->header.length };
-	const struct digests_question *question = frame->body;
+	const struct digests_question *question = digests_question_in(frame);
 	uint64_t blocks = howmany(question->size, BLOCK_BYTES);
 	struct peer *peer;
 
@@ -301,11 +319,12 @@ static void start_digests(struct job *job, const struct frame *frame)
 	job->range_blocks = MIN(blocks - MIN(blocks, question->first), FRAME_RANGE_BLOCKS);
 	for (int holder = 0; job->for_peer && holder < MAX_HOLDERS; holder++)
 		if (may_ask_mount(job, job->peerd->holders[holder]))
-			send_part(job, job->peerd->holders[holder], 0, body);
-	LIST_FOREACH(peer, &job->peerd->peers, link)
+			ask_for_digests(job, job->peerd->holders[holder], frame);
+	TAILQ_FOREACH(peer, &job->peerd->peers, link)
 		if (!job->for_peer && peer_is_usable(peer) && summary_of(peer, job->pool) &&
+		    access_to(peer->session, pool)->is_member &&
 		    monotonic_now() >= peer->digests_refused_until)
-			send_part(job, peer->session, 0, body);
+			ask_for_digests(job, peer->session, frame);
 }
 
 static nanoseconds limit_for(const struct job *job)
@@ -336,9 +355,10 @@ static void on_deadline(int fd, short what, void *argument)
 void on_question(struct session *session, const struct frame *frame)
 {
 	const struct question *question = frame->body;
-	bool digests = frame->header.type == FRAME_ASK_DIGESTS;
-	uint32_t storage_us = digests ? ((const struct digests_question *)frame->body)->storage_us
-				      : question->storage_us;
+	bool digests = asks_for_digests(frame->header.type);
+	uint32_t storage_us =
+		digests ? digests_question_in(frame)->storage_us : question->storage_us;
+	const struct pool *pool = session->pool ?: pool_find(session->peerd, frame->header.pool);
 	struct job *job = must_alloc(sizeof(*job));
 	nanoseconds timeout;
 	struct timeval interval;
@@ -349,7 +369,8 @@ void on_question(struct session *session, const struct frame *frame)
 	job->instance = session->instance;
 	job->id = frame->header.id;
 	job->type = frame->header.type;
-	job->pool = job->for_peer ? frame->header.pool : session->pool->id;
+	job->flags = job->type == FRAME_ASK_PROVEN ? frame->header.flags & FLAG_LOCKED : 0;
+	job->pool = session->pool ? session->pool->id : frame->header.pool;
 	job->storage_us = MIN(storage_us, SECOND / MICROSECOND);
 	job->deadline = evtimer_new(job->peerd->base, on_deadline, job);
 	LIST_INSERT_HEAD(&session->jobs, job, link);
@@ -361,9 +382,10 @@ void on_question(struct session *session, const struct frame *frame)
 	 */
 	interval = to_timeval(job->for_peer ? timeout * 3 / 4 : timeout);
 	evtimer_add(job->deadline, &interval);
-	if (++session->job_count <= MAX_JOBS && link_backlog(session->wire) < HEAVY_BACKLOG) {
+	if (++session->job_count <= MAX_JOBS && link_backlog(session->wire) < HEAVY_BACKLOG &&
+	    pool && (!job->for_peer || access_to(session, pool)->is_member)) {
 		if (digests)
-			start_digests(job, frame);
+			start_digests(job, pool, frame);
 		else
 			start_blocks(job, question);
 	}
@@ -393,12 +415,14 @@ static void take_digests(struct part *part, const struct frame *frame)
 	size_t known, score;
 
 	free_part(part);
+	job->wants_proof |= job->type == FRAME_ASK_PROVEN && frame->header.flags & FLAG_WANTS_PROOF;
 	if (!frame->header.length)
 		return;
 	known = count_known(answer, 0, job->range_blocks);
 	score = count_known(answer, job->focus, job->focus + NEAR_BLOCKS) * FRAME_RANGE_BLOCKS +
 		known;
 	if (known == job->range_blocks) {
+		job->wants_proof = false;
 		pass_on(job, serial, frame, true);
 	} else if (score > job->fallback_score) {
 		job->fallback_score = score;
@@ -451,7 +475,7 @@ void on_answer(struct session *session, const struct frame *frame)
 	if (!part)
 		return;
 	job = part->job;
-	if (digests != (job->type == FRAME_ASK_DIGESTS) ||
+	if (digests != asks_for_digests(job->type) ||
 	    (!digests && ((answer->found | answer->kept) & ~part->items ||
 			  (job->type == FRAME_KEEP && answer->found)))) {
 		link_fail(session->wire, "it answered what it was not asked");

@@ -108,8 +108,12 @@ static void set_capacity(struct peerd *peerd, size_t capacity)
 	watch_memory(-1, 0, peerd);
 }
 
+/* The lines that kept a pool's loans private may have gone with those that made us its lender. */
 void lent_reload(struct peerd *peerd)
 {
+	FOR_EACH_POOL(pool, peerd)
+		if (pool->directory.count && !pool_is_served(pool))
+			drop_all(peerd);
 	set_capacity(peerd, peerd->config.lend / BYTES_PER_LOAN);
 }
 
@@ -180,8 +184,9 @@ static struct loan *allocate_loan(struct lent *lent)
 void on_lend_from_peer(struct session *session, const struct frame *frame)
 {
 	struct peerd *peerd = session->peerd;
-	struct pool *pool =
-		lent_usage(peerd).offered_bytes ? pool_get(peerd, frame->header.pool) : NULL;
+	struct pool *pool = lent_usage(peerd).offered_bytes
+				    ? pool_for_loans(session, frame->header.pool)
+				    : NULL;
 	const struct lent_block *blocks = frame->body;
 	struct lent *lent = peerd->lent;
 
@@ -207,16 +212,16 @@ void on_lend_from_peer(struct session *session, const struct frame *frame)
 	}
 }
 
-/* Picks a usable peer at random, in proportion to the memory that each lends. NULL if none does. */
-static struct peer *choose_lender(struct peerd *peerd)
+/* Picks one of the pool's lenders at random, in proportion to their memory, or returns NULL. */
+static struct peer *choose_lender(struct peerd *peerd, const struct pool *pool)
 {
 	struct peer *peer, *chosen = NULL;
 	uint64_t total = 0;
 
-	LIST_FOREACH(peer, &peerd->peers, link) {
+	TAILQ_FOREACH(peer, &peerd->peers, link) {
 		uint64_t weight = MIN(peer->lend_bytes, UINT32_MAX * KIB);
 
-		if (!weight || !peer_is_usable(peer) ||
+		if (!pool_lends_to(peer, pool) || !peer_is_usable(peer) ||
 		    link_backlog(peer->session->wire) > LIGHT_BACKLOG)
 			continue;
 		total += weight;
@@ -226,12 +231,13 @@ static struct peer *choose_lender(struct peerd *peerd)
 	return chosen;
 }
 
-static bool a_lender_has(struct peerd *peerd, uint64_t pool, block_key key)
+static bool a_lender_has(struct peerd *peerd, const struct pool *pool, block_key key)
 {
 	const struct peer *peer;
 
-	LIST_FOREACH(peer, &peerd->peers, link) {
-		const struct bloom *summary = peer->lend_bytes ? summary_of(peer, pool) : NULL;
+	TAILQ_FOREACH(peer, &peerd->peers, link) {
+		const struct bloom *summary =
+			pool_lends_to(peer, pool) ? summary_of(peer, pool->id) : NULL;
 
 		if (summary && bloom_test(summary, key))
 			return true;
@@ -242,13 +248,13 @@ static bool a_lender_has(struct peerd *peerd, uint64_t pool, block_key key)
 void on_lend_from_mount(struct session *session, const struct frame *frame)
 {
 	struct frame_header header = { .type = FRAME_LEND, .pool = session->pool->id };
-	struct peer *lender = choose_lender(session->peerd);
+	struct peer *lender = choose_lender(session->peerd, session->pool);
 	const struct lent_block *blocks = frame->body;
 	struct iovec body[FRAME_MAX_BLOCKS];
 	size_t count = 0;
 
 	for (size_t i = 0; lender && i < frame->header.length / sizeof(*blocks); i++)
-		if (!a_lender_has(session->peerd, header.pool, blocks[i].key))
+		if (!a_lender_has(session->peerd, session->pool, blocks[i].key))
 			body[count++] = (struct iovec){ (void *)&blocks[i], sizeof(*blocks) };
 	if (!count)
 		return;

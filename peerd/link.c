@@ -4,10 +4,12 @@
 #include <event2/buffer.h>
 #include <openssl/err.h>
 #include <stdarg.h>
+#include <sys/queue.h>
 
 #include "common/base/buffer.h"
 #include "common/proto/shm_channel.h"
 #include "common/sys/closer.h"
+#include "peerd/tls.h"
 
 #define MAX_BACKLOG (64 * MIB)
 #define INPUT_BYTES (sizeof(struct frame_header) + FRAME_MAX_BYTES + READ_AHEAD)
@@ -16,6 +18,12 @@
 /* After this many frames a link yields to the event loop, so that it cannot starve the others. */
 #define FRAMES_PER_TURN 16
 
+/* A step of a handshake takes up to a millisecond, and a thousand peers may dial at once. */
+#define HANDSHAKE_STEPS_PER_TURN 4
+
+/* A handshake takes two or three steps. One that trickles in gets no favours after this many. */
+#define MAX_FAVOURED_STEPS 8
+
 struct link {
 	int socket;
 	SSL *tls;
@@ -23,6 +31,13 @@ struct link {
 	void *owner;
 	struct event *readable, *writable, *resuming, *ending;
 	bool secured, over, has_read;
+	enum {
+		TURN_NONE,
+		TURN_WAITING,
+		TURN_SCHEDULED
+	} turn; /* for a step of the handshake */
+	unsigned int steps;
+	TAILQ_ENTRY(link) waiting;
 	int fds[MAX_DESCRIPTORS];
 	char *cause;
 	struct shm_channel *shm_channel;
@@ -32,6 +47,9 @@ struct link {
 	struct buffer input;	 /* allocated only while there is unprocessed input */
 	size_t start, end;
 };
+
+static TAILQ_HEAD(, link) waiting_handshakes = TAILQ_HEAD_INITIALIZER(waiting_handshakes);
+static int scheduled_handshakes;
 
 void link_end(struct link *link)
 {
@@ -84,6 +102,23 @@ static void flush(struct link *link)
 	}
 }
 
+/* The other end says only by an alert's number why it refuses our certificate. */
+static const char *hint_for(unsigned long error)
+{
+	switch (ERR_GET_REASON(error)) {
+	case SSL_R_SSLV3_ALERT_UNSUPPORTED_CERTIFICATE:
+		return "; this host's certificate and its CAs must allow both serverAuth and "
+		       "clientAuth";
+	case SSL_R_SSLV3_ALERT_CERTIFICATE_REVOKED:
+		return "; this host's certificate is on its revocation list";
+	case SSL_R_SSLV3_ALERT_BAD_CERTIFICATE:
+	case SSL_R_TLSV1_ALERT_UNKNOWN_CA:
+		return "; its ca.pem or tls_issuer may lack this host's CA";
+	default:
+		return "";
+	}
+}
+
 /*
  * Takes the result of an OpenSSL call, and returns it if it is positive and otherwise 0. Closes the
  * link if the call failed for good.
@@ -101,10 +136,10 @@ static size_t tls_result(struct link *link, int result)
 	else if (error == SSL_ERROR_SYSCALL)
 		fail_by_errno(link);
 	else if (error == SSL_ERROR_SSL && verdict != X509_V_OK)
-		link_fail(link, "its certificate is refused: %s",
-			  X509_verify_cert_error_string(verdict));
+		link_fail(link, "its certificate is refused: %s", verdict_text(verdict));
 	else if (error == SSL_ERROR_SSL)
-		link_fail(link, "TLS: %s", ERR_reason_error_string(ERR_peek_error()) ?: "failed");
+		link_fail(link, "TLS: %s%s", ERR_reason_error_string(ERR_peek_error()) ?: "failed",
+			  hint_for(ERR_peek_error()));
 	if (error)
 		ERR_clear_error();
 	return MAX(result, 0);
@@ -227,6 +262,16 @@ X509 *link_certificate(const struct link *link)
 	return link->tls && link->secured ? SSL_get0_peer_certificate(link->tls) : NULL;
 }
 
+STACK_OF(X509) * link_verified_chain(const struct link *link)
+{
+	return link->tls ? SSL_get0_verified_chain(link->tls) : NULL;
+}
+
+bool link_was_answered(const struct link *link)
+{
+	return BIO_number_read(SSL_get_rbio(link->tls));
+}
+
 void link_take_descriptors(struct link *link, int fds[MAX_DESCRIPTORS])
 {
 	for (size_t i = 0; i < MAX_DESCRIPTORS; i++)
@@ -276,25 +321,27 @@ static bool fill(struct link *link, size_t wanted)
 	return !link->over;
 }
 
-static bool receive_frame(struct link *link)
+/* Returns how much of the link's turn the frame has used, or 0 if there was none. */
+static int receive_frame(struct link *link)
 {
 	struct frame frame;
 	const char *fault;
 
 	if (!fill(link, sizeof(frame.header)))
-		return false;
+		return 0;
 	memcpy(&frame.header, link->input.bytes + link->start, sizeof(frame.header));
 	fault = frame_check_header(&frame.header);
 	if (!fault && !fill(link, sizeof(frame.header) + frame.header.length))
-		return false;
+		return 0;
 	frame.body = link->input.bytes + link->start + sizeof(frame.header);
 	if (fault || (fault = frame_check_body(&frame))) {
 		link_fail(link, "it sent %s", fault);
-		return false;
+		return 0;
 	}
 	link->start += sizeof(frame.header) + frame.header.length;
 	link->handler->frame(link->owner, &frame);
-	return true;
+	/* HOLDINGS has thousands of keys, and each is a miss in the processor's cache. */
+	return frame.header.type == FRAME_HOLDINGS ? FRAMES_PER_TURN : 1;
 }
 
 /* Whether input is buffered here or in OpenSSL, for which the socket will not become readable. */
@@ -314,8 +361,10 @@ static void receive(struct link *link, bool rung)
 		link_fail(link, "it rang the doorbell in the middle of a frame");
 	else if (rung)
 		link->end = shm_channel_collect(link->shm_channel, link->input.bytes);
-	for (int frames = 1; !link->over && receive_frame(link) && holds_input(link); frames++) {
-		if (frames == FRAMES_PER_TURN) {
+	for (int used = 0, more;
+	     !link->over && (more = receive_frame(link)) && holds_input(link);) {
+		used += more;
+		if (used >= FRAMES_PER_TURN) {
 			event_add(link->resuming, &(struct timeval){ 0 });
 			break;
 		}
@@ -326,6 +375,49 @@ static void receive(struct link *link, bool rung)
 	}
 }
 
+/* Lets the first waiting links take a step of their handshakes in the loop's next turn. */
+static void schedule_handshakes(void)
+{
+	for (struct link *link; scheduled_handshakes < HANDSHAKE_STEPS_PER_TURN &&
+				(link = TAILQ_FIRST(&waiting_handshakes));) {
+		TAILQ_REMOVE(&waiting_handshakes, link, waiting);
+		link->turn = TURN_SCHEDULED;
+		scheduled_handshakes++;
+		event_add(link->resuming, &(struct timeval){ 0 });
+	}
+}
+
+/*
+ * Handshakes that have begun go first, or under a crowd all of them would end late. One that this
+ * end has dialed counts as begun, since the other end's clock is already running.
+ */
+static void await_turn(struct link *link)
+{
+	event_del(link->readable);
+	event_del(link->writable);
+	link->turn = TURN_WAITING;
+	if (++link->steps > MAX_FAVOURED_STEPS ||
+	    (SSL_is_server(link->tls) && SSL_in_before(link->tls)))
+		TAILQ_INSERT_TAIL(&waiting_handshakes, link, waiting);
+	else
+		TAILQ_INSERT_HEAD(&waiting_handshakes, link, waiting);
+	schedule_handshakes();
+}
+
+static void end_turn(struct link *link)
+{
+	if (link->turn == TURN_WAITING)
+		TAILQ_REMOVE(&waiting_handshakes, link, waiting);
+	scheduled_handshakes -= link->turn == TURN_SCHEDULED;
+	link->turn = TURN_NONE;
+	schedule_handshakes();
+}
+
+bool link_awaits_turn(const struct link *link)
+{
+	return link->turn != TURN_NONE && link->steps <= MAX_FAVOURED_STEPS;
+}
+
 static void on_ready(int socket, short what, void *argument)
 {
 	struct link *link = argument;
@@ -333,7 +425,13 @@ static void on_ready(int socket, short what, void *argument)
 	(void)socket, (void)what;
 	if (link->over)
 		return;
+	if (!link->secured && link->turn == TURN_NONE) {
+		await_turn(link);
+		return;
+	}
 	if (!link->secured) {
+		end_turn(link);
+		event_add(link->readable, NULL);
 		errno = 0;
 		link->secured = tls_result(link, SSL_do_handshake(link->tls));
 		flush(link);
@@ -371,6 +469,7 @@ static void on_ending(int socket, short what, void *argument)
 	AUTO_FREE struct link *link = argument;
 
 	(void)socket, (void)what;
+	end_turn(link);
 	link->handler->closed(link->owner, link->cause);
 	event_free(link->readable);
 	event_free(link->writable);
@@ -408,7 +507,8 @@ struct link *link_open(struct event_base *base, int socket, SSL *tls,
 	event_add(link->readable, NULL);
 	if (tls) {
 		SSL_set_bio(tls, BIO_new_socket(socket, BIO_NOCLOSE), open_sink(link));
-		event_add(link->writable, NULL);
+		if (!SSL_is_server(tls))
+			event_add(link->writable, NULL);
 		if (!SSL_get_rbio(tls) || !SSL_get_wbio(tls))
 			link_fail(link, "out of memory");
 	}

@@ -71,3 +71,12 @@ void link_open_shm_channel(struct link *link);
 
 /* Returns the other end's certificate, or NULL without TLS or before the handshake is over. */
 X509 *link_certificate(const struct link *link);
+
+/* Returns that certificate and its issuers, or NULL if they have not been verified yet. */
+STACK_OF(X509) * link_verified_chain(const struct link *link);
+
+/* Whether any byte has arrived on a link with TLS. */
+bool link_was_answered(const struct link *link);
+
+/* Whether its handshake is waiting for this end, which takes only a few steps of them at a time. */
+bool link_awaits_turn(const struct link *link);

@@ -9,7 +9,7 @@
 #include "peerd/peerd.h"
 
 #define LISTENER_OPTIONS (LEV_OPT_CLOSE_ON_FREE | LEV_OPT_CLOSE_ON_EXEC | LEV_OPT_REUSEABLE)
-#define BACKLOG 1024
+#define BACKLOG (4 * MAX_PEERS)
 
 struct listeners {
 	struct evconnlistener *local, *remote;
@@ -51,7 +51,9 @@ static void on_accepted(struct evconnlistener *listener, int socket, struct sock
 
 static void on_accept_error(struct evconnlistener *listener, void *argument)
 {
-	(void)listener, (void)argument;
+	(void)listener;
+	if (errno == EMFILE && sessions_shed_idle(argument))
+		return;
 	log_sparingly("cannot accept a connection: %s", strerror(errno));
 	/* The connection is still pending, so without a pause the event loop would spin. */
 	sleep_for(MILLISECOND);

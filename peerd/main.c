@@ -4,9 +4,25 @@
 
 #include "common/sys/closer.h"
 #include "common/sys/daemon.h"
+#include "common/sys/message.h"
 #include "peerd/peerd.h"
 
+/* Long work is done in slices of this length, between which all waiting events are handled. */
+#define BACKGROUND_SLICE MILLISECOND
+
+#define REVIEW_INTERVAL (SECOND * 3600 * 24)
+
+/* systemd runs --check before a reload, and a failing name service must not hold up a revocation.
+ */
+#define LOOKUP_TIME (10 * SECOND)
+
 static struct invocation invocation;
+
+static void log_finding(const char *detail, const char *remedy, void *context)
+{
+	(void)context;
+	log_warning("%s; %s", detail, remedy);
+}
 
 static int load_credentials(const struct config *config, struct credentials *credentials,
 			    struct error_text *error_text)
@@ -14,7 +30,10 @@ static int load_credentials(const struct config *config, struct credentials *cre
 	*credentials = (struct credentials){ 0 };
 	if (!*config->listen && !*config->peer.texts)
 		return 0;
-	return credentials_load(config->tls_dir, credentials, error_text);
+	if (credentials_load(config->tls_dir, config->tls_issuer, credentials, error_text))
+		return -EINVAL;
+	credentials_review(credentials, log_finding, NULL);
+	return 0;
 }
 
 /* Undoes the change of a setting that cannot be reloaded, with a warning. */
@@ -46,12 +65,18 @@ static int reload(struct peerd *peerd, struct error_text *error_text)
 			link_end(session->wire);
 	credentials_free(&peerd->credentials);
 	peerd->credentials = credentials;
+	sessions_judge(peerd);
+	if (config->summary_memory > peerd->config.summary_memory)
+		pools_relist(peerd);
 	peerd->config = *config;
 	log_set_level(config->log_level);
 	listeners_permit(peerd);
+	membership_reload(peerd);
 	lent_reload(peerd);
 	peers_reload(peerd);
 	resolver_refresh(peerd);
+	peerd->reloads++;
+	mounts_inform(peerd);
 	return 0;
 }
 
@@ -69,22 +94,45 @@ static void on_signal(int signal, short what, void *argument)
 		log_info("the settings and certificates have been read again");
 }
 
+void background_start(struct peerd *peerd)
+{
+	evtimer_add(peerd->background, &(struct timeval){ 0 });
+}
+
+static void on_background(int fd, short what, void *peerd)
+{
+	bool more = pools_rebuild(peerd, monotonic_now() + BACKGROUND_SLICE);
+
+	(void)fd, (void)what;
+	if (summaries_send_ranges(peerd, monotonic_now() + BACKGROUND_SLICE) || more)
+		background_start(peerd);
+}
+
 static void on_tick(int fd, short what, void *peerd)
 {
 	(void)fd, (void)what;
 	sessions_tick(peerd);
 	peers_tick(peerd);
-	summaries_send(peerd);
+	pools_expire(peerd);
+	membership_announce(peerd);
+	summaries_fit(peerd);
+	summaries_send_changes(peerd);
 	mounts_inform(peerd);
+	background_start(peerd);
+}
+
+/* Dates pass while peerd runs, so the log gets the warnings again. */
+static void on_review(int fd, short what, void *peerd)
+{
+	(void)fd, (void)what;
+	credentials_review(&((struct peerd *)peerd)->credentials, log_finding, NULL);
 }
 
 static void close_sessions(struct peerd *peerd)
 {
 	struct session *session;
-	struct peer *peer;
 
-	LIST_FOREACH(peer, &peerd->peers, link)
-		peer->listed = false;
+	peers_unlist_all(peerd);
 	TAILQ_FOREACH(session, &peerd->sessions, link)
 		link_end(session->wire);
 	while (peerd->session_count)
@@ -93,9 +141,10 @@ static void close_sessions(struct peerd *peerd)
 
 static int serve(struct peerd *peerd, int *ready, struct error_text *error_text)
 {
-	const struct timeval tick = to_timeval(TICK);
+	const struct timeval intervals[] = { to_timeval(TICK), to_timeval(REVIEW_INTERVAL) };
 	struct event *events[] = {
 		event_new(peerd->base, -1, EV_PERSIST, on_tick, peerd),
+		event_new(peerd->base, -1, EV_PERSIST, on_review, peerd),
 		evsignal_new(peerd->base, SIGHUP, on_signal, peerd),
 		evsignal_new(peerd->base, SIGINT, on_signal, peerd),
 		evsignal_new(peerd->base, SIGTERM, on_signal, peerd),
@@ -103,8 +152,11 @@ static int serve(struct peerd *peerd, int *ready, struct error_text *error_text)
 	int error;
 
 	for (size_t i = 0; i < ARRAY_SIZE(events); i++)
-		event_add(events[i], i ? NULL : &tick);
+		event_add(events[i], i < ARRAY_SIZE(intervals) ? &intervals[i] : NULL);
+	peerd->background = evtimer_new(peerd->base, on_background, peerd);
 	lent_start(peerd);
+	membership_reload(peerd);
+	peers_reload(peerd);
 	error = listeners_start(peerd, error_text);
 	if (!error && (error = daemon_drop_capabilities(0) ?: closer_start() ?: resolver_start(peerd)))
 		error_text_set(error_text, 0, "cannot start: %s", strerror(-error));
@@ -120,7 +172,8 @@ static int serve(struct peerd *peerd, int *ready, struct error_text *error_text)
 	listeners_stop(peerd);
 	close_sessions(peerd);
 	closer_stop();
-	peers_free(peerd);
+	event_free(peerd->background);
+	peers_tick(peerd);
 	lent_stop(peerd);
 	pools_free(peerd);
 	return error;
@@ -144,12 +197,45 @@ static struct event_base *new_loop(void)
 	return base;
 }
 
+/* A name that does not resolve is only a warning, as it is when peerd runs. */
+static int check_addresses(const struct config *config, struct error_text *error_text)
+{
+	nanoseconds deadline = monotonic_now() + LOOKUP_TIME;
+	struct addrinfo *found = NULL;
+	struct error_text cause;
+	int error;
+
+	if (*config->listen && endpoint_resolve_local(config->listen, &found, &cause))
+		return error_text_set(error_text, -EINVAL, "listen=%s: %s", config->listen,
+				      cause.text);
+	if (found)
+		freeaddrinfo(found);
+	if (unix_address(config->socket, &(struct sockaddr_un){ 0 }))
+		return error_text_set(error_text, -EINVAL, "socket=%s: %s", config->socket,
+				      strerror(ENAMETOOLONG));
+	FOR_EACH_TEXT(text, &config->peer) {
+		if (monotonic_now() > deadline) {
+			log_warning(
+				"the name service is slow, so the other peers are not looked up");
+			break;
+		}
+		if ((error = resolve_peer(text, 0, &found)))
+			log_warning("peer=%s: %s", text, gai_strerror(error));
+		else
+			freeaddrinfo(found);
+	}
+	puts("the settings are valid");
+	return 0;
+}
+
 static int run(struct peerd *peerd, struct error_text *error_text)
 {
 	int ready = -1;
 	int error = config_read(&invocation, &peerd->config, error_text)
 			    ?: load_credentials(&peerd->config, &peerd->credentials, error_text);
 
+	if (!error && invocation.only_check)
+		return check_addresses(&peerd->config, error_text);
 	if (error || (!invocation.foreground && (error = daemon_fork(&ready, error_text))))
 		return error;
 	log_set_level(peerd->config.log_level);
@@ -162,6 +248,8 @@ static int run(struct peerd *peerd, struct error_text *error_text)
 	mallopt(M_TRIM_THRESHOLD, 8 * MIB);
 	peerd->instance = random_seed();
 	TAILQ_INIT(&peerd->sessions);
+	TAILQ_INIT(&peerd->peer_settings);
+	TAILQ_INIT(&peerd->peers);
 	peerd->base = new_loop();
 	if (!peerd->base)
 		return error_text_set(error_text, -ENOMEM, "cannot start the event loop");

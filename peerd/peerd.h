@@ -20,23 +20,40 @@
 
 #define TICK (250 * MILLISECOND)
 #define HEARTBEAT SECOND
-#define MAX_POOLS 64
+#define MAX_POOLS FRAME_MAX_POOLS
+#define MAX_PEERS 1024 /* addresses that are dialed */
 
 /*
  * Frames that can be dropped, such as lent blocks, are sent only while the backlog is below this.
  */
 #define LIGHT_BACKLOG MIB
 
-/*
- * The mounts that share blocks with each other. An entry is unused while its directory's `slots` is
- * NULL.
- */
+/* The mounts that share blocks with each other. */
 struct pool {
-	uint64_t id;		    /* pool_id() of its name */
-	char name[POOL_NAME_BYTES]; /* empty until a mount attaches */
+	bool in_use;
+	uint64_t id; /* pool_id() of its name */
+	char name[POOL_NAME_BYTES];
 	struct block_directory directory;
 	size_t mounts;
+	nanoseconds needed_at;
 	uint32_t generation; /* changes whenever the summary has been rebuilt */
+	/* Whether pool_member and pool_lender name anyone for it, and the latter this host. */
+	bool lists_members, lists_lenders, lists_us;
+};
+
+struct pool_list {
+	size_t count;
+	uint64_t ids[MAX_POOLS];
+};
+
+/* Where the peer on a connection stands with one of our pools. See membership.c. */
+struct pool_access {
+	bool is_member;
+	bool is_lender;	   /* pool_lender names it */
+	bool is_announced; /* its last POOLS frame had the pool */
+	/* For a peer that we have accepted: how much of the summary it has been sent. */
+	uint32_t sent_generation;
+	size_t sent_words;
 };
 
 struct address {
@@ -50,15 +67,26 @@ struct address {
 struct summary {
 	LIST_ENTRY(summary) link;
 	uint64_t pool;
-	struct bloom bloom;
+	struct bloom bloom; /* its `words` is NULL if summary_memory has no room for them */
+};
+
+/* A peer= setting. */
+struct peer_setting {
+	TAILQ_ENTRY(peer_setting) link;
+	char *text;
+	struct endpoint endpoint;
+	bool listed;   /* if not, it is freed with its last address */
+	char *problem; /* why it has no address, or NULL before the first lookup has ended */
+	TAILQ_HEAD(, peer) addresses;
 };
 
 /* One of the addresses that a peer= setting resolves to. It outlives its connections. */
 struct peer {
-	LIST_ENTRY(peer) link;
+	TAILQ_ENTRY(peer) link;
 	struct peerd *peerd;
 	uint32_t serial;
-	char *name;
+	struct peer_setting *setting;
+	TAILQ_ENTRY(peer) of_setting;
 	struct address address;
 	/* Whether the settings still name it. If not, peers_tick() disconnects and frees it. */
 	bool listed;
@@ -67,6 +95,10 @@ struct peer {
 	nanoseconds retry_at, backoff;
 	char *down_reason;
 	bool is_self, is_duplicate;
+	bool has_answered; /* the last attempt got beyond TCP */
+	/* From its last greeting: who it was, and whether the setting is its common name. */
+	uint64_t instance;
+	bool has_own_name;
 
 	struct circuit_breaker breaker;
 	nanoseconds digests_refused_until; /* set when it has sent a wrong digest */
@@ -93,8 +125,10 @@ struct session {
 	uint32_t serial;
 	struct address address; /* of a peer */
 	bool greeted;
+	uint8_t features; /* from its HELLO */
 	uint64_t instance;
 	nanoseconds opened_at, received_at, heartbeat_at;
+	unsigned int reloads_told; /* to a mount, by STATE_FORGET */
 
 	LIST_HEAD(, job) jobs; /* the open questions that it has asked us */
 	size_t job_count;
@@ -106,6 +140,7 @@ struct session {
 	holder_id holder;
 	/* A mount that has missed a deadline is not asked again until it answers something. */
 	bool stalled;
+	bool has_unlisted_blocks; /* the pool's directory had no room for them */
 	struct state state;
 
 	/* For a mount whose cache we can read: the reader, and the reads not yet reported to it. */
@@ -117,17 +152,16 @@ struct session {
 	struct peer *peer;
 	nanoseconds pinged_at; /* 0 unless a PING is unanswered */
 
-	/* For a peer that we have accepted: how much of each pool's summary it has been sent. */
-	struct {
-		uint32_t generation;
-		size_t words;
-	} sent[MAX_POOLS];
+	/* For any peer. */
+	struct pool_list announced;
+	struct pool_access access[MAX_POOLS];
 };
 
 struct peerd {
 	struct event_base *base;
 	struct config config;
 	struct credentials credentials;
+	unsigned int reloads;
 	uint64_t instance;
 	uint32_t last_serial;
 
@@ -136,9 +170,13 @@ struct peerd {
 	struct lent *lent;
 	TAILQ_HEAD(, session) sessions; /* the oldest first */
 	size_t session_count;
-	LIST_HEAD(, peer) peers;
+	TAILQ_HEAD(, peer_setting) peer_settings;
+	TAILQ_HEAD(, peer) peers;
+	size_t peer_count;
 	struct session *holders[MAX_HOLDERS];
 	struct pool pools[MAX_POOLS];
+	struct pool_list wanted_pools, served_pools; /* as they were last announced */
+	struct event *background;
 
 	uint64_t peer_summary_bytes;
 	uint64_t served_bytes, direct_read_bytes, summary_sent_bytes, summary_received_bytes;
@@ -151,6 +189,19 @@ static inline struct timeval to_timeval(nanoseconds time)
 {
 	return (struct timeval){ time / SECOND, time % SECOND / MICROSECOND };
 }
+
+static inline struct pool_access *access_to(struct session *session, const struct pool *pool)
+{
+	return &session->access[pool - session->peerd->pools];
+}
+
+static inline bool access_is_refused(const struct pool_access *access)
+{
+	return access->is_announced && !access->is_member && !access->is_lender;
+}
+
+/* main.c: has the rebuilds of directories and the sending of summaries go on between events. */
+void background_start(struct peerd *peerd);
 
 /* address.c */
 
@@ -180,15 +231,24 @@ int resolver_start(struct peerd *peerd);
 void resolver_stop(struct peerd *peerd);
 void resolver_refresh(struct peerd *peerd);
 
+/* Looks a setting up, and blocks meanwhile. Returns 0 or an error of getaddrinfo(). */
+int resolve_peer(const char *text, int flags, struct addrinfo **addresses);
+
 /* peers.c */
 
-/* Replaces the addresses that the peer= setting `name` stands for. */
-void peers_update(struct peerd *peerd, const char *name, const struct addrinfo *addresses);
+/* Replaces the addresses that a peer= setting stands for. */
+void peers_update(struct peerd *peerd, struct peer_setting *setting,
+		  const struct addrinfo *addresses);
+struct peer_setting *peers_find_setting(struct peerd *peerd, const char *text);
 
-/* Drops the peers that the settings no longer name, and clears the others' backoff and shunning. */
+/*
+ * Follows the peer= settings, but for their addresses, and clears the backoff and shunning of the
+ * peers that stay.
+ */
 void peers_reload(struct peerd *peerd);
 void peers_tick(struct peerd *peerd);
-void peers_free(struct peerd *peerd);
+/* Closes all that we have dialed. The next peers_tick() after they have closed frees them. */
+void peers_unlist_all(struct peerd *peerd);
 
 /* A peer with this certificate has connected to us, so dial it without waiting for the backoff. */
 void peers_retry(struct peerd *peerd, X509 *certificate);
@@ -204,12 +264,22 @@ void peer_ping(struct peer *peer);
 void on_pong(struct session *session, const struct frame *frame);
 void on_blame(struct session *session, const struct frame *frame);
 
+/* peer_rows.c: visits those addresses of the setting that each stand for a host. */
+void peer_rows_visit(const struct peer_setting *setting,
+		     void (*visit)(const struct peer *peer, void *context), void *context);
+
 /* sessions.c */
 
 /* Takes over the socket. Returns NULL if it has to be refused. */
 struct session *session_open(struct peerd *peerd, enum session_kind kind, int socket,
 			     const struct address *address);
 void sessions_tick(struct peerd *peerd);
+
+/* Closes the local connection that has been idle for longest. Returns false if none is idle. */
+bool sessions_shed_idle(struct peerd *peerd);
+
+/* Closes the connections of peers that the credentials no longer admit. */
+void sessions_judge(struct peerd *peerd);
 
 /* Logs a warning with a rate limit: ten at once, and then one a second. */
 void log_sparingly(const char *format, ...) PRINTF_LIKE(1, 2);
@@ -219,13 +289,20 @@ void log_sparingly(const char *format, ...) PRINTF_LIKE(1, 2);
 struct pool *pool_after(struct peerd *peerd, struct pool *pool);
 struct pool *pool_find(struct peerd *peerd, uint64_t id);
 /* Finds the pool or creates it. Returns NULL if there are too many. */
-struct pool *pool_get(struct peerd *peerd, uint64_t id);
+struct pool *pool_get(struct peerd *peerd, const char *name);
 /* Adds a block to the pool's directory. Returns false if there is no room for it. */
 bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id holder);
 void pools_free(struct peerd *peerd);
 uint64_t pools_bytes(struct peerd *peerd);
 /* Returns how much of summary_memory our directories and the peers' summaries leave unused. */
 uint64_t summary_room(struct peerd *peerd);
+
+/* Goes on with the directories' rebuilds until the deadline. Returns whether there is more. */
+bool pools_rebuild(struct peerd *peerd, nanoseconds deadline);
+
+/* Has each mount whose blocks found no room publish them again. */
+void pools_relist(struct peerd *peerd);
+void pools_expire(struct peerd *peerd);
 
 void mount_attach(struct session *session);
 void mount_detach(struct session *session);
@@ -243,11 +320,37 @@ void on_holdings(struct session *session, const struct frame *frame);
  */
 void mounts_inform(struct peerd *peerd);
 
+/* membership.c */
+
+/* These bring pool_access up to date: for a peer that has greeted, a new pool, or new settings. */
+void membership_review_session(struct session *session);
+void membership_review_pool(struct peerd *peerd, struct pool *pool);
+void membership_reload(struct peerd *peerd);
+bool pool_is_served(const struct pool *pool);
+
+/* These send POOLS: to a peer that has greeted, and to all if our pools have changed. */
+void membership_announce_to(struct session *session);
+void membership_announce(struct peerd *peerd);
+void on_pools(struct session *session, const struct frame *frame);
+
+bool pool_sends_summary(struct session *session, const struct pool *pool);
+bool pool_lends_to(const struct peer *peer, const struct pool *pool);
+/* Returns the pool in which to keep the blocks that this peer lends, or NULL to refuse them. */
+struct pool *pool_for_loans(struct session *session, uint64_t id);
+
 /* summaries.c */
 
-void summaries_send(struct peerd *peerd);
+void summaries_send_changes(struct peerd *peerd);
+/* Sends whole summaries to those who need them, until the deadline. Returns whether more is due. */
+bool summaries_send_ranges(struct peerd *peerd, nanoseconds deadline);
+
+/* Drops peers' summaries until they fit in summary_memory, or asks again for those that now do. */
+void summaries_fit(struct peerd *peerd);
+uint64_t summaries_refused_bytes(const struct peer *peer);
 void on_summary(struct session *session, const struct frame *frame);
 void summaries_forget(struct peer *peer);
+/* Forgets the summaries of pools that this host does not have. */
+void summaries_forget_unwanted(struct peer *peer);
 const struct bloom *summary_of(const struct peer *peer, uint64_t pool);
 
 /* jobs.c */

@@ -1,7 +1,6 @@
 /* The peers that we ask: their list, a connection to each, pings, and blame for wrong answers. */
 #include "peerd/peerd.h"
 
-#define MAX_PEERS 1024
 #define FIRST_BACKOFF (100 * MILLISECOND)
 #define MAX_BACKOFF (5 * SECOND)
 /* A peer that has sent a wrong digest is not asked for digests for this long. */
@@ -19,19 +18,15 @@ bool peer_is_usable(const struct peer *peer)
 
 static bool has_certificate(const struct peer *peer, X509 *certificate)
 {
-	struct endpoint endpoint;
-	struct error_text error_text;
-
 	return certificate_is_for(certificate, peer->address.host) ||
-	       (!endpoint_parse(peer->name, &endpoint, &error_text) &&
-		certificate_is_for(certificate, endpoint.host));
+	       certificate_is_for(certificate, peer->setting->endpoint.host);
 }
 
 bool peers_include(const struct peerd *peerd, X509 *certificate)
 {
 	const struct peer *peer;
 
-	LIST_FOREACH(peer, &peerd->peers, link)
+	TAILQ_FOREACH(peer, &peerd->peers, link)
 		if (has_certificate(peer, certificate))
 			return true;
 	return false;
@@ -45,6 +40,8 @@ void peer_closed(struct peer *peer, const char *cause)
 	/* Only a connection that has lasted resets the backoff. */
 	if (peer->session && peer->session->greeted && now - peer->session->opened_at > HEARTBEAT)
 		peer->backoff = 0;
+	peer->is_duplicate &= peer->session && peer->session->greeted;
+	peer->has_answered = peer->session && link_was_answered(peer->session->wire);
 	peer->session = NULL;
 	peer->lend_bytes = 0;
 	summaries_forget(peer);
@@ -79,12 +76,15 @@ void peer_greeted(struct peer *peer)
 	/* The list may name this host itself, or one peer under several addresses. */
 	peer->is_self = session->instance == peer->peerd->instance;
 	peer->is_duplicate = false;
+	peer->instance = session->instance;
+	peer->has_own_name = certificate_has_common_name(link_certificate(session->wire),
+							 peer->setting->endpoint.host);
 	if (!peer->is_self && !has_certificate(peer, link_certificate(session->wire))) {
 		link_fail(session->wire, "its certificate is neither for its address nor for %s",
-			  peer->name);
+			  peer->setting->text);
 		return;
 	}
-	LIST_FOREACH(other, &peer->peerd->peers, link)
+	TAILQ_FOREACH(other, &peer->peerd->peers, link)
 		peer->is_duplicate |= other != peer && peer_is_up(other) &&
 				      other->session->instance == session->instance;
 	if (peer->is_self || peer->is_duplicate) {
@@ -97,60 +97,78 @@ void peer_greeted(struct peer *peer)
 	peer_ping(peer);
 }
 
-static bool is_listed(const struct peerd *peerd, const char *name)
+static void enlist(struct peerd *peerd, struct peer_setting *setting, struct address address)
 {
-	FOR_EACH_TEXT(listed, &peerd->config.peer)
-		if (!strcmp(listed, name))
-			return true;
-	return false;
-}
+	struct peer *peer;
 
-static void enlist(struct peerd *peerd, const char *name, struct address address)
-{
-	struct peer *peer, *last = NULL;
-	size_t count = 0;
-
-	LIST_FOREACH(peer, &peerd->peers, link) {
-		if (!strcmp(peer->name, name) && !strcmp(peer->address.text, address.text)) {
+	TAILQ_FOREACH(peer, &setting->addresses, of_setting) {
+		if (!strcmp(peer->address.text, address.text)) {
 			peer->listed = true;
 			return;
 		}
-		last = peer;
-		count++;
 	}
-	if (count == MAX_PEERS) {
+	if (peerd->peer_count == MAX_PEERS) {
 		log_once("there are over %d peers; the rest are ignored", MAX_PEERS);
+		free(setting->problem);
+		setting->problem =
+			must_format("it is ignored, as there are over %d peers", MAX_PEERS);
 		return;
 	}
 	peer = must_alloc(sizeof(*peer));
 	*peer = (struct peer){ .peerd = peerd,
 			       .serial = ++peerd->last_serial,
-			       .name = must_format("%s", name),
+			       .setting = setting,
 			       .address = address,
 			       .listed = true };
-	if (last)
-		LIST_INSERT_AFTER(last, peer, link);
-	else
-		LIST_INSERT_HEAD(&peerd->peers, peer, link);
+	TAILQ_INSERT_TAIL(&setting->addresses, peer, of_setting);
+	TAILQ_INSERT_TAIL(&peerd->peers, peer, link);
+	peerd->peer_count++;
 }
 
-void peers_update(struct peerd *peerd, const char *name, const struct addrinfo *addresses)
+void peers_update(struct peerd *peerd, struct peer_setting *setting,
+		  const struct addrinfo *addresses)
 {
 	struct peer *peer;
 
-	LIST_FOREACH(peer, &peerd->peers, link)
-		peer->listed &= strcmp(peer->name, name) != 0;
-	for (; addresses && is_listed(peerd, name); addresses = addresses->ai_next)
-		enlist(peerd, name, address_of(addresses->ai_addr, addresses->ai_addrlen));
-	peers_tick(peerd);
+	TAILQ_FOREACH(peer, &setting->addresses, of_setting)
+		peer->listed = false;
+	for (; addresses && setting->listed; addresses = addresses->ai_next)
+		enlist(peerd, setting, address_of(addresses->ai_addr, addresses->ai_addrlen));
+}
+
+struct peer_setting *peers_find_setting(struct peerd *peerd, const char *text)
+{
+	struct peer_setting *setting;
+
+	TAILQ_FOREACH(setting, &peerd->peer_settings, link)
+		if (!strcmp(setting->text, text))
+			break;
+	return setting;
+}
+
+static struct peer_setting *add_setting(struct peerd *peerd, const char *text)
+{
+	struct peer_setting *setting = must_alloc(sizeof(*setting));
+	struct error_text error_text;
+
+	setting->text = must_format("%s", text);
+	endpoint_parse(text, &setting->endpoint, &error_text);
+	TAILQ_INIT(&setting->addresses);
+	TAILQ_INSERT_TAIL(&peerd->peer_settings, setting, link);
+	return setting;
 }
 
 void peers_reload(struct peerd *peerd)
 {
+	struct peer_setting *setting;
 	struct peer *peer;
 
-	LIST_FOREACH(peer, &peerd->peers, link) {
-		peer->listed &= is_listed(peerd, peer->name);
+	TAILQ_FOREACH(setting, &peerd->peer_settings, link)
+		setting->listed = false;
+	FOR_EACH_TEXT(text, &peerd->config.peer)
+		(peers_find_setting(peerd, text) ?: add_setting(peerd, text))->listed = true;
+	TAILQ_FOREACH(peer, &peerd->peers, link) {
+		peer->listed &= peer->setting->listed;
 		peer->is_self = false;
 		peer->retry_at = peer->backoff = peer->digests_refused_until = 0;
 		peer->breaker.shunned_until = peer->breaker.shun = 0;
@@ -162,7 +180,7 @@ void peers_retry(struct peerd *peerd, X509 *certificate)
 {
 	struct peer *peer;
 
-	LIST_FOREACH(peer, &peerd->peers, link)
+	TAILQ_FOREACH(peer, &peerd->peers, link)
 		if (!peer->session && !peer->is_duplicate && has_certificate(peer, certificate))
 			peer->retry_at = 0;
 }
@@ -179,18 +197,33 @@ void peer_ping(struct peer *peer)
 
 static void free_peer(struct peer *peer)
 {
-	LIST_REMOVE(peer, link);
-	free(peer->name);
+	TAILQ_REMOVE(&peer->peerd->peers, peer, link);
+	TAILQ_REMOVE(&peer->setting->addresses, peer, of_setting);
+	peer->peerd->peer_count--;
 	free(peer->down_reason);
 	free(peer);
+}
+
+static void free_unused_settings(struct peerd *peerd)
+{
+	for (struct peer_setting *setting = TAILQ_FIRST(&peerd->peer_settings), *next; setting;
+	     setting = next) {
+		next = TAILQ_NEXT(setting, link);
+		if (setting->listed || !TAILQ_EMPTY(&setting->addresses))
+			continue;
+		TAILQ_REMOVE(&peerd->peer_settings, setting, link);
+		free(setting->text);
+		free(setting->problem);
+		free(setting);
+	}
 }
 
 void peers_tick(struct peerd *peerd)
 {
 	nanoseconds now = monotonic_now();
 
-	for (struct peer *peer = LIST_FIRST(&peerd->peers), *next; peer; peer = next) {
-		next = LIST_NEXT(peer, link);
+	for (struct peer *peer = TAILQ_FIRST(&peerd->peers), *next; peer; peer = next) {
+		next = TAILQ_NEXT(peer, link);
 		if (!peer->listed && peer->session)
 			link_end(peer->session->wire);
 		else if (!peer->listed)
@@ -201,14 +234,13 @@ void peers_tick(struct peerd *peerd)
 			 (peer->breaker.slow || now - peer->session->heartbeat_at >= HEARTBEAT))
 			peer_ping(peer);
 	}
+	free_unused_settings(peerd);
 }
 
-void peers_free(struct peerd *peerd)
+void peers_unlist_all(struct peerd *peerd)
 {
-	for (struct peer *peer = LIST_FIRST(&peerd->peers), *next; peer; peer = next) {
-		next = LIST_NEXT(peer, link);
-		free_peer(peer);
-	}
+	*peerd->config.peer.texts = '\0';
+	peers_reload(peerd);
 }
 
 void on_pong(struct session *session, const struct frame *frame)
@@ -216,12 +248,14 @@ void on_pong(struct session *session, const struct frame *frame)
 	struct peer *peer = session->peer;
 	nanoseconds now = monotonic_now(), sent_at = session->pinged_at;
 	nanoseconds limit = breaker_limit(&peer->breaker, session->peerd->config.peer_latency);
+	uint64_t lent_before = peer->lend_bytes;
 
 	peer->lend_bytes = ((const struct pong *)frame->body)->lend_bytes;
 	session->pinged_at = 0;
 	if (sent_at && breaker_note_probe(&peer->breaker, now - sent_at, limit, now))
 		peer_ping(peer);
-	mounts_inform(session->peerd);
+	if (peer->lend_bytes != lent_before)
+		mounts_inform(session->peerd);
 }
 
 void on_blame(struct session *session, const struct frame *frame)
@@ -229,7 +263,7 @@ void on_blame(struct session *session, const struct frame *frame)
 	bool digests = frame->header.flags & FLAG_WRONG_DIGESTS;
 	struct peer *peer;
 
-	LIST_FOREACH(peer, &session->peerd->peers, link) {
+	TAILQ_FOREACH(peer, &session->peerd->peers, link) {
 		if (peer->serial != frame->header.peer)
 			continue;
 		peer->wrong++;

@@ -1,10 +1,13 @@
 /* The pools on this host, and the mounts that are attached to them. */
 #include "peerd/peerd.h"
 
+/* A pool outlasts its last mount by this long, so that a new worker finds the peers' summaries. */
+#define POOL_GRACE (5 * SECOND)
+
 struct pool *pool_after(struct peerd *peerd, struct pool *pool)
 {
 	for (pool = pool ? pool + 1 : peerd->pools; pool < peerd->pools + MAX_POOLS; pool++)
-		if (pool->directory.slots)
+		if (pool->in_use)
 			return pool;
 	return NULL;
 }
@@ -18,31 +21,53 @@ struct pool *pool_find(struct peerd *peerd, uint64_t id)
 }
 
 /* A pool's entry is not reused until the last changes of its summary have been sent. */
-static bool is_in_use(const struct peerd *peerd, const struct pool *pool)
+static bool is_needed(const struct peerd *peerd, const struct pool *pool)
 {
 	const struct session *session;
 
 	TAILQ_FOREACH(session, &peerd->sessions, link)
 		if (session->pool == pool)
 			return true;
-	return pool->directory.count || pool->directory.any_changed || pool->directory.reshaped;
+	return pool->lists_us || pool->directory.count || pool->directory.next.slots ||
+	       pool->directory.any_changed || pool->directory.reshaped;
 }
 
-struct pool *pool_get(struct peerd *peerd, uint64_t id)
+struct pool *pool_get(struct peerd *peerd, const char *name)
 {
+	uint64_t id = pool_id(name);
 	struct pool *pool = pool_find(peerd, id);
 
 	if (pool)
 		return pool;
 	for (pool = peerd->pools; pool < peerd->pools + MAX_POOLS; pool++) {
-		if (pool->directory.slots && is_in_use(peerd, pool))
+		if (pool->in_use && is_needed(peerd, pool))
 			continue;
-		block_directory_free(&pool->directory);
-		*pool = (struct pool){ .id = id, .generation = pool->generation };
+		if (pool->in_use)
+			block_directory_free(&pool->directory);
+		*pool = (struct pool){ .in_use = true,
+				       .id = id,
+				       .needed_at = monotonic_now(),
+				       .generation = pool->generation };
+		snprintf(pool->name, sizeof(pool->name), "%s", name);
 		block_directory_init(&pool->directory);
+		membership_review_pool(peerd, pool);
 		return pool;
 	}
 	return NULL;
+}
+
+void pools_expire(struct peerd *peerd)
+{
+	nanoseconds now = monotonic_now();
+
+	FOR_EACH_POOL(pool, peerd) {
+		if (pool->mounts || is_needed(peerd, pool)) {
+			pool->needed_at = now;
+		} else if (now - pool->needed_at > POOL_GRACE) {
+			block_directory_free(&pool->directory);
+			pool->in_use = false;
+		}
+	}
 }
 
 void pools_free(struct peerd *peerd)
@@ -73,8 +98,26 @@ bool pool_add(struct peerd *peerd, struct pool *pool, block_key key, holder_id h
 	if (block_directory_add(&pool->directory, key, holder, 0) ||
 	    block_directory_add(&pool->directory, key, holder, summary_room(peerd)))
 		return true;
-	log_once("this host has more blocks than it can tell peers of; raise summary_memory");
+	log_once("this host has more blocks than it can tell peers of; raise summary_memory and "
+		 "reload");
 	return false;
+}
+
+bool pools_rebuild(struct peerd *peerd, nanoseconds deadline)
+{
+	FOR_EACH_POOL(pool, peerd)
+		while (block_directory_rebuild_some(&pool->directory))
+			if (monotonic_now() > deadline)
+				return true;
+	return false;
+}
+
+/* A mount of any release publishes everything when it attaches, which it does again at once. */
+void pools_relist(struct peerd *peerd)
+{
+	for (int holder = 0; holder < MAX_HOLDERS; holder++)
+		if (peerd->holders[holder] && peerd->holders[holder]->has_unlisted_blocks)
+			link_end(peerd->holders[holder]->wire);
 }
 
 static void open_cache(struct session *mount)
@@ -150,14 +193,17 @@ void on_holdings(struct session *session, const struct frame *frame)
 {
 	struct block_directory *directory = &session->pool->directory;
 
-	if (frame->header.flags & FLAG_RESET)
+	if (frame->header.flags & FLAG_RESET) {
 		block_directory_remove_holder(directory, session->holder);
+		session->has_unlisted_blocks = false;
+	}
 	for (size_t at = 0; at < frame->header.length; at += sizeof(block_key)) {
 		block_key key;
 
 		memcpy(&key, (const uint8_t *)frame->body + at, sizeof(key));
 		if (key & HOLDING_ADDED)
-			pool_add(session->peerd, session->pool, key, session->holder);
+			session->has_unlisted_blocks |=
+				!pool_add(session->peerd, session->pool, key, session->holder);
 		else
 			block_directory_remove(directory, key, session->holder);
 	}
@@ -166,7 +212,7 @@ void on_holdings(struct session *session, const struct frame *frame)
 /* What the pool's mounts should do. With nobody to share with, they neither ask nor publish. */
 static struct state state_for(struct peerd *peerd, const struct pool *pool)
 {
-	struct state state = { .flags = STATE_EXPRESS,
+	struct state state = { .flags = STATE_EXPRESS | STATE_PROOFS,
 			       .peer_latency_us = peerd->config.peer_latency / MICROSECOND };
 	const struct peer *peer;
 
@@ -176,9 +222,9 @@ static struct state state_for(struct peerd *peerd, const struct pool *pool)
 		state.flags |= STATE_PUBLISH;
 	if (lent_usage(peerd).offered_bytes)
 		state.flags |= STATE_ASK;
-	LIST_FOREACH(peer, &peerd->peers, link)
+	TAILQ_FOREACH(peer, &peerd->peers, link)
 		if (peer_is_up(peer))
-			state.flags |= STATE_ASK | (peer->lend_bytes ? STATE_LEND : 0);
+			state.flags |= STATE_ASK | (pool_lends_to(peer, pool) ? STATE_LEND : 0);
 	return state;
 }
 
@@ -194,7 +240,10 @@ void mounts_inform(struct peerd *peerd)
 			continue;
 		report_direct_reads(mount);
 		state = state_for(peerd, mount->pool);
-		if (now - mount->heartbeat_at < HEARTBEAT &&
+		if (mount->reloads_told != peerd->reloads)
+			state.flags |= STATE_FORGET;
+		mount->reloads_told = peerd->reloads;
+		if (now - mount->heartbeat_at < HEARTBEAT && !(state.flags & STATE_FORGET) &&
 		    !memcmp(&state, &mount->state, sizeof(state)))
 			continue;
 		mount->state = state;

@@ -23,13 +23,13 @@ struct resolver {
 	LIST_HEAD(, lookup) lookups;
 };
 
-static int resolve(const char *name, int flags, struct addrinfo **addresses)
+int resolve_peer(const char *text, int flags, struct addrinfo **addresses)
 {
 	const struct addrinfo hints = { .ai_flags = flags, .ai_socktype = SOCK_STREAM };
 	struct endpoint endpoint;
 	struct error_text error_text;
 
-	return endpoint_parse(name, &endpoint, &error_text)
+	return endpoint_parse(text, &endpoint, &error_text)
 		       ?: getaddrinfo(endpoint.host, endpoint.port, &hints, addresses);
 }
 
@@ -37,7 +37,7 @@ static void *run_lookup(void *argument)
 {
 	struct lookup *lookup = argument;
 
-	lookup->error = resolve(lookup->name, 0, &lookup->addresses);
+	lookup->error = resolve_peer(lookup->name, 0, &lookup->addresses);
 	if (write(lookup->done, &argument, sizeof(argument)) < 0)
 		log_warning("cannot pass on the addresses of %s: %s", lookup->name,
 			    strerror(errno));
@@ -53,8 +53,19 @@ static void free_lookup(struct lookup *lookup)
 	free(lookup);
 }
 
+/* The old addresses stay, since a name server's outage is no reason to drop peers. */
+static void note_failure(struct peer_setting *setting, int error)
+{
+	AUTO_FREE char *before = setting->problem;
+
+	setting->problem = must_format("its name does not resolve: %s", gai_strerror(error));
+	if (!before || strcmp(before, setting->problem) != 0)
+		log_sparingly("peer=%s: %s; trying again", setting->text, gai_strerror(error));
+}
+
 static void on_arrival(int fd, short what, void *peerd)
 {
+	struct peer_setting *setting;
 	struct lookup *lookup;
 	void *sent;
 
@@ -63,14 +74,14 @@ static void on_arrival(int fd, short what, void *peerd)
 		return;
 	lookup = sent;
 	pthread_join(lookup->thread, NULL);
-	/*
-	 * Keep the old addresses after an error: a name server's outage is no reason to drop peers.
-	 */
-	if (lookup->error)
-		log_sparingly("peer=%s: %s; trying again", lookup->name,
-			      gai_strerror(lookup->error));
-	else
-		peers_update(peerd, lookup->name, lookup->addresses);
+	setting = peers_find_setting(peerd, lookup->name);
+	if (setting && lookup->error) {
+		note_failure(setting, lookup->error);
+	} else if (setting) {
+		free(setting->problem);
+		setting->problem = NULL;
+		peers_update(peerd, setting, lookup->addresses);
+	}
 	free_lookup(lookup);
 }
 
@@ -91,16 +102,19 @@ static void start_lookup(struct resolver *resolver, const char *name)
 
 void resolver_refresh(struct peerd *peerd)
 {
-	FOR_EACH_TEXT(name, &peerd->config.peer) {
+	struct peer_setting *setting;
+
+	TAILQ_FOREACH(setting, &peerd->peer_settings, link) {
 		struct addrinfo *addresses;
 
-		if (resolve(name, AI_NUMERICHOST, &addresses)) {
-			start_lookup(peerd->resolver, name);
+		if (resolve_peer(setting->text, AI_NUMERICHOST, &addresses)) {
+			start_lookup(peerd->resolver, setting->text);
 		} else {
-			peers_update(peerd, name, addresses);
+			peers_update(peerd, setting, addresses);
 			freeaddrinfo(addresses);
 		}
 	}
+	peers_tick(peerd);
 }
 
 static void on_timer(int fd, short what, void *peerd)

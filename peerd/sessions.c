@@ -5,8 +5,11 @@
 
 #include "peerd/peerd.h"
 
-#define MAX_SESSIONS 4096
-#define MAX_HANDSHAKES 64
+/* Each kind of connection has its own limit, so that no kind can lock another out. */
+#define MAX_LOCAL_SESSIONS 4096
+#define MAX_ACCEPTED_PEERS (2 * MAX_PEERS)
+#define MAX_HANDSHAKES MAX_PEERS
+
 #define TIMEOUT (5 * SECOND)
 #define LOG_BURST 10
 
@@ -30,8 +33,8 @@ static void greet(struct session *session)
 {
 	struct hello hello = frame_hello(ROLE_PEER, session->peerd->instance, "");
 
-	link_send(session->wire, (struct frame_header){ .type = FRAME_HELLO }, &hello,
-		  sizeof(hello));
+	link_send(session->wire, (struct frame_header){ .type = FRAME_HELLO, .flags = FEATURES },
+		  &hello, sizeof(hello));
 }
 
 static void on_secured(void *owner)
@@ -55,16 +58,49 @@ static void on_local_hello(struct session *session, const struct hello *hello)
 						      : SESSION_ASKER;
 	if (session->kind == SESSION_CONTROL)
 		return;
-	session->pool = pool_get(session->peerd, pool_id(hello->pool));
+	session->pool = pool_get(session->peerd, hello->pool);
 	if (!session->pool) {
 		link_fail(session->wire, "there are too many pools");
 		return;
 	}
-	memcpy(session->pool->name, hello->pool, sizeof(hello->pool));
 	if (session->kind == SESSION_MOUNT)
 		mount_attach(session);
 	else if (hello->role == ROLE_EXPRESS)
 		link_open_shm_channel(session->wire);
+	membership_announce(session->peerd);
+}
+
+static size_t count_accepted(const struct peerd *peerd, bool greeted, struct session **oldest)
+{
+	struct session *session;
+	size_t count = 0;
+
+	TAILQ_FOREACH(session, &peerd->sessions, link)
+		if (session->kind == SESSION_ACCEPTED && session->greeted == greeted &&
+		    link_is_open(session->wire) && !count++)
+			*oldest = session;
+	return count;
+}
+
+static void on_peer_hello(struct session *session)
+{
+	X509 *certificate = link_certificate(session->wire);
+	struct session *oldest;
+
+	if (session->kind == SESSION_DIALED)
+		peer_greeted(session->peer);
+	else if (count_accepted(session->peerd, true, &oldest) > (size_t)MAX_ACCEPTED_PEERS)
+		link_fail(session->wire, "too many peers are connected");
+	else
+		peers_retry(session->peerd, certificate);
+	if (!link_is_open(session->wire))
+		return;
+	if (!certificate_has_alternative_name(certificate))
+		log_sparingly("the certificate of %s has no subject alternative name, and passes "
+			      "only by its common name",
+			      session->address.host);
+	membership_review_session(session);
+	membership_announce_to(session);
 }
 
 static void on_hello(struct session *session, const struct frame *frame)
@@ -77,12 +113,11 @@ static void on_hello(struct session *session, const struct frame *frame)
 	}
 	session->greeted = true;
 	session->instance = hello->instance;
+	session->features = frame->header.flags;
 	if (session->kind == SESSION_LOCAL)
 		on_local_hello(session, hello);
-	else if (session->kind == SESSION_DIALED)
-		peer_greeted(session->peer);
 	else
-		peers_retry(session->peerd, link_certificate(session->wire));
+		on_peer_hello(session);
 	mounts_inform(session->peerd);
 }
 
@@ -109,6 +144,7 @@ static frame_fn *const handlers[][FRAME_TYPES] = {
 		[FRAME_FETCH] = on_question,
 		[FRAME_KEEP] = on_question,
 		[FRAME_ASK_DIGESTS] = on_question,
+		[FRAME_ASK_PROVEN] = on_question,
 		[FRAME_BLAME] = on_blame,
 	},
 	[SESSION_CONTROL] = {
@@ -119,7 +155,9 @@ static frame_fn *const handlers[][FRAME_TYPES] = {
 		[FRAME_FETCH] = on_question,
 		[FRAME_KEEP] = on_question,
 		[FRAME_ASK_DIGESTS] = on_question,
+		[FRAME_ASK_PROVEN] = on_question,
 		[FRAME_LEND] = on_lend_from_peer,
+		[FRAME_POOLS] = on_pools,
 	},
 	[SESSION_DIALED] = {
 		[FRAME_PONG] = on_pong,
@@ -128,6 +166,7 @@ static frame_fn *const handlers[][FRAME_TYPES] = {
 		[FRAME_SUMMARY_START] = on_summary,
 		[FRAME_SUMMARY_RANGE] = on_summary,
 		[FRAME_SUMMARY_DELTA] = on_summary,
+		[FRAME_POOLS] = on_pools,
 	},
 };
 
@@ -161,28 +200,41 @@ static void on_closed(void *owner, const char *cause)
 	else if (cause)
 		log_sparingly("closed the connection from %s: %s",
 			      *session->address.text ? session->address.text : "this host", cause);
-	if (session->kind != SESSION_ASKER)
+	if (session->kind == SESSION_MOUNT || session->peer)
 		mounts_inform(peerd);
 }
 
-/*
- * Closes the oldest unfinished handshake if there are too many. Refusing the newest would let
- * clients that never finish theirs keep real peers out.
- */
-static void limit_handshakes(struct peerd *peerd)
+/* A mount opens another asker's connection when it needs one, so closing those costs little. */
+bool sessions_shed_idle(struct peerd *peerd)
 {
-	struct session *session, *oldest = NULL;
+	struct session *session, *idlest = NULL;
+
+	TAILQ_FOREACH(session, &peerd->sessions, link)
+		if (!session->address.length && session->kind != SESSION_MOUNT &&
+		    link_is_open(session->wire) && !session->job_count &&
+		    (!idlest || session->received_at < idlest->received_at))
+			idlest = session;
+	if (idlest)
+		link_fail(idlest->wire, "it is idle, and there are too many connections");
+	return idlest;
+}
+
+/*
+ * At a limit it is the oldest unfinished handshake or the idlest local connection that goes.
+ * Refusing the newest would let clients that do nothing keep the others out.
+ */
+static bool make_room(struct peerd *peerd, enum session_kind kind)
+{
+	struct session *session = NULL;
 	size_t count = 0;
 
-	TAILQ_FOREACH(session, &peerd->sessions, link) {
-		if (session->kind == SESSION_ACCEPTED && !session->greeted &&
-		    link_is_open(session->wire)) {
-			oldest = oldest ?: session;
-			count++;
-		}
-	}
-	if (count >= MAX_HANDSHAKES)
-		link_fail(oldest->wire, "there are too many handshakes at once");
+	if (kind == SESSION_ACCEPTED && count_accepted(peerd, false, &session) >= MAX_HANDSHAKES)
+		link_fail(session->wire, "there are too many handshakes at once");
+	if (kind != SESSION_LOCAL || peerd->session_count < MAX_LOCAL_SESSIONS)
+		return true;
+	TAILQ_FOREACH(session, &peerd->sessions, link)
+		count += !session->address.length && link_is_open(session->wire);
+	return count < MAX_LOCAL_SESSIONS || sessions_shed_idle(peerd);
 }
 
 struct session *session_open(struct peerd *peerd, enum session_kind kind, int socket,
@@ -192,18 +244,16 @@ struct session *session_open(struct peerd *peerd, enum session_kind kind, int so
 	struct session *session;
 	SSL *tls = NULL;
 
-	if (peerd->session_count == MAX_SESSIONS ||
-	    (address && !(tls = SSL_new(peerd->credentials.context)))) {
+	if (!make_room(peerd, kind) ||
+	    (address && !(tls = credentials_open(&peerd->credentials)))) {
 		log_sparingly("there are too many connections; one is refused");
 		close(socket);
 		return NULL;
 	}
-	if (kind == SESSION_ACCEPTED) {
-		limit_handshakes(peerd);
+	if (kind == SESSION_ACCEPTED)
 		SSL_set_accept_state(tls);
-	} else if (kind == SESSION_DIALED) {
+	else if (kind == SESSION_DIALED)
 		SSL_set_connect_state(tls);
-	}
 	session = must_alloc(sizeof(*session));
 	session->peerd = peerd;
 	session->kind = kind;
@@ -225,11 +275,27 @@ void sessions_tick(struct peerd *peerd)
 	TAILQ_FOREACH(session, &peerd->sessions, link) {
 		const X509 *certificate = link_certificate(session->wire);
 
-		if (!session->greeted && now - session->opened_at > TIMEOUT)
+		if (link_awaits_turn(session->wire))
+			session->opened_at = now;
+		else if (!session->greeted && now - session->opened_at > TIMEOUT)
 			link_fail(session->wire, "the handshake did not end in time");
 		else if (certificate && now - session->received_at > TIMEOUT)
 			link_fail(session->wire, "it has fallen silent");
 		else if (certificate && certificate_has_expired(certificate))
 			link_fail(session->wire, "its certificate has expired");
+	}
+}
+
+void sessions_judge(struct peerd *peerd)
+{
+	struct session *session;
+
+	TAILQ_FOREACH(session, &peerd->sessions, link) {
+		STACK_OF(X509) *chain = link_verified_chain(session->wire);
+		int verdict = chain ? credentials_judge(&peerd->credentials, chain) : X509_V_OK;
+
+		if (verdict != X509_V_OK)
+			link_fail(session->wire, "its certificate is refused: %s",
+				  verdict_text(verdict));
 	}
 }

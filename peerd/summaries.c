@@ -11,13 +11,8 @@
 #define RANGE_WORDS (256 * KIB / sizeof(uint64_t))
 #define DELTA_CHANGES (256 * KIB / sizeof(struct summary_change))
 
-/* In each tick, ranges of a summary are queued until the connection's backlog reaches this. */
+/* Ranges of a summary are queued until the connection's backlog reaches this. */
 #define SUMMARY_BACKLOG (4 * MIB)
-
-static bool wants_summaries(const struct session *session)
-{
-	return session->kind == SESSION_ACCEPTED && session->greeted && link_is_open(session->wire);
-}
 
 static void send_part(struct session *session, const struct pool *pool, enum frame_type type,
 		      struct iovec first, struct iovec second)
@@ -28,29 +23,36 @@ static void send_part(struct session *session, const struct pool *pool, enum fra
 			 (struct iovec[]){ first, second }, 2);
 }
 
-/* Sends as much as the backlog allows of the words that this peer has not been sent yet. */
-static void send_whole(struct session *session, const struct pool *pool)
+/*
+ * Sends as much as the backlog allows of the words that this peer has not been sent yet. Returns
+ * false if the deadline has stopped it.
+ */
+static bool send_whole(struct session *session, const struct pool *pool, nanoseconds deadline)
 {
-	const struct bloom *bloom = &pool->directory.summary;
-	typeof(session->sent[0]) *sent = &session->sent[pool - session->peerd->pools];
+	const struct bloom *bloom = &pool->directory.table.summary;
+	struct pool_access *access = access_to(session, pool);
 
-	if (sent->generation != pool->generation) {
+	if (access->sent_generation != pool->generation) {
 		struct summary_start start = { bloom->salt, bloom->word_count };
 
 		send_part(session, pool, FRAME_SUMMARY_START,
 			  (struct iovec){ &start, sizeof(start) }, (struct iovec){ 0 });
-		sent->generation = pool->generation;
-		sent->words = 0;
+		access->sent_generation = pool->generation;
+		access->sent_words = 0;
 	}
-	while (sent->words < bloom->word_count && link_backlog(session->wire) < SUMMARY_BACKLOG) {
-		struct summary_range range = { sent->words };
-		size_t count = MIN(RANGE_WORDS, bloom->word_count - sent->words);
+	while (access->sent_words < bloom->word_count &&
+	       link_backlog(session->wire) < SUMMARY_BACKLOG) {
+		struct summary_range range = { access->sent_words };
+		size_t count = MIN(RANGE_WORDS, bloom->word_count - range.first);
 
 		send_part(session, pool, FRAME_SUMMARY_RANGE,
 			  (struct iovec){ &range, sizeof(range) },
-			  (struct iovec){ bloom->words + sent->words, count * sizeof(uint64_t) });
-		sent->words += count;
+			  (struct iovec){ bloom->words + range.first, count * sizeof(uint64_t) });
+		access->sent_words += count;
+		if (monotonic_now() > deadline)
+			return false;
 	}
+	return true;
 }
 
 static void send_changes(struct peerd *peerd, struct pool *pool)
@@ -62,16 +64,17 @@ static void send_changes(struct peerd *peerd, struct pool *pool)
 		struct session *session;
 
 		TAILQ_FOREACH(session, &peerd->sessions, link) {
-			typeof(session->sent[0]) *sent = &session->sent[pool - peerd->pools];
+			struct pool_access *access = access_to(session, pool);
 
-			if (!wants_summaries(session) || sent->generation != pool->generation)
+			if (!pool_sends_summary(session, pool) ||
+			    access->sent_generation != pool->generation)
 				continue;
 			/*
 			 * If the peer cannot keep up, queue no more for it. send_whole() later
 			 * sends everything from the first changed word on.
 			 */
 			if (link_backlog(session->wire) > 2 * SUMMARY_BACKLOG)
-				sent->words = MIN(sent->words, changes[0].index);
+				access->sent_words = MIN(access->sent_words, changes[0].index);
 			else
 				send_part(session, pool, FRAME_SUMMARY_DELTA,
 					  (struct iovec){ changes, count * sizeof(*changes) },
@@ -80,18 +83,32 @@ static void send_changes(struct peerd *peerd, struct pool *pool)
 	}
 }
 
-void summaries_send(struct peerd *peerd)
+static void follow_rebuild(struct pool *pool)
+{
+	pool->generation += pool->directory.reshaped;
+	pool->directory.reshaped = false;
+}
+
+void summaries_send_changes(struct peerd *peerd)
+{
+	FOR_EACH_POOL(pool, peerd) {
+		follow_rebuild(pool);
+		send_changes(peerd, pool);
+	}
+}
+
+bool summaries_send_ranges(struct peerd *peerd, nanoseconds deadline)
 {
 	FOR_EACH_POOL(pool, peerd) {
 		struct session *session;
 
-		pool->generation += pool->directory.reshaped;
-		pool->directory.reshaped = false;
-		send_changes(peerd, pool);
+		follow_rebuild(pool);
 		TAILQ_FOREACH(session, &peerd->sessions, link)
-			if (wants_summaries(session))
-				send_whole(session, pool);
+			if (pool_sends_summary(session, pool) &&
+			    !send_whole(session, pool, deadline))
+				return true;
 	}
+	return false;
 }
 
 static struct summary *find_summary(const struct peer *peer, uint64_t pool)
@@ -108,7 +125,7 @@ const struct bloom *summary_of(const struct peer *peer, uint64_t pool)
 {
 	const struct summary *summary = find_summary(peer, pool);
 
-	return summary ? &summary->bloom : NULL;
+	return summary && summary->bloom.words ? &summary->bloom : NULL;
 }
 
 static uint64_t summary_bytes(uint64_t words)
@@ -116,20 +133,79 @@ static uint64_t summary_bytes(uint64_t words)
 	return sizeof(struct summary) + words * sizeof(uint64_t);
 }
 
+static void free_words(struct peer *peer, struct summary *summary)
+{
+	if (summary->bloom.words)
+		peer->peerd->peer_summary_bytes -= summary_bytes(summary->bloom.word_count);
+	free(summary->bloom.words);
+	summary->bloom.words = NULL;
+}
+
 static void free_summary(struct peer *peer, struct summary *summary)
 {
-	peer->peerd->peer_summary_bytes -= summary_bytes(summary->bloom.word_count);
+	free_words(peer, summary);
 	LIST_REMOVE(summary, link);
-	free(summary->bloom.words);
 	free(summary);
 }
 
-void summaries_forget(struct peer *peer)
+static void forget(struct peer *peer, bool all)
 {
 	for (struct summary *summary = LIST_FIRST(&peer->summaries), *next; summary;
 	     summary = next) {
 		next = LIST_NEXT(summary, link);
-		free_summary(peer, summary);
+		if (all || !pool_find(peer->peerd, summary->pool))
+			free_summary(peer, summary);
+	}
+}
+
+void summaries_forget(struct peer *peer)
+{
+	forget(peer, true);
+}
+
+void summaries_forget_unwanted(struct peer *peer)
+{
+	forget(peer, false);
+}
+
+uint64_t summaries_refused_bytes(const struct peer *peer)
+{
+	const struct summary *summary;
+	uint64_t bytes = 0;
+
+	LIST_FOREACH(summary, &peer->summaries, link)
+		if (!summary->bloom.words)
+			bytes += summary_bytes(summary->bloom.word_count);
+	return bytes;
+}
+
+static void log_refusal(const struct peer *peer)
+{
+	log_sparingly("peer %s is not asked, as there is no room for its summary; raise "
+		      "summary_memory and reload",
+		      peer->address.text);
+}
+
+void summaries_fit(struct peerd *peerd)
+{
+	uint64_t own = pools_bytes(peerd), room = summary_room(peerd), refused;
+	struct summary *summary;
+	struct peer *peer;
+
+	TAILQ_FOREACH(peer, &peerd->peers, link) {
+		LIST_FOREACH(summary, &peer->summaries, link) {
+			if (summary->bloom.words &&
+			    own + peerd->peer_summary_bytes > peerd->config.summary_memory) {
+				free_words(peer, summary);
+				log_refusal(peer);
+			}
+		}
+		refused = summaries_refused_bytes(peer);
+		/* A peer of any release sends its summaries on a new connection. */
+		if (refused && refused <= room) {
+			room -= refused;
+			link_fail(peer->session->wire, "it is dialed again for its summary");
+		}
 	}
 }
 
@@ -142,18 +218,18 @@ static void start_summary(struct peer *peer, uint64_t pool, const struct summary
 		count++;
 	if (count >= 2 * (size_t)MAX_POOLS) {
 		link_fail(peer->session->wire, "it sent summaries of too many pools");
-	} else if (summary_bytes(start->words) > summary_room(peer->peerd)) {
-		log_sparingly("peer %s is not asked, as there is no room for its summary; raise "
-			      "summary_memory",
-			      peer->address.text);
-	} else {
-		summary = must_alloc(sizeof(*summary));
-		summary->pool = pool;
-		summary->bloom = (struct bloom){ start->salt, start->words,
-						 must_alloc(start->words * sizeof(uint64_t)) };
-		peer->peerd->peer_summary_bytes += summary_bytes(start->words);
-		LIST_INSERT_HEAD(&peer->summaries, summary, link);
+		return;
 	}
+	summary = must_alloc(sizeof(*summary));
+	summary->pool = pool;
+	summary->bloom = (struct bloom){ start->salt, start->words, NULL };
+	LIST_INSERT_HEAD(&peer->summaries, summary, link);
+	if (summary_bytes(start->words) > summary_room(peer->peerd)) {
+		log_refusal(peer);
+		return;
+	}
+	summary->bloom.words = must_alloc(start->words * sizeof(uint64_t));
+	peer->peerd->peer_summary_bytes += summary_bytes(start->words);
 }
 
 static bool apply_range(struct bloom *bloom, const struct frame *frame)
@@ -189,9 +265,9 @@ void on_summary(struct session *session, const struct frame *frame)
 		if (summary)
 			free_summary(session->peer, summary);
 		start_summary(session->peer, frame->header.pool, frame->body);
-	} else if (summary && !(frame->header.type == FRAME_SUMMARY_RANGE
-					? apply_range
-					: apply_delta)(&summary->bloom, frame)) {
+	} else if (summary && summary->bloom.words &&
+		   !(frame->header.type == FRAME_SUMMARY_RANGE ? apply_range : apply_delta)(
+			   &summary->bloom, frame)) {
 		link_fail(session->wire, "it sent words outside its summary");
 	}
 }

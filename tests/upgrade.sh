@@ -7,11 +7,12 @@
 . "$root/tests/lib/restart.sh"
 # shellcheck source=lib/network.sh
 . "$root/tests/lib/network.sh"
+# shellcheck source=lib/release.sh
+. "$root/tests/lib/release.sh"
 
-new=$bin old=$work/old/build
-mkdir "$work/old" "$work/bin"
-git -C "$root" archive "${1:-ffe18f3}" | tar -x -C "$work/old"
-make -s -C "$work/old" -j"$(nproc)" all
+build_release "${1:-ffe18f3}"
+new=$bin
+mkdir "$work/bin"
 bin=$work/bin
 install_program() { # DIRECTORY
 	rm -f "$bin"/*

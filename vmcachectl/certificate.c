@@ -1,4 +1,4 @@
-/* Makes and signs the certificates of the cluster's CA and of its hosts, with OpenSSL. */
+/* Makes and signs the certificates of the cluster's CA and its hosts, and its revocation list. */
 #include "vmcachectl/certificate.h"
 
 #include <arpa/inet.h>
@@ -118,7 +118,8 @@ int certificate_for_authority(struct identity *identity, struct error_text *erro
  * Verifies a new certificate as a peer would, to catch a CA that has expired, is not really a CA,
  * or is constrained.
  */
-static int check_acceptable(X509 *certificate, X509 *authority, struct error_text *error_text)
+static int check_acceptable(X509 *certificate, X509 *authority, int purpose,
+			    struct error_text *error_text)
 {
 	X509_STORE *store = X509_STORE_new();
 	X509_STORE_CTX *context = X509_STORE_CTX_new();
@@ -126,12 +127,15 @@ static int check_acceptable(X509 *certificate, X509 *authority, struct error_tex
 
 	if (!store || !context || !X509_STORE_add_cert(store, authority) ||
 	    !X509_STORE_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN) ||
-	    !X509_STORE_CTX_init(context, store, certificate, NULL))
+	    !X509_STORE_CTX_init(context, store, certificate, NULL) ||
+	    !X509_STORE_CTX_set_purpose(context, purpose))
 		error = library_error(error_text);
 	else if (X509_verify_cert(context) != 1)
 		error = error_text_set(
 			error_text, -EINVAL, "the CA cannot vouch for it: %s",
-			X509_verify_cert_error_string(X509_STORE_CTX_get_error(context)));
+			X509_STORE_CTX_get_error(context) == X509_V_ERR_INVALID_PURPOSE
+				? "it is no CA for both serverAuth and clientAuth"
+				: X509_verify_cert_error_string(X509_STORE_CTX_get_error(context)));
 	X509_STORE_CTX_free(context);
 	X509_STORE_free(store);
 	return error;
@@ -145,18 +149,118 @@ static bool end_with_authority(X509 *certificate, const X509 *authority)
 	       X509_set1_notAfter(certificate, end);
 }
 
-int certificate_for_host(struct identity *identity, const char *host,
+static bool add_names(X509 *certificate, const char *names, const X509 *current)
+{
+	int index = current ? X509_get_ext_by_NID(current, NID_subject_alt_name, -1) : -1;
+	AUTO_FREE char *copy = must_format("%s", names), *list = NULL;
+
+	if (index >= 0 && !strchr(names, ','))
+		return X509_add_ext(certificate, X509_get_ext(current, index), -1);
+	for (char *rest = copy, *host; (host = strsep(&rest, ","));) {
+		AUTO_FREE char *before = list;
+
+		list = must_format("%s%s%s:%s", before ?: "", before ? "," : "",
+				   is_address(host) ? "IP" : "DNS", host);
+	}
+	return extend(certificate, NULL, NID_subject_alt_name, list);
+}
+
+int certificate_for_host(struct identity *identity, const char *names, X509 *current,
 			 const struct identity *authority, struct error_text *error_text)
 {
-	AUTO_FREE char *name = must_format("%s:%s", is_address(host) ? "IP" : "DNS", host);
+	AUTO_FREE char *host = must_format("%.*s", (int)strcspn(names, ","), names);
 
 	if (draft(identity, host, HOST_DAYS) &&
 	    end_with_authority(identity->certificate, authority->certificate) &&
 	    extend(identity->certificate, NULL, NID_basic_constraints, "critical,CA:FALSE") &&
 	    extend(identity->certificate, NULL, NID_key_usage, "critical,digitalSignature") &&
 	    extend(identity->certificate, NULL, NID_ext_key_usage, "serverAuth,clientAuth") &&
-	    extend(identity->certificate, NULL, NID_subject_alt_name, name) &&
+	    add_names(identity->certificate, names, current) &&
 	    sign(identity->certificate, authority))
-		return check_acceptable(identity->certificate, authority->certificate, error_text);
+		return check_acceptable(identity->certificate, authority->certificate,
+					X509_PURPOSE_SSL_SERVER, error_text)
+			       ?: check_acceptable(identity->certificate, authority->certificate,
+						   X509_PURPOSE_SSL_CLIENT, error_text);
 	return library_error(error_text);
+}
+
+bool certificate_was_made_for(X509 *certificate, const char *host)
+{
+	char name[ub_common_name + 1];
+
+	return X509_NAME_get_text_by_NID(X509_get_subject_name(certificate), NID_commonName, name,
+					 sizeof(name)) > 0 &&
+	       !strncmp(name, host, ub_common_name) &&
+	       (is_address(host) ? X509_check_ip_asc(certificate, host, 0)
+				 : X509_check_host(certificate, host, 0, 0, NULL)) == 1;
+}
+
+static bool add_entry(X509_CRL *list, const ASN1_INTEGER *serial, const ASN1_TIME *date)
+{
+	X509_REVOKED *entry = X509_REVOKED_new();
+
+	if (entry && X509_REVOKED_set_serialNumber(entry, (ASN1_INTEGER *)serial) &&
+	    X509_REVOKED_set_revocationDate(entry, (ASN1_TIME *)date) &&
+	    X509_CRL_add0_revoked(list, entry))
+		return true;
+	X509_REVOKED_free(entry);
+	return false;
+}
+
+static bool fill_list(X509_CRL *list, X509_CRL *old, const ASN1_INTEGER *serial,
+		      const ASN1_TIME *now)
+{
+	STACK_OF(X509_REVOKED) *entries = X509_CRL_get_REVOKED(old);
+	bool is_listed = false;
+
+	for (int i = 0; i < sk_X509_REVOKED_num(entries); i++) {
+		const X509_REVOKED *entry = sk_X509_REVOKED_value(entries, i);
+
+		is_listed |= !ASN1_INTEGER_cmp(X509_REVOKED_get0_serialNumber(entry), serial);
+		if (!add_entry(list, X509_REVOKED_get0_serialNumber(entry),
+			       X509_REVOKED_get0_revocationDate(entry)))
+			return false;
+	}
+	return is_listed || add_entry(list, serial, now);
+}
+
+/* The list lasts as long as the CA, since nobody is there to publish a new one every month. */
+static bool sign_list(X509_CRL *list, const struct identity *authority, const ASN1_TIME *now)
+{
+	ASN1_INTEGER *number = ASN1_INTEGER_new();
+	X509_EXTENSION *key_identifier;
+	X509V3_CTX context;
+	bool done;
+
+	X509V3_set_ctx(&context, authority->certificate, NULL, NULL, list, 0);
+	key_identifier =
+		X509V3_EXT_nconf_nid(NULL, &context, NID_authority_key_identifier, "keyid,issuer");
+	/* Entries are only ever added, so their count can number the lists. */
+	done = number && key_identifier && X509_CRL_set_version(list, X509_CRL_VERSION_2) &&
+	       ASN1_INTEGER_set(number, sk_X509_REVOKED_num(X509_CRL_get_REVOKED(list))) &&
+	       X509_CRL_add1_ext_i2d(list, NID_crl_number, number, 0, 0) &&
+	       X509_CRL_add_ext(list, key_identifier, -1) &&
+	       X509_CRL_set_issuer_name(list, X509_get_subject_name(authority->certificate)) &&
+	       X509_CRL_set1_lastUpdate(list, now) &&
+	       X509_CRL_set1_nextUpdate(list, X509_get0_notAfter(authority->certificate)) &&
+	       X509_CRL_sort(list) && X509_CRL_sign(list, authority->key, NULL);
+	X509_EXTENSION_free(key_identifier);
+	ASN1_INTEGER_free(number);
+	return done;
+}
+
+int certificate_revoke(X509_CRL **list, X509 *certificate, const struct identity *authority,
+		       struct error_text *error_text)
+{
+	ASN1_TIME *now = X509_gmtime_adj(NULL, 0);
+	X509_CRL *longer = X509_CRL_new();
+	bool done = now && longer &&
+		    fill_list(longer, *list, X509_get0_serialNumber(certificate), now) &&
+		    sign_list(longer, authority, now);
+
+	ASN1_TIME_free(now);
+	X509_CRL_free(done ? *list : longer);
+	if (done)
+		*list = longer;
+	return done ? 0 : library_error(error_text);
 }

@@ -19,6 +19,9 @@ struct checkup {
 void report(struct checkup *checkup, const char *check, enum verdict verdict, const char *remedy,
 	    const char *format, ...) PRINTF_LIKE(5, 6);
 
+/* Returns the detail of this entry in the status's `degraded` list, or NULL if it has none. */
+const char *degraded(const json_t *status, const char *state);
+
 void check_host(struct checkup *checkup);
 
 /* Both look at `path`, and call it `shown_path` in their findings. */

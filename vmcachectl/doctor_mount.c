@@ -1,4 +1,4 @@
-/* The checks that `doctor` makes of a running mount, and of its peerd. */
+/* The checks that `doctor` makes of a running mount. */
 #include <inttypes.h>
 #include <string.h>
 #include <sys/statvfs.h>
@@ -6,15 +6,11 @@
 #include "common/base/text.h"
 #include "vmcachectl/doctor.h"
 
-#define DAY ((time_t)24 * 60 * 60)
-#define RENEWAL_NOTICE (30 * DAY)
-
 /* An index takes 10 MiB for each GiB at the most, and needs room to commit. */
 #define INDEX_SHARE 100
 #define INDEX_ROOM (64 * MIB)
 
-/* Returns the detail of this entry in the status's `degraded` list, or NULL if it has none. */
-static const char *degraded(const json_t *status, const char *state)
+const char *degraded(const json_t *status, const char *state)
 {
 	const json_t *row;
 	size_t i;
@@ -250,66 +246,4 @@ void check_mount(struct checkup *checkup, const struct mount_entry *mount, const
 	check_tier(checkup, json_string_at(settings, "disk_cache"), status);
 	check_guests(checkup, mount, status, json_string_at(settings, "guest_scan"));
 	check_aio_modes(checkup, mount, status);
-}
-
-static void check_certificate(struct checkup *checkup, time_t expires)
-{
-	time_t left = expires - time(NULL);
-	const char *renew = "renew it with vmcachectl pki, and reload peerd";
-
-	if (left < 0)
-		report(checkup, "tls", VERDICT_FAILURE, renew,
-		       "the certificate has expired, so peers refuse this host");
-	else
-		report(checkup, "tls", left < RENEWAL_NOTICE ? VERDICT_WARNING : VERDICT_OK,
-		       left < RENEWAL_NOTICE ? renew : NULL, "the certificate expires in %lld days",
-		       (long long)(left / DAY));
-}
-
-/* Reports a peer that has trouble, and returns whether the peer is up. */
-static bool check_peer(struct checkup *checkup, const json_t *peer)
-{
-	const char *state = json_string_at(peer, "state"), *name = json_string_at(peer, "name");
-
-	if (!strcmp(state, "down"))
-		report(checkup, "peers", VERDICT_WARNING,
-		       "check its peerd and listen=, the firewall, and both certificates",
-		       "%s is down: %s", name, json_string_at(peer, "problem"));
-	else if (!strcmp(state, "slow"))
-		report(checkup, "peers", VERDICT_WARNING,
-		       "check its load and the network, or raise peer_latency",
-		       "%s is slower than the storage, and is not asked", name);
-	else if (!strcmp(state, "shunned"))
-		report(checkup, "peers", VERDICT_FAILURE,
-		       "test that host's memory; reloading peerd pardons it",
-		       "%s has sent wrong data", name);
-	return !strcmp(state, "up");
-}
-
-void check_peers(struct checkup *checkup, const char *socket, const json_t *status)
-{
-	AUTO_JSON json_t *peerd = NULL;
-	int error = ask_peerd(socket, &peerd);
-	const json_t *peer;
-	size_t i, up = 0;
-
-	if (error == -ENOENT && !degraded(status, "peerd"))
-		report(checkup, "peers", VERDICT_NOTE,
-		       "to share blocks between hosts, see peerd(8)", "no peerd runs");
-	else if (error)
-		report(checkup, "peers", VERDICT_WARNING,
-		       "start it, or see its log and its allow_user",
-		       "peerd does not answer at %s: %s", socket, strerror(-error));
-	else if (status && !json_is_true(json_at(status, "peer.attached")))
-		report(checkup, "peers", VERDICT_WARNING, "see peerd's log and its allow_user",
-		       "the mount is not attached to peerd");
-	else if (!json_array_size(json_at(peerd, "peers")))
-		report(checkup, "peers", VERDICT_NOTE, "name them with peer= in peerd.conf",
-		       "peerd has no peers");
-	json_array_foreach(json_at(peerd, "peers"), i, peer)
-		up += check_peer(checkup, peer);
-	if (up)
-		report(checkup, "peers", VERDICT_OK, NULL, "%zu up", up);
-	if (json_number_at(peerd, "certificate_expires"))
-		check_certificate(checkup, (time_t)json_number_at(peerd, "certificate_expires"));
 }

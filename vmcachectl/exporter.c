@@ -1,12 +1,12 @@
 /*
  * `metrics`: prints the metrics once, or serves them over HTTP. Serving them from this program
- * means that the worker never has to listen on the network.
+ * means that the worker never has to listen on the network. The process that does runs as nobody,
+ * and gets each page from collector.c.
  */
 #include <event2/buffer.h>
 #include <event2/event.h>
 #include <event2/http.h>
 #include <event2/listener.h>
-#include <linux/capability.h>
 #include <signal.h>
 #include <string.h>
 
@@ -20,13 +20,12 @@
 
 static void on_scrape(struct evhttp_request *request, void *argument)
 {
-	CLEANUP(mounts_free) struct mount_entry *mounts = mounts_list();
-	struct invocation now = *(const struct invocation *)argument;
-	AUTO_FREE char *text = NULL;
-	struct error_text error_text;
+	AUTO_FREE char *text = collector_ask(argument);
 
-	now.mounts = mounts;
-	text = metrics_collect(&now, &error_text);
+	if (!text) {
+		evhttp_send_error(request, HTTP_SERVUNAVAIL, NULL);
+		return;
+	}
 	evhttp_add_header(evhttp_request_get_output_headers(request), "Content-Type",
 			  "text/plain; version=0.0.4; charset=utf-8");
 	evbuffer_add(evhttp_request_get_output_buffer(request), text, strlen(text));
@@ -37,6 +36,14 @@ static void on_signal(int fd, short what, void *base)
 {
 	(void)fd, (void)what;
 	event_base_loopbreak(base);
+}
+
+/* The collector sends nothing unasked, so its socket is readable only at its end. */
+static void on_collector_gone(int fd, short what, void *base)
+{
+	(void)fd, (void)what;
+	log_error("the process that asks the mounts has gone");
+	event_base_loopexit(base, NULL);
 }
 
 /* When descriptors run out the connection stays queued, so the loop would spin without a pause. */
@@ -63,17 +70,15 @@ static int listen_on(struct event_base *base, struct evhttp *http, const char *t
 	freeaddrinfo(found);
 	if (!error) {
 		evconnlistener_set_error_cb(listener, on_accept_error);
-		/* Keep CAP_DAC_OVERRIDE, for the sockets of peerd and of other users' mounts. */
-		error = daemon_drop_capabilities((uint64_t)1 << CAP_DAC_OVERRIDE);
+		error = daemon_become_nobody();
 	}
 	return error ? error_text_set(error_text, error, "%s", strerror(-error)) : 0;
 }
 
-static int serve(const struct invocation *invocation, const char *address)
+static int serve(struct collector *collector, int signals, const char *address)
 {
 	struct event_base *base = event_base_new();
 	struct evhttp *http = base ? evhttp_new(base) : NULL;
-	AUTO_CLOSE int signals = daemon_signals();
 	struct error_text error_text;
 	int error;
 
@@ -84,19 +89,34 @@ static int serve(const struct invocation *invocation, const char *address)
 	evhttp_set_max_headers_size(http, MAX_HEADER_BYTES);
 	evhttp_set_max_body_size(http, 0);
 	evhttp_set_timeout(http, CLIENT_TIMEOUT_SECONDS);
-	evhttp_set_cb(http, "/metrics", on_scrape, (void *)invocation);
+	evhttp_set_cb(http, "/metrics", on_scrape, collector);
 	error = listen_on(base, http, address, &error_text);
 	if (error) {
 		log_error("--listen %s: %s", address, error_text.text);
 	} else {
 		event_base_once(base, signals, EV_READ, on_signal, base, NULL);
+		event_base_once(base, collector->socket, EV_READ, on_collector_gone, base, NULL);
 		log_info("serving http://%s/metrics", address);
 		service_ready();
 		event_base_dispatch(base);
+		error = event_base_got_exit(base);
 	}
 	evhttp_free(http);
 	event_base_free(base);
 	return error ? EXIT_FAILURE : EXIT_SUCCESS;
+}
+
+/* The collector inherits the blocked signals, and ends when its socket is closed. */
+static int run_listener(const struct invocation *invocation)
+{
+	AUTO_CLOSE int signals = daemon_signals();
+	CLEANUP(collector_stop) struct collector collector;
+	int error = collector_start(&collector, invocation);
+
+	if (!error)
+		return serve(&collector, signals, invocation->options[OPTION_LISTEN]);
+	log_error("cannot start the process that asks the mounts: %s", strerror(-error));
+	return EXIT_FAILURE;
 }
 
 int run_metrics(const struct invocation *invocation)
@@ -105,7 +125,7 @@ int run_metrics(const struct invocation *invocation)
 	struct error_text error_text;
 
 	if (invocation->options[OPTION_LISTEN])
-		return serve(invocation, invocation->options[OPTION_LISTEN]);
+		return run_listener(invocation);
 	text = metrics_collect(invocation, &error_text);
 	fputs(text, stdout);
 	if (*error_text.text)

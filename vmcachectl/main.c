@@ -151,7 +151,8 @@ static const struct command {
 	{ "upgrade", "[--all]", "switch to the installed program, live", run_upgrade, 0, 0 },
 	{ "peers", "[--json] [--socket PATH]", "the other hosts, as peerd sees them", run_peers, 0,
 	  0 },
-	{ "pki", "DIR HOST...", "make a CA, and each host's certificate", run_pki, 2, INT_MAX },
+	{ "pki", "[--revoke] DIR HOST...", "make a CA and hosts' certificates, or revoke them",
+	  run_pki, 2, INT_MAX },
 };
 
 static int print_help(void)
@@ -177,6 +178,7 @@ static const struct option options[] = {
 	[OPTION_LISTEN] = { "listen", required_argument, NULL, 0 },
 	[OPTION_OFFSET] = { "offset", required_argument, NULL, 0 },
 	[OPTION_RATE] = { "rate", required_argument, NULL, 0 },
+	[OPTION_REVOKE] = { "revoke", no_argument, NULL, 0 },
 	[OPTION_SOCKET] = { "socket", required_argument, NULL, 0 },
 	{ "mount", required_argument, NULL, 'm' },
 	{ "help", no_argument, NULL, 'h' },

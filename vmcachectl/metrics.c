@@ -72,6 +72,7 @@ static const struct metric of_mount[] = {
 	{ 0 },
 }, of_certificate[] = {
 	{ "certificate_expires", "certificate_expiry_timestamp_seconds", "When the certificate expires" },
+	{ "authority_expires", "authority_expiry_timestamp_seconds", "When its CA's certificate expires" },
 	{ 0 },
 }, of_peer[] = {
 	{ "latency_us", "latency_seconds", "Its short-term average" },
@@ -217,6 +218,9 @@ void metrics_add_peerd(json_t *page, const char *socket, const json_t *report)
 	add_fields(page, "peerd_", of_peerd, report, peerd);
 	if (json_number_at(report, "certificate_expires"))
 		add_fields(page, "peerd_", of_certificate, report, peerd);
+	if (json_at(report, "warnings"))
+		add(page, "peerd_warnings", "How many things are amiss with the certificates",
+		    peerd, (double)json_array_size(json_at(report, "warnings")));
 	json_array_foreach(json_at(report, "peers"), i, row) {
 		AUTO_FREE char *named = labels_with(peerd, "peer", json_string_at(row, "name"));
 		AUTO_FREE char *labels =

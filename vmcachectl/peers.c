@@ -32,22 +32,44 @@ static struct size_text latency_at(const json_t *peer, const char *path)
 	return time_rounded((nanoseconds)json_number_at(peer, path) * MICROSECOND);
 }
 
+static void print_expiry(const json_t *report, const char *key, const char *subject)
+{
+	time_t expires = (time_t)json_number_at(report, key);
+	char date[32];
+	struct tm parts;
+
+	if (expires && gmtime_r(&expires, &parts) && strftime(date, sizeof(date), "%F", &parts)) {
+		print_heading("tls");
+		printf("%s %s on %s\n", subject, expires < time(NULL) ? "expired" : "expires",
+		       date);
+	}
+}
+
+static void print_credentials(const json_t *report)
+{
+	const json_t *warning;
+	size_t i;
+
+	print_expiry(report, "certificate_expires", "the certificate");
+	print_expiry(report, "authority_expires", "its CA's certificate");
+	print_expiry(report, "revocations_expire", "the revocation list");
+	json_array_foreach(json_at(report, "warnings"), i, warning) {
+		AUTO_FREE char *detail = text_printable(json_string_at(warning, "detail"));
+
+		print_heading("tls");
+		printf("warning: %s\n", detail);
+	}
+}
+
 static void print_daemon(const json_t *report)
 {
 	AUTO_FREE char *listen = text_printable(json_string_at(report, "listen"));
-	time_t expires = (time_t)json_number_at(report, "certificate_expires");
-	char date[32];
-	struct tm parts;
 
 	print_heading("peerd");
 	printf("pid %" PRIu64 ", %s%s, has served %s\n", json_number_at(report, "pid"),
 	       *listen ? "listens on " : "does not listen", listen,
 	       SIZE_AT(report, "served_bytes"));
-	if (expires && gmtime_r(&expires, &parts) && strftime(date, sizeof(date), "%F", &parts)) {
-		print_heading("tls");
-		printf("the certificate %s on %s\n", expires < time(NULL) ? "expired" : "expires",
-		       date);
-	}
+	print_credentials(report);
 	print_heading("summary");
 	printf("%s of its own and %s of its peers', of at most %s; %s sent, %s received\n",
 	       SIZE_AT(report, "summaries.own_bytes"), SIZE_AT(report, "summaries.peer_bytes"),

@@ -42,7 +42,9 @@ void channel_widen(int socket)
 /* Sends HELLO. It always fits in a new socket's buffer, so there is no short write to handle. */
 static int greet(int socket, struct hello hello, const int *fds, size_t count)
 {
-	struct frame_header header = { .length = sizeof(hello), .type = FRAME_HELLO };
+	struct frame_header header = { .length = sizeof(hello),
+				       .type = FRAME_HELLO,
+				       .flags = FEATURES };
 	struct iovec pieces[] = { { &header, sizeof(header) }, { &hello, sizeof(hello) } };
 	struct msghdr message = { .msg_iov = pieces, .msg_iovlen = ARRAY_SIZE(pieces) };
 

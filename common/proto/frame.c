@@ -26,6 +26,8 @@ static const struct shape {
 	[FRAME_BLAME] = { 0, 1, 0 },
 	[FRAME_REPORT] = { 0, 1, FRAME_MAX_BYTES },
 	[FRAME_PEEKED] = { 0, sizeof(struct digest), FRAME_MAX_DIRECT_BLOCKS },
+	[FRAME_ASK_PROVEN] = { sizeof(struct proven_question) + 1, 1, PATH_MAX },
+	[FRAME_POOLS] = { 0, sizeof(uint64_t), FRAME_MAX_POOLS },
 };
 
 const char *frame_check_header(const struct frame_header *header)
@@ -69,12 +71,18 @@ static bool digests_fit(const struct digests_answer *answer, size_t length)
 	return length == sizeof(*answer) + count * sizeof(struct digest);
 }
 
+static bool question_fits(const struct digests_question *asked, size_t path_length)
+{
+	return asked->first < BLOCK_LIMIT && asked->focus < FRAME_RANGE_BLOCKS &&
+	       strnlen(asked->path, path_length + 1) == path_length;
+}
+
 /* Checks that the fields of a body are in range, and agree with its length. */
 static bool is_consistent(const struct frame *frame)
 {
 	const struct shape *shape = &shapes[frame->header.type];
 	size_t count = (frame->header.length - shape->fixed) / shape->item;
-	const struct digests_question *asked = frame->body;
+	const struct proven_question *proven = frame->body;
 	const struct summary_start *start = frame->body;
 
 	switch (frame->header.type) {
@@ -84,8 +92,10 @@ static bool is_consistent(const struct frame *frame)
 	case FRAME_ANSWER:
 		return count == item_count(((const struct answer *)frame->body)->found);
 	case FRAME_ASK_DIGESTS:
-		return asked->first < BLOCK_LIMIT && asked->focus < FRAME_RANGE_BLOCKS &&
-		       strnlen(asked->path, count + 1) == count;
+		return question_fits(frame->body, count);
+	case FRAME_ASK_PROVEN:
+		return proven->challenge >= MIN_CHALLENGE && proven->challenge <= MAX_CHALLENGE &&
+		       question_fits(&proven->asked, count);
 	case FRAME_DIGESTS:
 		return digests_fit(frame->body, frame->header.length);
 	case FRAME_SUMMARY_START:

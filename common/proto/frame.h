@@ -15,7 +15,9 @@ _Static_assert(__BYTE_ORDER == __LITTLE_ENDIAN, "these structures are the wire's
 #define FRAME_FEW_BLOCKS 4 /* up to this size, a fetch costs more in wakeups than in work */
 #define FRAME_MAX_DIRECT_BLOCKS 256
 #define FRAME_RANGE_BLOCKS 256 /* the blocks that one ASK_DIGESTS covers */
+#define FRAME_MAX_POOLS 64
 #define POOL_NAME_BYTES 64
+#define DEFAULT_POOL "default"
 #define SUMMARY_MAX_WORDS ((uint64_t)1 << 24)
 
 #define WIRE __attribute__((packed, may_alias))
@@ -38,6 +40,8 @@ enum frame_type {
 	FRAME_BLAME,
 	FRAME_REPORT,
 	FRAME_PEEKED,
+	FRAME_ASK_PROVEN, /* only with FEATURE_PROOFS */
+	FRAME_POOLS,	  /* only with FEATURE_POOLS */
 	FRAME_TYPES,
 };
 
@@ -45,6 +49,18 @@ enum frame_flag {
 	FLAG_FINAL = 1,		/* ANSWER, DIGESTS, REPORT: no more follow for this request */
 	FLAG_RESET = 1,		/* HOLDINGS: forget all earlier ones first */
 	FLAG_WRONG_DIGESTS = 1, /* BLAME: otherwise it is for a block */
+	FLAG_LOCKED = 1,	/* ASK_PROVEN: the asker holds the challenge's lock now */
+	FLAG_WANTS_PROOF = 2,	/* DIGESTS: a host has such a file, but has not seen that lock */
+};
+
+/*
+ * The flags of HELLO say what its sender understands beyond the first release, which sends none and
+ * ignores them. A frame of a feature goes only to a receiver that has named it.
+ */
+enum feature {
+	FEATURE_PROOFS = 1,
+	FEATURE_POOLS = 2,
+	FEATURES = FEATURE_PROOFS | FEATURE_POOLS,
 };
 
 struct WIRE frame_header {
@@ -80,6 +96,8 @@ enum state_flag {
 	STATE_PUBLISH = 2, /* others may ask, so the mount should publish what it holds */
 	STATE_LEND = 4,
 	STATE_EXPRESS = 8, /* this peerd supports ROLE_EXPRESS */
+	STATE_PROOFS = 16, /* this peerd has FEATURE_PROOFS */
+	STATE_FORGET = 32, /* a peer may have lost its trust, so drop all remote digests */
 };
 
 struct WIRE state {
@@ -105,6 +123,16 @@ struct WIRE digests_question {
 	uint32_t focus; /* the block, from `first`, that the asker needs now */
 	uint32_t storage_us;
 	char path[]; /* ends with its only NUL */
+};
+
+/* A challenge is the offset of a byte that lies far past the end of any image. */
+#define MIN_CHALLENGE ((uint64_t)1 << 61)
+#define MAX_CHALLENGE (2 * MIN_CHALLENGE - 1)
+
+/* The body of ASK_PROVEN. fusefs/image/same_file.c explains the proof. */
+struct WIRE proven_question {
+	uint64_t challenge;
+	struct digests_question asked;
 };
 
 /* An empty frame says that nothing is known. */
@@ -149,6 +177,19 @@ struct frame {
  */
 const char *frame_check_header(const struct frame_header *header);
 const char *frame_check_body(const struct frame *frame);
+
+static inline bool asks_for_digests(enum frame_type type)
+{
+	return type == FRAME_ASK_DIGESTS || type == FRAME_ASK_PROVEN;
+}
+
+/* Returns the question in a frame of either type that asks for digests. */
+static inline const struct digests_question *digests_question_in(const struct frame *frame)
+{
+	return frame->header.type == FRAME_ASK_PROVEN
+		       ? &((const struct proven_question *)frame->body)->asked
+		       : frame->body;
+}
 
 struct hello frame_hello(enum role role, uint64_t instance, const char *pool);
 

@@ -35,6 +35,7 @@
 	X(PEER_WRONG_BLOCKS, "peer.wrong_blocks", "Blocks that failed their check")      \
 	X(PEER_DIGESTS_TAKEN, "peer.digests_taken", "Digests that peers supplied")       \
 	X(PEER_DIGESTS_WRONG, "peer.digests_wrong", "Digests that storage contradicted") \
+	X(PEER_PROOFS_FAILED, "peer.proofs_failed", "Peers' files not proven the same")  \
 	X(PEER_YIELDED, "peer.yielded_blocks", "Blocks left to a peer")                  \
 	X(PEER_LENT, "peer.lent_blocks", "Blocks passed on for a lender")                \
 	X(INDEX_COMMITS, "index.commits", "Batches of digests stored")                   \

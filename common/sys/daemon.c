@@ -2,6 +2,7 @@
 #include "common/sys/daemon.h"
 
 #include <fcntl.h>
+#include <grp.h>
 #include <linux/capability.h>
 #include <signal.h>
 #include <string.h>
@@ -92,15 +93,20 @@ void daemon_ready(int *ready)
 		log_debug("the parent has gone: %s", strerror(errno));
 }
 
+/* Only a process with CAP_SETPCAP may do this; for the others, no_new_privs is enough. */
+static void shrink_bounding_set(uint64_t kept)
+{
+	for (int capability = 0; capability < 64; capability++)
+		if (!(kept >> capability & 1))
+			prctl(PR_CAPBSET_DROP, capability, 0, 0, 0);
+}
+
 int daemon_drop_capabilities(uint64_t kept)
 {
 	struct __user_cap_header_struct header = { .version = _LINUX_CAPABILITY_VERSION_3 };
 	struct __user_cap_data_struct sets[2] = { 0 };
 
-	/* Only a process with CAP_SETPCAP may do this; for the others, no_new_privs is enough. */
-	for (int capability = 0; capability < 64; capability++)
-		if (!(kept >> capability & 1))
-			prctl(PR_CAPBSET_DROP, capability, 0, 0, 0);
+	shrink_bounding_set(kept);
 	if (syscall(SYS_capget, &header, sets) < 0)
 		return -errno;
 	for (size_t half = 0; half < 2; half++) {
@@ -109,4 +115,17 @@ int daemon_drop_capabilities(uint64_t kept)
 	}
 	return checked((int)syscall(SYS_capset, &header, sets))
 		       ?: checked(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0));
+}
+
+int daemon_become_nobody(void)
+{
+	const uid_t nobody = 65534;
+
+	shrink_bounding_set(0);
+	/* A container, or a unit that predates this, may not allow it. */
+	if (!geteuid() && (setgroups(0, NULL) < 0 || setresgid(nobody, nobody, nobody) < 0 ||
+			   setresuid(nobody, nobody, nobody) < 0))
+		log_warning("cannot change to the user nobody: %s; allow CAP_SETUID and CAP_SETGID",
+			    strerror(errno));
+	return daemon_drop_capabilities(0);
 }

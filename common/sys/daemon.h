@@ -38,3 +38,6 @@ void daemon_ready(int *ready);
  * thread, so call it before starting any.
  */
 int daemon_drop_capabilities(uint64_t kept);
+
+/* Drops all capabilities, and if the process is root's, its user and groups too. */
+int daemon_become_nobody(void);

@@ -35,10 +35,12 @@ static const char *const ignored_options[] = {
 
 static void print_help(void)
 {
-	puts("usage: " USAGE "\n\n"
+	puts("usage: " USAGE "\n"
+	     "       vmcachefs -t [IMAGEDIR MOUNTPOINT] [-o KEY=VALUE,...]\n\n"
 	     "Serves the VM images in IMAGEDIR at MOUNTPOINT, through a deduplicated cache.\n"
 	     "The two may be the same directory.\n\n"
 	     "  -f, --foreground   stay in the foreground, and log to standard error\n"
+	     "  -t, --check        check the settings, and exit without mounting\n"
 	     "  -o KEY=VALUE,...   settings, and mount options such as ro or allow_other\n"
 	     "  -h, --help\n"
 	     "  -V, --version\n\n"
@@ -151,8 +153,7 @@ static int resolve_directories(char **paths, struct arguments *arguments,
 	return 0;
 }
 
-/* It goes by the names alone, since the tier's disk may be stalled. The tier itself follows links.
- */
+/* It goes by names alone, since the tier's disk may be stalled. The tier itself follows links. */
 static int check_tier_directory(const struct arguments *arguments, struct error_text *error_text)
 {
 	if (!path_below(arguments->config.disk_cache, arguments->mount_point))
@@ -167,6 +168,7 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments,
 {
 	static const struct option long_options[] = {
 		{ "foreground", no_argument, NULL, 'f' },
+		{ "check", no_argument, NULL, 't' },
 		{ "help", no_argument, NULL, 'h' },
 		{ "version", no_argument, NULL, 'V' },
 		{ 0 },
@@ -175,7 +177,7 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments,
 	AUTO_FREE char *directory = get_current_dir_name();
 	int letter, error;
 
-	while ((letter = getopt_long(argc, argv, ":fdo:hVnsv", long_options, NULL)) != -1) {
+	while ((letter = getopt_long(argc, argv, ":fdto:hVnsv", long_options, NULL)) != -1) {
 		if (letter == 'o' || letter == 'd') {
 			AUTO_FREE char *shorter = list;
 
@@ -192,7 +194,10 @@ int arguments_parse(int argc, char **argv, struct arguments *arguments,
 				letter == ':' ? "its value is missing" : "unknown option");
 		}
 		arguments->foreground |= letter == 'f' || letter == 'd';
+		arguments->only_check |= letter == 't';
 	}
+	if (arguments->only_check && optind == argc)
+		return read_settings(&arguments->config, list, error_text);
 	if (argc - optind != 2)
 		return error_text_set(error_text, -EINVAL, "%s; usage: " USAGE,
 				      argc - optind > 2	   ? "too many arguments"

@@ -4,7 +4,7 @@
 #include "config/config.h"
 
 struct arguments {
-	bool foreground;
+	bool foreground, only_check;
 	char image_dir[PATH_MAX], mount_point[PATH_MAX]; /* canonical */
 	char *fuse_options;				 /* for libfuse; the caller frees it */
 	struct config config;

@@ -53,10 +53,12 @@ const struct setting config_table[] = {
 	  .help = "whether files can be mapped with MAP_SHARED; auto is yes from Linux 6.9" },
 	{ SETTING(peerd_socket, SETTING_PATH), .initial = PEERD_SOCKET,
 	  .help = "where to look for this host's peerd" },
-	{ SETTING(pool, SETTING_TEXT), .initial = "default", .form = "NAME", .check = check_pool,
+	{ SETTING(pool, SETTING_TEXT), .initial = DEFAULT_POOL, .form = "NAME", .check = check_pool,
 	  .help = "mounts share blocks only within a pool" },
 	{ SETTING(shared_storage, SETTING_SWITCH), .live = true, .initial = "no",
 	  .help = "take the digests of images from peers, and so trust them" },
+	{ SETTING(share_digests, SETTING_SWITCH), .live = true, .initial = "yes",
+	  .help = "tell peers the digests of images, with which they can fetch the contents" },
 	{ LOG_LEVEL_SETTING },
 	{ 0 },
 };

@@ -25,7 +25,7 @@ struct config {
 	uint64_t disk_cache_size, disk_cache_rate, disk_cache_shared;
 	char peerd_socket[PATH_MAX];
 	char pool[PATH_MAX];
-	bool shared_storage;
+	bool shared_storage, share_digests;
 	int log_level;
 };
 

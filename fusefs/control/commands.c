@@ -38,6 +38,7 @@ void control_configure(const struct control_target *target, const struct config 
 	if (target->passing)
 		return;
 	image_set_trust_peers(target->images, config->shared_storage);
+	image_set_share_digests(target->images, config->share_digests);
 	cache_use_compression(target->cache, config->compress == COMPRESS_AUTO);
 	image_set_auto_index(target->images, config->auto_index, config->auto_index_rate);
 	tier_set_rate(target->tier, config->disk_cache_rate);

@@ -120,6 +120,27 @@ static int set_metadata(int fd, const struct stat *wanted, int fields)
 	return 0;
 }
 
+/*
+ * Returns the fields without an owner or mode that the file has already. Setting those would only
+ * move the ctime, and so cost every other host the image's digests. A chown also clears set-ID
+ * bits, so it is made if there are any.
+ */
+static int without_unchanged(int fd, const struct stat *wanted, int fields)
+{
+	const int owner = FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID;
+	struct statx now;
+
+	if (!(fields & (owner | FUSE_SET_ATTR_MODE)) ||
+	    statx(fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC,
+		  STATX_TYPE | STATX_MODE | STATX_UID | STATX_GID, &now) < 0 ||
+	    !S_ISREG(now.stx_mode) || now.stx_mode & (S_ISUID | S_ISGID))
+		return fields;
+	if ((!(fields & FUSE_SET_ATTR_UID) || wanted->st_uid == now.stx_uid) &&
+	    (!(fields & FUSE_SET_ATTR_GID) || wanted->st_gid == now.stx_gid))
+		fields &= ~owner;
+	return (wanted->st_mode ^ now.stx_mode) & ~S_IFMT ? fields : fields & ~FUSE_SET_ATTR_MODE;
+}
+
 static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, int fields,
 		       struct fuse_file_info *info)
 {
@@ -136,6 +157,8 @@ static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *wanted, i
 		if (fields & FUSE_SET_ATTR_MTIME_NOW)
 			fields &= ~(FUSE_SET_ATTR_MTIME | FUSE_SET_ATTR_MTIME_NOW);
 	}
+	if (!error)
+		fields = without_unchanged(fd, wanted, fields);
 	if (!error && fields & (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID | FUSE_SET_ATTR_MODE |
 				FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_MTIME)) {
 		change = metadata_begin(fs_of(request)->images, fd);
@@ -222,6 +245,23 @@ static bool xattr_already_changed(struct replay_record *record, int fd, const ch
 	return false;
 }
 
+/*
+ * See without_unchanged(). Setting an ACL or a security label has side effects, so that is never
+ * left out. NFS caches the values until it finds that the ctime has moved.
+ */
+static bool xattr_has_value(int fd, const char *name, const char *value, size_t size, int flags)
+{
+	AUTO_FREE char *now = must_alloc(size + 1);
+
+	return value && !(flags & XATTR_CREATE) &&
+	       (!strncmp(name, "user.", strlen("user.")) ||
+		!strncmp(name, "trusted.", strlen("trusted."))) &&
+	       !statx(fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC, STATX_CTIME,
+		      &(struct statx){ 0 }) &&
+	       getxattr(fd_path(fd).text, name, now, size + 1) == (ssize_t)size &&
+	       !memcmp(now, value, size);
+}
+
 static int change_xattr(fuse_req_t request, int fd, const char *name, const char *value,
 			size_t size, int flags)
 {
@@ -240,7 +280,8 @@ static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, con
 	struct change *change;
 	int error = MIN(fd, 0);
 
-	if (!error && !xattr_already_changed(&record, fd, name, !value, flags)) {
+	if (!error && !xattr_already_changed(&record, fd, name, !value, flags) &&
+	    !xattr_has_value(fd, name, value, size, flags)) {
 		change = metadata_begin(fs_of(request)->images, fd);
 		error = change_xattr(request, fd, name, value, size, flags);
 		metadata_end(change);

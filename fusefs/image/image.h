@@ -53,6 +53,9 @@ void image_set_expect_stray_writes(struct image_set *set);
 
 /* Sets whether digests are taken from peers. Turning it off drops those that were taken. */
 void image_set_trust_peers(struct image_set *set, bool trust);
+
+/* Sets whether peers are told the digests of our images. At first they are not. */
+void image_set_share_digests(struct image_set *set, bool share);
 /* Drops all digests that were taken from peers, which is safe at any time. */
 void image_set_forget_remote_digests(struct image_set *set);
 

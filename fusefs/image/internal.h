@@ -105,6 +105,7 @@ struct image {
 	/* Under set->remote_digests.lock. */
 	unsigned int fruitless_queries;
 	nanoseconds ask_peers_at;
+	_Atomic nanoseconds prove_at; /* may be used without that lock */
 
 	/* Under set->lock. */
 	struct table_link link;
@@ -124,10 +125,14 @@ struct past_image {
 	uint64_t broken_identity;
 };
 
+/* A proof that has been displaced only has to be given again. */
+#define MAX_PROOFS 4096
+
 /* The digests that were taken from peers, for all images. See remote_digests.c. */
 struct remote_digests {
-	atomic_bool trusted;
-	uint64_t seed; /* constant */
+	atomic_bool trusted, shared;
+	uint64_t seed, proof_seed;	     /* constant */
+	_Atomic uint64_t proofs[MAX_PROOFS]; /* see same_file.c */
 
 	pthread_mutex_t lock;
 	struct table entries;
@@ -426,6 +431,25 @@ void remote_digests_report_check(struct image *image, const struct provenance *p
 
 /* Answers a peer's question from our index. The context is the image set. */
 peers_digests_fn remote_digests_serve;
+peers_forget_fn remote_digests_forget;
+
+/* same_file.c */
+
+/* Returns the offset that this mount locks to prove this version of the image. */
+uint64_t same_file_challenge(const struct image *image, const struct file_version *file_version);
+
+struct challenge_lock {
+	struct image *image;
+	uint64_t offset;
+	int fd; /* -1 if storage has refused the lock */
+};
+
+struct challenge_lock same_file_lock(struct image *image, uint64_t offset);
+void same_file_unlock(struct challenge_lock *held);
+
+/* Whether a peer's lock is, or once was, seen on this version of the image. It may block. */
+bool same_file_is_proven(struct image *image, const struct file_version *file_version,
+			 struct challenge challenge);
 
 /* warm.c */
 

@@ -30,6 +30,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct ti
 	set->peers = peers;
 	set->next_number = 1; /* 0 is the image number of rescued blocks */
 	set->remote_digests.seed = random_seed();
+	set->remote_digests.proof_seed = random_seed();
 	pthread_mutex_init(&set->remote_digests.lock, NULL);
 	TAILQ_INIT(&set->remote_digests.by_age);
 	pthread_mutex_init(&set->sweeping, NULL);
@@ -40,7 +41,7 @@ int image_set_open(int root, struct store *store, struct cache *cache, struct ti
 	error = committer_start(set);
 	if (error)
 		free(set);
-	else if ((error = peers_start(peers, remote_digests_serve, set)))
+	else if ((error = peers_start(peers, remote_digests_serve, remote_digests_forget, set)))
 		image_set_close(set);
 	else
 		*result = set;

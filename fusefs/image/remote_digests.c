@@ -4,7 +4,8 @@
  * A block can be fetched from the cache, a guest or a peer only by its digest, and a host that has
  * never read an image has none. Where hosts share storage, a peer's index may have them. So a read
  * of unknown blocks asks the peers for the digests of the surrounding FRAME_RANGE_BLOCKS blocks,
- * naming the image by its path, size, mtime and ctime. Both sides require that the file is at rest.
+ * naming the image by its path, size, mtime and ctime. Both sides require that the file is at rest,
+ * and a peer answers only once it has seen that its file is ours (same_file.c).
  *
  * This is the one case in which a digest is used that we have not computed from storage, and a
  * wrong one gives a guest wrong bytes. Two things limit the risk, though neither removes it:
@@ -38,6 +39,9 @@
 
 /* How long peers are not asked about an image after one of its remote digests was wrong. */
 #define MISMATCH_PAUSE (3600 * SECOND)
+
+/* How long an image is not locked for a proof after one has failed. */
+#define PROOF_PAUSE (10 * SECOND)
 
 /* Names one range of one version of an image. It is compared with memcmp(). */
 struct remote_key {
@@ -114,10 +118,47 @@ void image_set_forget_remote_digests(struct image_set *set)
 	remote_digests->entries = (struct table){ 0 };
 }
 
+void remote_digests_forget(void *set)
+{
+	image_set_forget_remote_digests(set);
+}
+
 void image_set_trust_peers(struct image_set *set, bool trust)
 {
 	if (atomic_exchange(&set->remote_digests.trusted, trust) && !trust)
 		image_set_forget_remote_digests(set);
+}
+
+void image_set_share_digests(struct image_set *set, bool share)
+{
+	set->remote_digests.shared = share;
+}
+
+/* Asks, and if a peer wants a proof, asks again with the challenge's lock held. */
+static bool ask_and_prove(struct image *image, struct digests_question *question, const char *path,
+			  uint64_t offset, struct told_digests *told)
+{
+	struct peers *peers = image->set->peers;
+	bool known =
+		peers_ask_digests(peers, question, path, (struct challenge){ offset, false }, told);
+
+	if (!told->wants_proof || monotonic_now() < image->prove_at)
+		return known;
+	CLEANUP(same_file_unlock) struct challenge_lock held = same_file_lock(image, offset);
+
+	if (held.fd >= 0)
+		known |= peers_ask_digests(peers, question, path,
+					   (struct challenge){ offset, true }, told);
+	if (told->wants_proof) {
+		image->prove_at = monotonic_now() + PROOF_PAUSE;
+		counter_add(COUNTER_PEER_PROOFS_FAILED, 1);
+		log_once("a peer has a file like %s, but does not see this host's lock on it, so "
+			 "its "
+			 "digests are not used; shared_storage needs the same storage, with locks "
+			 "that work between the hosts",
+			 path);
+	}
+	return known;
 }
 
 /* Asks about the range of `key`, of which block `focus` is needed now, and keeps the answer. */
@@ -136,7 +177,8 @@ static void ask_peers(struct image *image, const struct remote_key *key, block_n
 	pthread_mutex_lock(&set->lock);
 	path = must_format("%s", image->path);
 	pthread_mutex_unlock(&set->lock);
-	known = peers_ask_digests(set->peers, &question, path, &entry->answer);
+	known = ask_and_prove(image, &question, path, same_file_challenge(image, file_version),
+			      &entry->answer);
 	entry->key = *key;
 	entry->received_at = monotonic_now();
 	WITH_LOCK(&set->remote_digests.lock);
@@ -247,32 +289,40 @@ void remote_digests_report_check(struct image *image, const struct provenance *p
 		image->path);
 }
 
-static bool is_as_described(struct image *image, const struct digests_question *question)
+static bool is_as_described(struct image *image, const struct digests_question *question,
+			    struct file_version *file_version)
 {
-	struct file_version file_version;
-
-	return coherence_is_at_rest(image, &file_version) && file_version.size == question->size &&
-	       file_version.mtime == question->mtime && file_version.ctime == question->ctime;
+	return coherence_is_at_rest(image, file_version) && file_version->size == question->size &&
+	       file_version->mtime == question->mtime && file_version->ctime == question->ctime;
 }
 
-bool remote_digests_serve(void *context, const struct digests_question *question,
-			  struct content *contents)
+/* No range is locked, so the file version is checked both before and after the lookup. */
+static enum digests_outcome look_up(struct image *image, const struct digests_question *question,
+				    struct challenge challenge, struct content *contents)
+{
+	struct block_range range = { question->first, question->first + FRAME_RANGE_BLOCKS };
+	struct file_version file_version;
+
+	if (!is_as_described(image, question, &file_version) || map_is_empty(image->map))
+		return DIGESTS_UNKNOWN;
+	if (challenge.offset && !same_file_is_proven(image, &file_version, challenge))
+		return DIGESTS_WANT_PROOF;
+	map_lookup(image->map, range, contents);
+	return is_as_described(image, question, &file_version) ? DIGESTS_KNOWN : DIGESTS_UNKNOWN;
+}
+
+enum digests_outcome remote_digests_serve(void *context, const struct digests_question *question,
+					  struct challenge challenge, struct content *contents)
 {
 	struct image_set *set = context;
-	AUTO_CLOSE int fd = open_beneath(set->root, question->path);
+	AUTO_CLOSE int fd =
+		set->remote_digests.shared ? open_beneath(set->root, question->path) : -1;
 	struct image *image = image_open_known(set, fd);
-	bool known;
+	enum digests_outcome outcome;
 
 	if (!image)
-		return false;
-	/* No range is locked, so the file version is checked both before and after the lookup. */
-	known = is_as_described(image, question) && !map_is_empty(image->map);
-	if (known)
-		map_lookup(image->map,
-			   (struct block_range){ question->first,
-						 question->first + FRAME_RANGE_BLOCKS },
-			   contents);
-	known = known && is_as_described(image, question);
+		return DIGESTS_UNKNOWN;
+	outcome = look_up(image, question, challenge, contents);
 	image_close(image);
-	return known;
+	return outcome;
 }

@@ -108,19 +108,32 @@ void peers_fetch(struct peers *peers, struct wanted_block *blocks, size_t count)
 }
 
 bool peers_ask_digests(struct peers *peers, struct digests_question *question, const char *path,
-		       struct told_digests *told)
+		       struct challenge challenge, struct told_digests *told)
 {
-	CLEANUP(hang_up)
-	struct exchange exchange = call_peerd(peers, FRAME_MAX_BLOCKS, false);
+	struct frame_header header = { .type = FRAME_ASK_PROVEN,
+				       .flags = challenge.is_locked ? FLAG_LOCKED : 0 };
+	uint32_t flags = peers->flags;
 	const struct digests_answer *answer;
 	struct frame frame;
 
+	told->wants_proof = false;
+	if (flags && !(flags & STATE_PROOFS))
+		log_once("shared_storage has no effect until peerd is upgraded, since this one "
+			 "cannot prove that a peer has the same file");
+	if (!(flags & STATE_PROOFS))
+		return false;
+	CLEANUP(hang_up) struct exchange exchange = call_peerd(peers, FRAME_MAX_BLOCKS, false);
+
 	question->storage_us = peers->storage_latency / MICROSECOND;
-	send_request(&exchange, (struct frame_header){ .type = FRAME_ASK_DIGESTS },
-		     (struct iovec[]){ { question, sizeof(*question) },
+	send_request(&exchange, header,
+		     (struct iovec[]){ { &challenge.offset, sizeof(challenge.offset) },
+				       { question, sizeof(*question) },
 				       { (void *)path, strlen(path) + 1 } },
-		     2);
-	if (!receive_answer(&exchange, FRAME_DIGESTS, &frame) || !frame.header.length)
+		     3);
+	if (!receive_answer(&exchange, FRAME_DIGESTS, &frame))
+		return false;
+	told->wants_proof = frame.header.flags & FLAG_WANTS_PROOF;
+	if (!frame.header.length)
 		return false;
 	answer = frame.body;
 	told->peer = frame.header.peer;

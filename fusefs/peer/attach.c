@@ -61,6 +61,8 @@ void attachment_send(struct attachment *attachment, struct frame_header header,
 
 static void take_state(struct peers *peers, const struct state *state)
 {
+	if (state->flags & STATE_FORGET)
+		peers->forget(peers->context);
 	peers->peer_latency = state->peer_latency_us * MICROSECOND;
 	feed_set_lending(cache_feed(peers->cache), state->flags & STATE_LEND);
 	if (atomic_exchange(&peers->flags, state->flags) != state->flags)
@@ -128,8 +130,11 @@ static int stay_attached(struct peers *peers)
 	feed_wake(cache_feed(peers->cache));
 	thread_group_wait(&attachment.helpers);
 	close_idle_askers(peers);
-	if (was_attached)
+	if (was_attached) {
+		/* The next peerd may have a longer revocation list. */
+		peers->forget(peers->context);
 		peers->lost = true;
+	}
 	if (set_socket(peers, -1) && was_attached)
 		log_warning("peerd has gone; reading without peers until it is back");
 	return was_attached ? 0 : error;
@@ -175,9 +180,11 @@ static void run_attachments(void *argument)
 	}
 }
 
-int peers_start(struct peers *peers, peers_digests_fn *digests, void *context)
+int peers_start(struct peers *peers, peers_digests_fn *digests, peers_forget_fn *forget,
+		void *context)
 {
 	peers->digests = digests;
+	peers->forget = forget;
 	peers->context = context;
 	return !*peers->path ? 0
 			     : thread_group_start(&peers->threads, "peer", run_attachments, peers);

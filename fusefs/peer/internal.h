@@ -22,6 +22,7 @@ struct peers {
 	struct tier *tier;
 	struct guest_set *guests;
 	peers_digests_fn *digests;
+	peers_forget_fn *forget;
 	void *context;
 
 	struct thread_group threads;
@@ -64,7 +65,7 @@ struct attachment {
 void attachment_send(struct attachment *attachment, struct frame_header header,
 		     const struct iovec *body, size_t pieces);
 
-/* serve.c: handles a FETCH, KEEP, ASK_DIGESTS or PEEKED frame, and ignores any other. */
+/* serve.c: handles a question or a PEEKED frame, and ignores any other. */
 void serve_question(struct attachment *attachment, const struct frame *frame);
 
 /* publisher.c: the publisher's thread. It takes an attachment, and runs until that is over. */

@@ -11,13 +11,16 @@
  */
 #define MAX_LOOKUPS 32
 
-static void send_answer(struct attachment *attachment, const struct frame *question,
-			enum frame_type type, const struct iovec *body, size_t pieces)
+static void send_answer(struct attachment *attachment, const struct frame *question, uint8_t flags,
+			const struct iovec *body, size_t pieces)
 {
-	attachment_send(attachment,
-			(struct frame_header){
-				.type = type, .flags = FLAG_FINAL, .id = question->header.id },
-			body, pieces);
+	struct frame_header header = {
+		.type = asks_for_digests(question->header.type) ? FRAME_DIGESTS : FRAME_ANSWER,
+		.flags = FLAG_FINAL | flags,
+		.id = question->header.id,
+	};
+
+	attachment_send(attachment, header, body, pieces);
 }
 
 /*
@@ -95,7 +98,7 @@ static void serve_blocks(struct attachment *attachment, const struct frame *fram
 			body[pieces++] = (struct iovec){ (void *)blocks[i], BLOCK_BYTES };
 	}
 	counter_add(COUNTER_PEER_SERVED, (pieces - 1) * BLOCK_BYTES);
-	send_answer(attachment, frame, FRAME_ANSWER, body, pieces);
+	send_answer(attachment, frame, 0, body, pieces);
 	while (i--)
 		if (pins[i].bytes)
 			cache_unpin(peers->cache, &pins[i]);
@@ -123,6 +126,15 @@ struct lookup {
 	uint8_t body[];
 };
 
+static struct challenge challenge_in(const struct frame *frame)
+{
+	const struct proven_question *question = frame->body;
+
+	if (frame->header.type != FRAME_ASK_PROVEN)
+		return (struct challenge){ 0 };
+	return (struct challenge){ question->challenge, frame->header.flags & FLAG_LOCKED };
+}
+
 static void run_lookup(void *argument)
 {
 	AUTO_FREE struct lookup *lookup = argument;
@@ -130,7 +142,10 @@ static void run_lookup(void *argument)
 	struct content contents[FRAME_RANGE_BLOCKS];
 	struct digest digests[FRAME_RANGE_BLOCKS];
 	struct digests_answer answer;
-	bool known = peers->digests(peers->context, lookup->frame.body, contents);
+	enum digests_outcome outcome =
+		peers->digests(peers->context, digests_question_in(&lookup->frame),
+			       challenge_in(&lookup->frame), contents);
+	bool known = outcome == DIGESTS_KNOWN;
 	size_t count = 0;
 
 	for (size_t i = 0; known && i < FRAME_RANGE_BLOCKS; i++) {
@@ -139,7 +154,8 @@ static void run_lookup(void *argument)
 			digests[count++] = contents[i].digest;
 	}
 	lookup->attachment->lookups--;
-	send_answer(lookup->attachment, &lookup->frame, FRAME_DIGESTS,
+	send_answer(lookup->attachment, &lookup->frame,
+		    outcome == DIGESTS_WANT_PROOF ? FLAG_WANTS_PROOF : 0,
 		    (struct iovec[]){ { &answer, sizeof(answer) },
 				      { digests, count * sizeof(*digests) } },
 		    known ? 2 : 0);
@@ -188,9 +204,9 @@ void serve_question(struct attachment *attachment, const struct frame *frame)
 		if (!needs_tier(attachment->peers, frame) ||
 		    !start_lookup(attachment, frame, run_tier_fetch))
 			serve_blocks(attachment, frame, NULL);
-	} else if (frame->header.type == FRAME_ASK_DIGESTS) {
+	} else if (asks_for_digests(frame->header.type)) {
 		if (!start_lookup(attachment, frame, run_lookup))
-			send_answer(attachment, frame, FRAME_DIGESTS, NULL, 0);
+			send_answer(attachment, frame, 0, NULL, 0);
 	} else if (frame->header.type == FRAME_PEEKED) {
 		note_direct_reads(attachment->peers, frame);
 	}

@@ -1,18 +1,20 @@
 #!/bin/bash
-# Usage: peers.sh [hits|frozen|summaries]...
-# Measures these, or all three, on hosts that are loopback addresses. Fails if a target is missed.
+# Usage: peers.sh [hits|frozen|summaries|crowds]...
+# Measures these, or all, on hosts that are loopback addresses. Fails if a target is missed.
 #
 #   hits        a peer hit against a local one: at most 6 times as long for 4 KiB, and at least a
 #               tenth of the throughput for 1 MiB
 #   frozen      a large read while the peer is frozen: at most twice as long as alone, plus a second
-#   summaries   memory, traffic, false hits and delay with 16 peers. Each claims BLOCKS blocks
-#               (1048576) and replaces RATE of them a second (2560).
+#   summaries   memory, traffic, false hits and delay among HOSTS hosts (17). Each claims BLOCKS
+#               blocks (1048576) and replaces RATE of them a second (2560).
+#   crowds      the time for 1024 peers that dial at once, and the longest wait for peerd meanwhile
+#               and while a mount with 16 GiB attaches and leaves
 #
 # Run it as root, after `make all tools`.
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../lib/peer.sh"
 
-peer_latency=5ms mebibytes=256 missed=()
+peer_latency=5ms mebibytes=256 hosts=${HOSTS:-17} missed=()
 
 median() {
 	sort -g | awk '{ values[NR] = $1 } END { print values[int((NR + 1) / 2)] }'
@@ -120,7 +122,7 @@ traffic() { # WHAT
 	sleep 5
 	elapsed=$(($(milliseconds) - began))
 	printf '%s: a host sends %.1f KiB/s, and its peerd takes %.2f%% of a core\n' "$1" \
-		"$(jq -n "($(wire_bytes) - $wire) / 17 / 1.024 / $elapsed")" \
+		"$(jq -n "($(wire_bytes) - $wire) / $hosts / 1.024 / $elapsed")" \
 		"$(jq -n "($(busy_nanoseconds) - $busy) / 1e4 / $elapsed")"
 }
 
@@ -132,20 +134,21 @@ hold() { # HOST ARGUMENT...
 
 summaries() {
 	local blocks=${BLOCKS:-1048576} rate=${RATE:-2560} host holders=() began
-	cluster 17
+	local others=$((hosts - 1))
+	cluster "$hosts"
 	peer_latency=1s
-	for host in {1..17}; do
+	for host in $(seq "$hosts"); do
 		start_peerd "$host"
 	done
-	wait_connected {1..17}
-	for host in {1..17}; do
+	for host in $(seq "$hosts"); do
+		wait_connected "$host"
 		hold "$host" keys "$blocks" "$rate"
 		wait_until 60 report_is "$host" ".pools[0].blocks > $blocks * 0.999"
 	done
-	wait_until 60 report_is 1 ".summaries.peer_bytes >= 16 * 2 * $blocks"
+	wait_until 60 report_is 1 ".summaries.peer_bytes >= $others * 2 * $blocks"
 	sleep 1
-	report 1 "\"16 peers of $blocks blocks: \(.summaries.own_bytes / $blocks * 10 | round / 10) \" +
-		\"bytes for an own block, \(.summaries.peer_bytes / 16 / $blocks * 100 | round / 100) \" +
+	report 1 "\"$others peers of $blocks blocks: \(.summaries.own_bytes / $blocks * 10 | round / 10) \" +
+		\"bytes for an own block, \(.summaries.peer_bytes / $others / $blocks * 100 | round / 100) \" +
 		\"for a peer's, \((.summaries.own_bytes + .summaries.peer_bytes) / $MiB | round) MiB\""
 	awk '$1 == "RssAnon:" { printf "peerd is %.0f MiB\n", $2 / 1024 }' "/proc/${peerd_of[1]}/status"
 	traffic "at rest"
@@ -155,7 +158,7 @@ summaries() {
 	random_file "$work/absent" 64
 	obtainable 1 absent >/dev/null
 	printf 'false hits: %.2f%% for each peer\n' \
-		"$(report 1 '[.peers[].false_hits] | add / 16384 / 16 * 100')"
+		"$(report 1 "[.peers[].false_hits] | add / 16384 / $others * 100")"
 
 	for _ in {1..9}; do
 		random_file "$work/new" 1
@@ -174,13 +177,49 @@ summaries() {
 	peer_latency=5ms
 }
 
-[ $# -gt 0 ] || set -- hits frozen summaries
+longest_wait() { # WHAT COMMAND...
+	local probe
+	"$tools/peer_crowd" probe "$work/host1/socket" 6 >"$work/wait" &
+	probe=$!
+	sleep 0.2
+	"${@:2}"
+	wait $probe
+	echo "$1: peerd's longest answer took $(<"$work/wait") ms"
+}
+
+dial_at_once() {
+	local began count
+	began=$(milliseconds)
+	read -r count < <(exec "$tools/peer_crowd" dial "$work/pki/127.0.1.1" "127.0.1.1:$port" 1024 1024)
+	echo "$count of 1024 peers got in at their first attempt, in $(($(milliseconds) - began)) ms"
+	kill $!
+	[ "$count" = 1024 ] || missed+=("peers at once")
+}
+
+crowds() {
+	local holders=()
+	cluster 2
+	start_peerd 1
+	start_peerd 2
+	longest_wait "while they dial" dial_at_once
+	obtainable 2 host1/peerd.conf >/dev/null
+	longest_wait "while 16 GiB are announced" hold 1 keys $((4 * MiB)) 0
+	hold 1 keys $((4 * MiB)) 0
+	wait_until 60 report_is 1 ".pools[0].blocks > 8 * $MiB * 0.999"
+	longest_wait "while one of two such mounts leaves" kill "${holders[0]}"
+	kill "${holders[1]}"
+	wait "${holders[@]}" || true
+	stop_hosts
+}
+
+[ $# -gt 0 ] || set -- hits frozen summaries crowds
 for part; do
 	case $part in
 	hits) hits ;;
 	frozen) frozen ;;
 	summaries) summaries ;;
-	*) fail "$part: use hits, frozen or summaries" ;;
+	crowds) crowds ;;
+	*) fail "$part: use hits, frozen, summaries or crowds" ;;
 	esac
 done
 [ ${#missed[@]} = 0 ] || fail "targets missed: ${missed[*]}"

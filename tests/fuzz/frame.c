@@ -32,7 +32,8 @@ static const void *end_of_items(const void *first, const char *end, size_t item_
 static const void *end_of(const struct frame *frame)
 {
 	const char *end = (const char *)frame->body + frame->header.length;
-	const struct digests_question *asked = frame->body;
+	const struct digests_question *asked = digests_question_in(frame);
+	const struct proven_question *proven = frame->body;
 	const struct summary_start *start = frame->body;
 	const struct summary_range *range = frame->body;
 	const struct question *question = frame->body;
@@ -56,6 +57,10 @@ static const void *end_of(const struct frame *frame)
 		return question->digests + item_count(question->items);
 	case FRAME_ANSWER:
 		return answer->blocks + item_count(answer->found);
+	case FRAME_ASK_PROVEN:
+		/* It must not reach the bytes that QEMU locks, or overflow an off_t. */
+		assert(proven->challenge >> 61 == 1);
+		__attribute__((fallthrough));
 	case FRAME_ASK_DIGESTS:
 		assert(asked->focus < FRAME_RANGE_BLOCKS && asked->first < BLOCK_LIMIT);
 		return asked->path + strlen(asked->path) + 1;
@@ -77,6 +82,9 @@ static const void *end_of(const struct frame *frame)
 		return end_of_items(frame->body, end, sizeof(struct lent_block));
 	case FRAME_PEEKED:
 		return end_of_items(frame->body, end, sizeof(struct digest));
+	case FRAME_POOLS:
+		assert(frame->header.length <= FRAME_MAX_POOLS * sizeof(uint64_t));
+		return end_of_items(frame->body, end, sizeof(uint64_t));
 	case FRAME_REPORT:
 		return end;
 	default:

@@ -27,6 +27,8 @@ lend 8:1 4096:1
 blame
 report 2:0x7d7b
 peeked 32:1 32:2
+ask_proven 8:0x2000000000000001 8:4096 8:1 8:1 8:256 4:3 4:100 2:0x61
+pools 8:1 8:2
 END
 # Enough to make the stream reader move what it has to the front of its buffer.
 for _ in {1..70}; do

@@ -3,8 +3,11 @@
 
 declare -A frame_types=([hello]=1 [ping]=2 [pong]=3 [state]=4 [fetch]=5 [keep]=6 [answer]=7
 	[ask_digests]=8 [digests]=9 [holdings]=10 [summary_start]=11 [summary_range]=12
-	[summary_delta]=13 [lend]=14 [blame]=15 [report]=16 [peeked]=17)
+	[summary_delta]=13 [lend]=14 [blame]=15 [report]=16 [peeked]=17 [ask_proven]=18 [pools]=19)
 declare -A roles=([peer]=1 [mount]=2 [asker]=3 [control]=4 [express]=5)
+
+# shellcheck disable=SC2034 # it is for $pool_name
+default_pool=0x746c7561666564
 
 fields() { # BYTES:NUMBER...
 	local field number i escapes='' escape

@@ -101,6 +101,25 @@ reload() { # HOST [KEY=VALUE]...
 	wait_until 30 has_logged "$1" "$outcome" $((before + 1))
 }
 
+# A warning about certificates must be in the log, the report, and doctor's findings.
+assert_warns() { # HOST TEXT
+	has_logged "$1" "$2" || fail "host $1 has not logged: $2"
+	grep -q "warning: .*$2" <<<"$("$bin/vmcachectl" peers --socket "$work/host$1/socket")" ||
+		fail "host $1 does not report: $2"
+	[ ! -v "daemon_of[$work/host$1/mnt]" ] ||
+		grep -q "^warning *tls .*$2" <<<"$(on "$1" ctl doctor)" || fail "doctor omits: $2"
+}
+
+# Makes these lines the only source of names. It needs own_mounts.
+use_hosts_file() { # LINE...
+	printf '%s\n' "$@" >"$work/hosts"
+	[ ! -e "$work/nsswitch.conf" ] || return 0
+	echo "hosts: files" >"$work/nsswitch.conf"
+	mount --bind "$work/hosts" /etc/hosts
+	mount --bind "$work/nsswitch.conf" /etc/nsswitch.conf
+	export RESOLV_MULTI=on
+}
+
 mount_host() { # HOST [OPTIONS]
 	on "$1" start_mount "peerd_socket=$work/host$1/socket,cache_size=64M${2:+,$2}"
 }
@@ -141,6 +160,15 @@ new_image() { # NAME MEBIBYTES
 read_image() { # HOST NAME [REQUEST_SIZE]
 	dd if="$work/host$1/mnt/$2" bs="${3:-1M}" status=none | cmp - "$work/$2" ||
 		fail "host $1 read $2 wrongly"
+}
+
+# Reads 8 MiB, in steps too long to be taken for a stream.
+read_scattered() { # HOST NAME
+	local i offsets=()
+	for ((i = 0; i < 128; i++)); do
+		offsets+=(-c "read -q $((i * 47 % 128 * 64))k 64k")
+	done
+	qemu-io -r -f raw "${offsets[@]}" "$work/host$1/mnt/$2"
 }
 
 learn_digests() { # HOST

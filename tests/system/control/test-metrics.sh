@@ -50,7 +50,10 @@ track $listener
 wait_until 30 scrape /metrics -o /dev/null 2>/dev/null
 assert_fails "7448: Address already in use" "$bin/vmcachectl" metrics --listen 127.0.0.1:7448
 assert_fails "use HOST:PORT" "$bin/vmcachectl" metrics --listen 7448
-assert_eq "$(awk '/^CapEff/ { print $2 }' "/proc/$listener/status")" 0000000000000002 capabilities
+assert_eq "$(grep -E '^(Uid|Gid|Groups|CapPrm|CapBnd|NoNewPrivs)' "/proc/$listener/status" | cut -f2- | xargs)" \
+	"$(printf '65534 %.0s' {1..8})0000000000000000 0000000000000000 1" "the listener's privileges"
+read -r collector <"/proc/$listener/task/$listener/children" || true
+assert_eq "$(ss -Htanp | grep -c "pid=$collector,")" 0 "network sockets of the process that is root"
 exec {idle}<>/dev/tcp/127.0.0.1/7448
 echo "no HTTP at all" >/dev/tcp/127.0.0.1/7448
 assert_eq "$(status_of /other)" 404 "another path"
@@ -73,3 +76,4 @@ scrape /metrics | check_metrics
 assert_eq "$(grep -c "$second" "$work/metrics")" 0 "series of a mount that has gone"
 kill $listener
 wait $listener || fail "the listener exited with status $?"
+has_exited "$collector" || fail "the collector has outlived the listener"

@@ -34,6 +34,8 @@ refused as_peer "the wrong role" < <(hello mount)
 refused as_peer "type 5 out of place" < <(frame fetch 8:1 4:0 32:1)
 refused as_peer "an oversized frame" < <(hello peer && header lend 0xffffffff)
 refused as_peer "a malformed frame" < <(hello peer && frame fetch 8:3 4:0 32:1)
+refused as_peer "an oversized frame" < <(hello peer && frame pools $((65 * 8)):1)
+refused as_peer "a malformed frame" < <(hello peer && frame ask_proven 8:100 40:0 2:0x61)
 refused as_peer "an unknown type" < <(hello peer && frame 99)
 refused as_peer "type 16 out of place" < <(hello peer && frame report)
 

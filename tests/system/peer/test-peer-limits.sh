@@ -1,12 +1,10 @@
 #!/bin/bash
-# peerd holds the limits of docs/reference/protocol.md on open questions, unsent output, pools, mounts and
-# handshakes, and serves others meanwhile.
+# peerd holds the limits of docs/reference/protocol.md on open questions, unsent output, pools and
+# mounts, and serves others meanwhile.
 # shellcheck source=tests/lib/peer.sh
 . "$(dirname "$0")/../../lib/peer.sh"
 # shellcheck source=tests/lib/frames.sh
 . "$root/tests/lib/frames.sh"
-
-default=0x746c7561666564
 
 question() { # BLOCKS: for the image's first, that often
 	local i
@@ -21,7 +19,7 @@ question() { # BLOCKS: for the image's first, that often
 connect() {
 	exec {line}> >(exec "$tools/unix_send" "$work/host1/socket")
 	track $!
-	pool_name=$default hello asker >&"$line"
+	pool_name=$default_pool hello asker >&"$line"
 }
 
 # Each is for 256 KiB. The mount is left frozen, so that none has been answered.
@@ -95,7 +93,7 @@ wait_until 30 report_is 1 '.pools | length == 64'
 stay asker
 wait_until 30 has_logged 1 "too many pools"
 
-pool_name=$default hello mount >"$work/hello"
+pool_name=$default_pool hello mount >"$work/hello"
 for _ in {1..254}; do
 	"$tools/unix_send" "$work/host1/socket" <"$work/hello" &
 	track $!
@@ -103,11 +101,25 @@ done
 wait_until 30 has_logged 1 "too many mounts"
 assert_eq "$(report 1 '[.pools[].mounts] | add')" 254 "mounts"
 
-for _ in {1..65}; do
-	exec {silent}<>"/dev/tcp/127.0.1.1/$port"
-done
-wait_until 30 has_logged 1 "too many handshakes"
-exec {silent}>&-
-
 assert_served_by_peers 2 disk "at the limits"
 assert_eq "$(log_lines 2 'peer 127.0.1.1:7000 is up')" 1 "connections to the peer"
+
+# Blocks for a lender that does not read are dropped, and not queued.
+reload 1 lend=8M
+wait_until 30 peer_row 2 1 '.lend_bytes > 0' >/dev/null
+{
+	header lend $((64 * 4104))
+	head -c $((64 * 4104)) /dev/urandom
+} >"$work/loan"
+freeze "${peerd_of[1]}"
+{
+	pool_name=$default_pool hello mount
+	for _ in {1..160}; do
+		cat "$work/loan"
+	done
+	frame ping
+} | "$tools/unix_send" "$work/host2/socket"
+lent=$(peer_row 2 1 .lent_blocks)
+kill -CONT "${peerd_of[1]}"
+assert_ge "$lent" 256 "blocks lent"
+assert_le "$lent" $((20 * 256)) "blocks lent of 40 MiB, with the sockets' buffers"

@@ -5,11 +5,7 @@ own_mounts=yes
 . "$(dirname "$0")/../../lib/peer.sh"
 
 cluster 3
-printf '127.0.1.%d pool.test\n' 1 2 >"$work/hosts"
-echo "hosts: files" >"$work/nsswitch.conf"
-mount --bind "$work/hosts" /etc/hosts
-mount --bind "$work/nsswitch.conf" /etc/nsswitch.conf
-export RESOLV_MULTI=on
+use_hosts_file 127.0.1.{1,2}' pool.test'
 peers=("pool.test:$port")
 for host in 1 2 3; do
 	start_peerd $host
@@ -19,6 +15,6 @@ has_peers() { # ADDRESS_AND_STATE...
 	[ "$(report 1 '[.peers[] | .address + "=" + .state] | sort | join(" ")')" = "$*" ]
 }
 wait_until 30 has_peers "127.0.1.1:$port=self" "127.0.1.2:$port=up"
-printf '127.0.1.%d pool.test\n' 1 3 >"$work/hosts"
+use_hosts_file 127.0.1.{1,3}' pool.test'
 reload 1
 wait_until 30 has_peers "127.0.1.1:$port=self" "127.0.1.3:$port=up"

@@ -20,11 +20,19 @@ assert_le "$(on 2 indexed_bytes disk)" $((size / 20)) "bytes in the second host'
 on 3 ctl set shared_storage=yes >/dev/null
 assert_device_reads 4096 $((size / 20 - metadata_slack)) "the third host" read_image 3 disk 64K
 
-# Only the second host is left to ask, and all it has computed is its sample.
+# Only the second host is left to ask, and all it has computed is its sample. The first may have
+# been revoked, so a reload drops the digests that it has told.
 stop_peerd 1
 on 3 ctl drop >/dev/null
-on 3 ctl set shared_storage=no >/dev/null
-on 3 ctl set shared_storage=yes >/dev/null
+has_forgotten() {
+	local before
+	before=$(on 3 status .peer.digests_taken)
+	slice "$work/host3/mnt/disk" 0 $((64 * KiB)) >/dev/null
+	on 3 status_is ".peer.digests_taken < $before + 8"
+}
+! has_forgotten || fail "the digests were gone before the reload"
+reload 3
+wait_until 30 has_forgotten
 assert_device_reads $((size * 9 / 10)) $size "without the first host" read_image 3 disk
 
 # By default no digest is taken, and with the setting none of an image that has changed since.
