@@ -329,13 +329,14 @@ static bool are_valid_names(const char *names)
 {
 	static const char *const taken[] = { AUTHORITY_FILE, AUTHORITY_KEY_FILE, REVOCATIONS_FILE,
 					     ISSUED_FILE };
+	AUTO_FREE char *first = must_format("%.*s", (int)strcspn(names, ","), names);
 	AUTO_FREE char *copy = must_format("%s", names);
 
 	for (char *rest = copy, *host; (host = strsep(&rest, ","));)
 		if (!host_is_valid(host))
 			return false;
 	for (size_t i = 0; i < ARRAY_SIZE(taken); i++)
-		if (!strcmp(copy, taken[i]))
+		if (!strcmp(first, taken[i]))
 			return false;
 	return true;
 }

@@ -79,13 +79,13 @@ static bool pick_from(struct sample *sample, block_no first, uint8_t *buffer)
 /* Takes the first and last blocks, where formats keep their headers, and random ones between. */
 static void pick_blocks(struct sample *sample, uint8_t *buffer)
 {
-	uint64_t seed = random_seed();
+	uint64_t seed = random_seed(), blocks = MAX(sample->blocks, 1);
 
 	pick_from(sample, 0, buffer);
-	pick_from(sample, sample->blocks - 1, buffer);
+	pick_from(sample, blocks - 1, buffer);
 	for (uint64_t i = 0;
 	     i < (uint64_t)SAMPLE_BLOCKS * SAMPLE_TRIES && sample->count < SAMPLE_BLOCKS; i++)
-		pick_from(sample, key_hash(i, seed) % sample->blocks, buffer);
+		pick_from(sample, key_hash(i, seed) % blocks, buffer);
 }
 
 static void check_sample(void *argument)

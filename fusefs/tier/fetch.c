@@ -69,13 +69,12 @@ static void plan_read(struct late_reads *reads, struct wanted_block *wanted, str
 {
 	uint64_t offset = place.start * UNIT_BYTES, start = offset - offset % BLOCK_BYTES;
 	uint64_t end = roundup(offset + place.units * UNIT_BYTES, BLOCK_BYTES);
-	struct io_request *last =
-		reads->request_count ? &reads->requests[reads->request_count - 1] : NULL;
-	uint64_t covered = last ? last->offset + last->length : 0;
+	struct io_request *last = &reads->requests[MAX(reads->request_count, 1) - 1];
+	uint64_t covered = reads->request_count ? last->offset + last->length : 0;
 
 	if (reads->bytes + (end - start) > MAX_BUFFER_BYTES)
 		return;
-	if (!last || start < last->offset || start > covered) {
+	if (!reads->request_count || start < last->offset || start > covered) {
 		last = &reads->requests[reads->request_count++];
 		*last = (struct io_request){ .fd = reads->tier->fds[FILE_BLOCKS], .offset = start };
 		covered = start;

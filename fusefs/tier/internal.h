@@ -205,8 +205,8 @@ void run_tier(void *argument);
 /* announce.c. Only the tier's thread calls these. */
 
 /* Tells peers of a segment's blocks that they do not know yet, or that all of them have gone. */
-void announce_segment(struct tier *tier, uint32_t segment, const struct toc *toc);
-void announce_eviction(struct tier *tier, uint32_t segment, const struct toc *toc);
+void announce_segment(struct tier *tier, uint32_t number, const struct toc *toc);
+void announce_eviction(struct tier *tier, uint32_t number, const struct toc *toc);
 
 /* Announces a few more segments to a peerd that is new. Returns whether any are left. */
 bool announce_some(struct tier *tier);

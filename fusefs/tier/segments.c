@@ -127,6 +127,7 @@ static uint32_t least_used(const struct tier *tier)
 
 static void choose_victim(struct tier *tier)
 {
+	ASSERT(tier->segment_count);
 	tier->hand = (tier->hand + VICTIM_CHOICES) % tier->segment_count;
 	if (has_free_segment(tier) || (tier->open != NO_SEGMENT && tier->open_was_free))
 		tier->victim = NO_SEGMENT;
@@ -247,8 +248,8 @@ void segments_clear(struct tier *tier)
 {
 	catalog_remove_segments(tier->catalog, 0, tier->segment_count);
 	memset(tier->segments, 0, tier->segment_count * sizeof(*tier->segments));
-	tier->open = tier->victim = NO_SEGMENT;
-	tier->first_free = tier->used_segments = 0;
+	tier->victim = tier->open = NO_SEGMENT;
+	tier->used_segments = tier->first_free = 0;
 	tier->usable_segments = tier->segment_count;
 	tier->writes_resume_at = 0;
 	feed_invalidate(cache_feed(tier->cache));

@@ -38,6 +38,7 @@ one_round() {
 	local before
 	longest_wait kill kill_worker
 	longest_wait upgrade upgrade_worker
+	# shellcheck disable=SC2031 # each_round sets it in this shell
 	((round < LONG_ROUNDS)) || return 0
 	fill_cache
 	before=$(status .read_bytes.storage)

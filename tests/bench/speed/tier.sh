@@ -84,8 +84,8 @@ write_while_full() {
 
 # Fills a tier with random blocks.
 make_full_tier() { # NAME MEBIBYTES
-	local options="disk_cache=$work/$1,disk_cache_size=$2M"
-	state=$work/filling start_mount "$options"
+	local settings="disk_cache=$work/$1,disk_cache_size=$2M"
+	state=$work/filling start_mount "$settings"
 	until status_is '.disk.bytes == .disk.limit'; do
 		rm -f "$images/filler"
 		new_file "$images/filler" ${size}m

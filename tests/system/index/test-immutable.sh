@@ -57,6 +57,7 @@ read_base 0 "touched after a kill"
 
 assert_fails "not permitted" put "$mnt/_base/one" 0 </dev/null
 assert_fails "not permitted" truncate -s 1M "$mnt/_base/one"
+# shellcheck disable=SC2016 # Perl's variables
 assert_fails "not permitted" perl -e 'truncate($ARGV[0], 0) or die "$!\n"' "$mnt/_base/one"
 qemu-img create -q -f qcow2 -b _base/one -F raw "$mnt/overlay"
 qemu-img compare -q "$mnt/overlay" "$work/base"
