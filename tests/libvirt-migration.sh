@@ -1,0 +1,188 @@
+#!/bin/bash
+# Migrates a running guest between two libvirt daemons that share a GlusterFS volume, and checks what
+# docs/guide/libvirt.md says about that: when libvirt refuses, who owns the images afterwards, and
+# that the guest reads only right bytes.
+. "$(dirname "$0")/lib/libvirt.sh"
+
+# The same directory as the hosts and the server see it.
+pool=$images/pool stored=$brick/pool
+separate_path=$mnt
+no_relabel="<seclabel model='dac' relabel='no'/>"
+refusal="Unsafe migration: Migration without shared storage is unsafe"
+
+step() { # TITLE
+	echo "[$SECONDS s] $1"
+}
+
+create_guest() { # DIRECTORY OWNER [CACHE_MODE [SECLABEL]]
+	host=1 directory=$1
+	on 1 rm -f "$directory"/disk.{raw,qcow2}
+	on 1 qemu-img create -q -f raw "$directory/disk.raw" 1G
+	on 1 qemu-img create -q -f qcow2 -o cluster_size=4k "$directory/disk.qcow2" 1G
+	on 1 chown "$2" "$directory"/disk.{raw,qcow2}
+	on 1 chmod 600 "$directory"/disk.{raw,qcow2}
+	guest_xml "$directory" "${3:-none}" "${4:-}" >"$work/guest.xml"
+	virsh_on 1 create "$work/guest.xml"
+}
+
+run_guest() { # DIRECTORY OWNER [CACHE_MODE [SECLABEL]]
+	create_guest "$@"
+	wait_until $step_timeout has_grown_past "$stored" "$MiB"
+	assert_runs_on 1
+}
+
+assert_runs_on() { # HOST
+	local pid
+	host=$1
+	assert_eq "$(virsh_on "$host" domstate churn)" running "the guest on host $host"
+	assert_eq "$(virsh_on $((3 - host)) list --name)" "" "guests on the other host"
+	pid=$(on "$host" cat /run/libvirt/qemu/churn.pid)
+	assert_eq "$(on "$host" stat -c %u:%g "/proc/$pid")" $qemu_user "QEMU's user"
+	await_whole_pass
+}
+
+assert_owner() { # OWNER WHEN
+	assert_eq "$(stat -c %u:%g "$stored"/disk.{raw,qcow2} | xargs)" "$1 $1" "the images' owners $2"
+}
+
+# Fails unless both hosts see the bytes that the server has.
+end_guest() {
+	local number name
+	virsh_on "$host" destroy churn
+	has_passed 0
+	for name in disk.raw disk.qcow2; do
+		for number in 1 2; do
+			wait_until 10 on $number cmp -s -n $((64 * MiB)) {"$directory","$stored"}/$name
+		done
+	done
+	qemu-img check -q "$stored/disk.qcow2" || fail "qemu-img check finds errors"
+}
+
+virsh_migrate() { # [FLAG]
+	virsh_on "$host" migrate --live "$@" churn "qemu+tcp://host$((3 - host))/system"
+}
+
+assert_refused() {
+	assert_fails "$refusal" virsh_migrate
+	assert_runs_on "$host"
+}
+
+is_cached_on() { # HOST NAME: its first MiB
+	local before
+	before=$(status_on "$1" '.read_bytes | .cache + .zero')
+	on "$1" qemu-io -f raw -r -U -t none -c "read -q 0 1M" "$directory/$2" || fail "cannot read $2"
+	[ "$(status_on "$1" '.read_bytes | .cache + .zero')" -ge $((before + MiB)) ]
+}
+
+# The trap is that the target has cached blocks which the guest overwrites before it moves.
+move_guest() { # [FLAG]
+	local source=$host target=$((3 - host)) name voided
+	if [ -v "vmcachefs_pid[target]" ]; then
+		virsh_on "$source" suspend churn
+		for name in disk.raw disk.qcow2; do
+			wait_until 20 is_cached_on $target $name
+		done
+		voided=$(status_on $target .index.voided)
+		virsh_on "$source" resume churn
+		await_whole_pass
+	fi
+	virsh_migrate "$@"
+	has_passed 0 "$source"
+	assert_runs_on $target
+	[ ! -v voided ] ||
+		assert_ge "$(status_on $target .index.voided)" $((voided + 2)) "invalidations on the target"
+	moves=$((moves + 1))
+}
+
+there_and_back() { # [FLAG]
+	for _ in there back; do
+		move_guest "$@"
+		assert_owner $qemu_user "after the move to host $host"
+	done
+}
+
+moves=0
+start_hosts
+start_libvirt
+on 1 mkdir "$pool"
+ln -s host1/log/serial "$work/serial-1"
+ln -s host2/log/serial "$work/serial-2"
+version=$(libvirtd --version)
+version=${version##* }
+echo "libvirt $version, $(qemu-system-x86_64 --version | sed -n 1p), $(glusterfs --version | sed -n 1p)"
+
+step "Without vmcachefs, libvirt migrates and leaves the images to QEMU's user"
+run_guest "$pool" 0:0
+there_and_back
+
+step "Under a mount in place it refuses, even for a guest that was already running"
+start_mounts "$pool" "$pool"
+assert_refused
+echo "$message"
+end_guest
+
+step "With --unsafe alone, the source takes the images from the running guest"
+run_guest "$pool" 0:0
+assert_owner $qemu_user "after the start"
+move_guest --unsafe
+assert_owner 0:0 "after the move"
+assert_fails "Permission denied" virsh_on "$host" snapshot-create-as churn --disk-only --no-metadata \
+	--diskspec "vda,file=$pool/overlay" --diskspec vdb,snapshot=no
+echo "$message"
+end_guest
+
+step "It gives them to root even if they were QEMU's before"
+run_guest "$pool" $qemu_user
+move_guest --unsafe
+assert_owner 0:0 "after the move"
+end_guest
+
+step "With relabel='no', QEMU cannot open root's images"
+assert_fails "Permission denied" create_guest "$pool" 0:0 none "$no_relabel"
+
+for mode in none directsync writethrough writeback unsafe; do
+	step "With relabel='no' and cache='$mode', libvirt refuses, and --unsafe works"
+	run_guest "$pool" $qemu_user $mode "$no_relabel"
+	assert_refused
+	there_and_back --unsafe
+	end_guest
+	assert_owner $qemu_user "after the guest's end"
+done
+
+step "dynamic_ownership = 0 does the same, also for a guest that was already running"
+run_guest "$pool" 0:0
+start_libvirt "dynamic_ownership = 0"
+assert_refused
+there_and_back --unsafe
+end_guest
+assert_owner $qemu_user "after the guest's end"
+assert_fails "Permission denied" create_guest "$pool" 0:0
+
+start_libvirt "shared_filesystems = [ \"$pool\" ]"
+run_guest "$pool" 0:0
+if printf '%s\n' 10.9 "$version" | sort -CV; then
+	step "With shared_filesystems, libvirt needs no flag and leaves the images to QEMU's user"
+	there_and_back
+else
+	step "This libvirt ignores shared_filesystems"
+	assert_refused
+fi
+end_guest
+start_libvirt
+stop_mounts
+
+step "On a mount at a separate path, libvirt refuses, and --unsafe works"
+start_mounts "$pool" "$separate_path"
+run_guest "$separate_path" $qemu_user none "$no_relabel"
+assert_refused
+there_and_back --unsafe
+end_guest
+stop_mounts
+
+step "A mount in place on GlusterFS's own mount point needs no flag and no setting"
+start_mounts "$images" "$images"
+run_guest "$pool" 0:0
+there_and_back
+end_guest
+stop_mounts
+step "passed, with $moves migrations"
