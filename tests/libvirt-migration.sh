@@ -1,7 +1,7 @@
 #!/bin/bash
 # Migrates a running guest between two libvirt daemons that share a GlusterFS volume, and checks what
 # docs/guide/libvirt.md says about that: when libvirt refuses, who owns the images afterwards, and
-# that the guest reads only right bytes.
+# that the guest reads only right bytes. This is too slow for `make test`, so run it by hand, as root.
 . "$(dirname "$0")/lib/libvirt.sh"
 
 # The same directory as the hosts and the server see it.
@@ -16,7 +16,7 @@ step() { # TITLE
 
 create_guest() { # DIRECTORY OWNER [CACHE_MODE [SECLABEL]]
 	host=1 directory=$1
-	on 1 rm -f "$directory"/disk.{raw,qcow2}
+	on 1 rm -f "$directory"/{disk.raw,disk.qcow2,overlay}
 	on 1 qemu-img create -q -f raw "$directory/disk.raw" 1G
 	on 1 qemu-img create -q -f qcow2 -o cluster_size=4k "$directory/disk.qcow2" 1G
 	on 1 chown "$2" "$directory"/disk.{raw,qcow2}
@@ -41,11 +41,15 @@ assert_runs_on() { # HOST
 	await_whole_pass
 }
 
-assert_owner() { # OWNER WHEN
-	assert_eq "$(stat -c %u:%g "$stored"/disk.{raw,qcow2} | xargs)" "$1 $1" "the images' owners $2"
+assert_owner() { # OWNER WHEN [NAME]
+	local name
+	for name in ${3:-disk.raw disk.qcow2}; do
+		assert_eq "$(stat -c %u:%g "$stored/$name")" "$1" "the owner of $name $2"
+	done
 }
 
-# Fails unless both hosts see the bytes that the server has.
+# Fails unless both hosts see the bytes that the server has. A client may keep a file's size for a
+# second, hence the wait.
 end_guest() {
 	local number name
 	virsh_on "$host" destroy churn
@@ -62,6 +66,13 @@ virsh_migrate() { # [FLAG]
 	virsh_on "$host" migrate --live "$@" churn "qemu+tcp://host$((3 - host))/system"
 }
 
+migrate_guest() { # [FLAG]
+	virsh_migrate "$@"
+	has_passed 0
+	assert_runs_on $((3 - host))
+	migrations=$((migrations + 1))
+}
+
 assert_refused() {
 	assert_fails "$refusal" virsh_migrate
 	assert_runs_on "$host"
@@ -75,7 +86,7 @@ is_cached_on() { # HOST NAME: its first MiB
 }
 
 # The trap is that the target has cached blocks which the guest overwrites before it moves.
-move_guest() { # [FLAG]
+migrate_to_warm_cache() { # [FLAG]
 	local source=$host target=$((3 - host)) name voided
 	if [ -v "vmcachefs_pid[target]" ]; then
 		virsh_on "$source" suspend churn
@@ -86,30 +97,48 @@ move_guest() { # [FLAG]
 		virsh_on "$source" resume churn
 		await_whole_pass
 	fi
-	virsh_migrate "$@"
-	has_passed 0 "$source"
-	assert_runs_on $target
+	migrate_guest "$@"
 	[ ! -v voided ] ||
 		assert_ge "$(status_on $target .index.voided)" $((voided + 2)) "invalidations on the target"
-	moves=$((moves + 1))
 }
 
 there_and_back() { # [FLAG]
 	for _ in there back; do
-		move_guest "$@"
-		assert_owner $qemu_user "after the move to host $host"
+		migrate_to_warm_cache "$@"
+		assert_owner $qemu_user "after the migration to host $host"
 	done
 }
 
-moves=0
+# Puts an overlay on the raw disk.
+snapshot() { # SECLABEL [FLAG]
+	cat >"$work/snapshot.xml" <<-END
+		<domainsnapshot><disks>
+		<disk name='vda'><source file='$directory/overlay'>$1</source></disk>
+		<disk name='vdb' snapshot='no'/>
+		</disks></domainsnapshot>
+	END
+	virsh_on "$host" snapshot-create churn "$work/snapshot.xml" --disk-only --no-metadata "${@:2}"
+}
+
+assert_own_overlay_works() { # SECLABEL
+	on "$host" qemu-img create -q -f qcow2 -u -F raw -b disk.raw "$directory/overlay" 1G
+	on "$host" chown $qemu_user "$directory/overlay"
+	snapshot "$1" --reuse-external
+	migrate_guest --unsafe
+	assert_owner $qemu_user "after the migration" overlay
+	end_guest
+	qemu-img check -q "$stored/overlay" || fail "qemu-img check finds errors in the overlay"
+}
+
+migrations=0
 start_hosts
 start_libvirt
 on 1 mkdir "$pool"
 ln -s host1/log/serial "$work/serial-1"
 ln -s host2/log/serial "$work/serial-2"
-version=$(libvirtd --version)
-version=${version##* }
-echo "libvirt $version, $(qemu-system-x86_64 --version | sed -n 1p), $(glusterfs --version | sed -n 1p)"
+for program in libvirtd qemu-system-x86_64 glusterfs; do
+	$program --version | sed -n 1p
+done
 
 step "Without vmcachefs, libvirt migrates and leaves the images to QEMU's user"
 run_guest "$pool" 0:0
@@ -124,21 +153,28 @@ end_guest
 step "With --unsafe alone, the source takes the images from the running guest"
 run_guest "$pool" 0:0
 assert_owner $qemu_user "after the start"
-move_guest --unsafe
-assert_owner 0:0 "after the move"
-assert_fails "Permission denied" virsh_on "$host" snapshot-create-as churn --disk-only --no-metadata \
-	--diskspec "vda,file=$pool/overlay" --diskspec vdb,snapshot=no
+migrate_to_warm_cache --unsafe
+assert_owner 0:0 "after the migration"
+assert_fails "disk.raw.*Permission denied" snapshot ""
 echo "$message"
 end_guest
 
-step "It gives them to root even if they were QEMU's before"
+step "The source gives them to root even if they were QEMU's before"
 run_guest "$pool" $qemu_user
-move_guest --unsafe
-assert_owner 0:0 "after the move"
+migrate_to_warm_cache --unsafe
+assert_owner 0:0 "after the migration"
 end_guest
 
+step "The source also does so if libvirt does not remember their owner"
+start_libvirt "remember_owner = 0"
+run_guest "$pool" $qemu_user
+migrate_to_warm_cache --unsafe
+assert_owner 0:0 "after the migration"
+end_guest
+start_libvirt
+
 step "With relabel='no', QEMU cannot open root's images"
-assert_fails "Permission denied" create_guest "$pool" 0:0 none "$no_relabel"
+assert_fails "disk.*Permission denied" create_guest "$pool" 0:0 none "$no_relabel"
 
 for mode in none directsync writethrough writeback unsafe; do
 	step "With relabel='no' and cache='$mode', libvirt refuses, and --unsafe works"
@@ -149,20 +185,40 @@ for mode in none directsync writethrough writeback unsafe; do
 	assert_owner $qemu_user "after the guest's end"
 done
 
-step "dynamic_ownership = 0 does the same, also for a guest that was already running"
+step "A snapshot's overlay does not inherit relabel='no'"
+run_guest "$pool" $qemu_user none "$no_relabel"
+snapshot ""
+assert_owner $qemu_user "after the snapshot" overlay
+migrate_guest --unsafe
+assert_owner 0:0 "after the migration" overlay
+end_guest
+
+step "An overlay that is made beforehand and has its own relabel='no' keeps its owner"
+run_guest "$pool" $qemu_user none "$no_relabel"
+assert_own_overlay_works "$no_relabel"
+
+step "dynamic_ownership = 0 works like relabel='no', also for a guest that was already running"
 run_guest "$pool" 0:0
 start_libvirt "dynamic_ownership = 0"
 assert_refused
 there_and_back --unsafe
 end_guest
 assert_owner $qemu_user "after the guest's end"
-assert_fails "Permission denied" create_guest "$pool" 0:0
+assert_fails "disk.*Permission denied" create_guest "$pool" 0:0
+
+step "With dynamic_ownership = 0, a snapshot needs an overlay that is made beforehand"
+run_guest "$pool" $qemu_user
+assert_fails "overlay.*Permission denied" snapshot ""
+assert_own_overlay_works ""
 
 start_libvirt "shared_filesystems = [ \"$pool\" ]"
 run_guest "$pool" 0:0
-if printf '%s\n' 10.9 "$version" | sort -CV; then
+if grep -q shared_filesystems /usr/lib/*/libvirt/connection-driver/libvirt_driver_qemu.so; then
 	step "With shared_filesystems, libvirt needs no flag and leaves the images to QEMU's user"
 	there_and_back
+	snapshot ""
+	migrate_guest
+	assert_owner $qemu_user "after the migration" overlay
 else
 	step "This libvirt ignores shared_filesystems"
 	assert_refused
@@ -185,4 +241,4 @@ run_guest "$pool" 0:0
 there_and_back
 end_guest
 stop_mounts
-step "passed, with $moves migrations"
+step "passed, with $migrations migrations"
