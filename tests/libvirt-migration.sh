@@ -132,6 +132,8 @@ assert_own_overlay_works() { # SECLABEL
 
 migrations=0
 start_hosts
+# Without vmcachefs, the target would go by the size that the qcow2 had up to a second ago.
+mount_volume --attribute-timeout=0
 start_libvirt
 on 1 mkdir "$pool"
 ln -s host1/log/serial "$work/serial-1"
@@ -149,8 +151,11 @@ start_mounts "$pool" "$pool"
 assert_refused
 echo "$message"
 end_guest
+stop_mounts
 
 step "With --unsafe alone, the source takes the images from the running guest"
+mount_volume
+start_mounts "$pool" "$pool"
 run_guest "$pool" 0:0
 assert_owner $qemu_user "after the start"
 migrate_to_warm_cache --unsafe

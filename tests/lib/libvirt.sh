@@ -108,19 +108,28 @@ start_hosts() {
 	spawn_on 3 glusterd --no-daemon
 	wait_until $step_timeout gluster_does volume list
 	gluster_does volume create images "host3:$brick" force || fail "$(<"$work/gluster.log")"
-	# GlusterFS's own settings for VM images make it honour O_DIRECT in this way.
-	for option in strict-o-direct=on quick-read=off; do
+	# The first two are among GlusterFS's own settings for VM images. Without the third, a client
+	# answers even a forced stat from its cache, which hides another host's writes from vmcachefs.
+	for option in strict-o-direct=on quick-read=off stat-prefetch=off; do
 		gluster_does volume set images "performance.${option%=*}" "${option#*=}" ||
 			fail "$(<"$work/gluster.log")"
 	done
 	gluster_does volume start images || fail "$(<"$work/gluster.log")"
 	for number in 1 2; do
-		on $number glusterfs --volfile-server=host3 --volfile-id=images "$images"
 		on $number install -D -m 644 "$tools/churn" /var/lib/libvirt/boot/churn
 		on $number virtlogd --daemon
 		printf '%s\n' "host_uuid = \"$(</proc/sys/kernel/random/uuid)\"" 'listen_tls = 0' \
 			'listen_tcp = 1' 'auth_tcp = "none"' 'auth_unix_rw = "none"' \
 			>"$work/host$number/libvirt/libvirtd.conf"
+	done
+}
+
+# Mounts the volume on both hosts, in place of an earlier mount.
+mount_volume() { # [GLUSTERFS_OPTION]
+	local number
+	for number in 1 2; do
+		! on $number mountpoint -q "$images" || wait_until 10 on $number umount "$images"
+		on $number glusterfs --volfile-server=host3 --volfile-id=images "$@" "$images"
 	done
 }
 
