@@ -242,8 +242,28 @@ stop_mounts
 
 step "A mount in place on GlusterFS's own mount point needs no flag and no setting"
 start_mounts "$images" "$images"
+[[ $(on 1 "$bin/vmcachectl" -m "$mnt" doctor) != *"refuses to migrate"* ]] || fail "doctor says otherwise"
 run_guest "$pool" 0:0
 there_and_back
 end_guest
+stop_mounts
+
+step "GlusterFS's cache of attributes does not hide the last writes of an image's previous owner"
+gluster_does volume set images performance.stat-prefetch on
+gluster_does volume set images performance.md-cache-timeout 60
+mount_volume
+start_mounts "$images" "$images"
+from=/proc/${init_pid[1]}/root$images/handed to=/proc/${init_pid[2]}/root$images/handed
+qemu-img create -q -f raw "$from" 2M
+io "-f raw -t none" "$from" "write -P 1 0 2M" flush
+hold target -f raw -t none -r -U "$to"
+has_cached() {
+	order target "read -P 1 0 2M"
+	status_on 2 ".read_bytes.cache >= 2 * $MiB" >/dev/null
+}
+wait_until 30 has_cached
+io "-f raw -t none" "$from" "write -P 2 0 2M" flush
+io "-f raw -t none" "$to" "read -P 2 0 2M"
+release target
 stop_mounts
 step "passed, with $migrations migrations"

@@ -154,6 +154,13 @@ static bool is_shared_type(const char *type)
 	return false;
 }
 
+/* For a FUSE filesystem, libvirt goes by the first of the mounts on the same point. */
+static bool shows_through(const struct mount_entry *beneath, const struct mount_entry *mount)
+{
+	return !strcmp(beneath->type, GLUSTERFS_TYPE) &&
+	       !strcmp(beneath->mount_point, mount->mount_point);
+}
+
 static void check_mount_table(struct checkup *checkup, const struct mount_entry *mount,
 			      const char *image_dir)
 {
@@ -166,7 +173,8 @@ static void check_mount_table(struct checkup *checkup, const struct mount_entry 
 		       "stop the guests, unmount both, and mount the storage before vmcachefs",
 		       "%s is hidden by %s, which was mounted later on %s, so nothing is cached",
 		       mount->mount_point, cover->source, cover->mount_point);
-	if (is_in_place(mount, image_dir) && beneath && is_shared_type(beneath->type))
+	if (is_in_place(mount, image_dir) && beneath && is_shared_type(beneath->type) &&
+	    !shows_through(beneath, mount))
 		report(checkup, "migrate", VERDICT_NOTE, MIGRATION_REMEDY,
 		       "libvirt no longer sees that %s is on shared storage (%s), and refuses to "
 		       "migrate its guests",

@@ -5,6 +5,8 @@
 
 #include "common/base/util.h"
 
+#define GLUSTERFS_TYPE "fuse.glusterfs"
+
 struct mount_entry {
 	struct mount_entry *next;
 	uint64_t id, parent_id;

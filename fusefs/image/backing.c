@@ -11,6 +11,7 @@
 
 #include "common/base/buffer.h"
 #include "common/stats/counters.h"
+#include "common/sys/mounts.h"
 
 /* The page cache drops only whole folios, and none is larger than this. */
 #define LARGEST_FOLIO (2 * MIB)
@@ -31,6 +32,38 @@ struct backing_traits backing_traits(int fd)
 	default:
 		return (struct backing_traits){ 0 };
 	}
+}
+
+static bool is_on_glusterfs(int fd)
+{
+	CLEANUP(mounts_free) struct mount_entry *all = NULL;
+	struct statfs filesystem;
+	struct stat status;
+
+	if (fstatfs(fd, &filesystem) < 0 || filesystem.f_type != FUSE_SUPER_MAGIC ||
+	    fstat(fd, &status) < 0)
+		return false;
+	all = mounts_list_all();
+	for (const struct mount_entry *mount = all; mount; mount = mount->next)
+		if (mount->device == status.st_dev)
+			return !strcmp(mount->type, GLUSTERFS_TYPE);
+	return false;
+}
+
+int backing_open_for_attributes(int fd, int *direct)
+{
+	*direct = -1;
+	if (!is_on_glusterfs(fd))
+		return 0;
+	*direct = reopen(fd, O_RDONLY | O_DIRECT);
+	return MIN(*direct, 0);
+}
+
+int backing_renew_attributes(int direct)
+{
+	_Alignas(BLOCK_BYTES) uint8_t block[BLOCK_BYTES];
+
+	return direct >= 0 && pread(direct, block, sizeof(block), 0) < 0 ? -errno : 0;
 }
 
 /*

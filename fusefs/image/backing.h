@@ -35,6 +35,14 @@ struct backing_traits {
 struct backing_traits backing_traits(int fd);
 
 /*
+ * The GlusterFS client answers even a forced stat from a cache of its own, but renews that from the
+ * reply to a read. So on GlusterFS this opens the file with O_DIRECT, for
+ * backing_renew_attributes(). On other storage it leaves -1 in `direct`.
+ */
+int backing_open_for_attributes(int fd, int *direct);
+int backing_renew_attributes(int direct);
+
+/*
  * The descriptor that holds the open's locks. Use it for changes that O_DIRECT does not affect,
  * such as truncation, since network storage may check the locks of the descriptor that is used.
  */

@@ -35,7 +35,8 @@
 #define SLOW_WRITE (10 * SECOND)
 
 struct stat_call {
-	int fd, error;
+	const struct image *image;
+	int error;
 	struct statx status;
 };
 
@@ -45,13 +46,15 @@ static void stat_afresh(void *argument)
 	struct stat_call *call = argument;
 
 	call->error =
-		checked(statx(call->fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC,
-			      STATX_SIZE | STATX_MTIME | STATX_CTIME | STATX_BTIME, &call->status));
+		backing_renew_attributes(call->image->attributes_fd)
+			?: checked(statx(call->image->fd, "", AT_EMPTY_PATH | AT_STATX_FORCE_SYNC,
+					 STATX_SIZE | STATX_MTIME | STATX_CTIME | STATX_BTIME,
+					 &call->status));
 }
 
 static int take_file_version(struct image *image, struct file_version *file_version)
 {
-	struct stat_call call = { .fd = image->fd };
+	struct stat_call call = { .image = image };
 
 	/*
 	 * A local filesystem answers from memory; any other may block, so a helper thread asks it.

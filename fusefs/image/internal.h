@@ -37,6 +37,7 @@ struct image {
 	unsigned int number;
 	/* A separate open, so that our fsync does not consume an error meant for a guest. */
 	int fd;
+	int attributes_fd;    /* see backing_open_for_attributes() */
 	bool local_clock;     /* this host's clock makes the file's timestamps */
 	bool reserves_blocks; /* see struct backing_traits */
 	struct map *map;

@@ -228,6 +228,7 @@ void image_refresh_path(struct image *image, int other_fd)
 int image_open(struct image_set *set, int fd, struct image **result)
 {
 	AUTO_CLOSE int own = open_own_descriptor(fd);
+	AUTO_CLOSE int attributes_fd = -1;
 	struct backing_traits traits = backing_traits(fd);
 	struct image *image;
 	struct stat status;
@@ -237,10 +238,13 @@ int image_open(struct image_set *set, int fd, struct image **result)
 		return own;
 	if (fstat(own, &status) < 0)
 		return -errno;
+	if (!traits.is_local && (error = backing_open_for_attributes(own, &attributes_fd)))
+		return error;
 	pthread_mutex_lock(&set->lock);
 	image = registry_find(set, key_of(set, &status));
 	if (!image) {
 		image = create_image_locked(set, key_of(set, &status), take_fd(&own));
+		image->attributes_fd = take_fd(&attributes_fd);
 		image->local_clock = traits.is_local;
 		image->reserves_blocks = traits.reserves_blocks;
 	} else if (!image->opens) {
@@ -295,6 +299,7 @@ void registry_end_job(struct image *image)
 	range_lock_destroy(&image->ranges);
 	map_close(image->map);
 	close(image->fd);
+	close_pointee(&image->attributes_fd);
 	free(image->path);
 	free(image);
 }

@@ -108,8 +108,8 @@ start_hosts() {
 	spawn_on 3 glusterd --no-daemon
 	wait_until $step_timeout gluster_does volume list
 	gluster_does volume create images "host3:$brick" force || fail "$(<"$work/gluster.log")"
-	# The first two are among GlusterFS's own settings for VM images. Without the third, a client
-	# answers even a forced stat from its cache, which hides another host's writes from vmcachefs.
+	# The first two are among GlusterFS's own settings for VM images. The third turns off the
+	# client's cache of attributes, with which even a plain QEMU can find a file too short.
 	for option in strict-o-direct=on quick-read=off stat-prefetch=off; do
 		gluster_does volume set images "performance.${option%=*}" "${option#*=}" ||
 			fail "$(<"$work/gluster.log")"
