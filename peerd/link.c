@@ -18,7 +18,7 @@
 /* After this many frames a link yields to the event loop, so that it cannot starve the others. */
 #define FRAMES_PER_TURN 16
 
-/* A step of a handshake takes up to a millisecond, and a thousand peers may dial at once. */
+/* A step of a handshake can take milliseconds, and a thousand peers may dial at once. */
 #define HANDSHAKE_STEPS_PER_TURN 4
 
 /* A handshake takes two or three steps. One that trickles in gets no favours after this many. */
