@@ -12,9 +12,7 @@
 #define PAUSE_FACTOR 10
 #define MAX_PAUSE (60 * SECOND)
 
-/* A disk whose reads take this long on average, and far longer than storage's, is failing. */
-#define SLOW_AVERAGE (100 * MILLISECOND)
-#define SLOW_FACTOR 4
+/* A disk that answers in time but is too slow (see slowness.h) is passed over for this long. */
 #define SLOW_PAUSE (10 * SECOND)
 
 /* How long after the worker's start a lookup may wait for the catalog to be loaded. */
@@ -141,30 +139,19 @@ static void check_block(struct tier *tier, const struct located *located,
 		tier_complain(tier, TROUBLE_DAMAGED, "one did not match its digest");
 }
 
-/* If two threads do this at once, one sample is lost, which does not matter to an average. */
-static nanoseconds add_sample(_Atomic nanoseconds *average, nanoseconds time)
-{
-	nanoseconds before = atomic_load_explicit(average, memory_order_relaxed);
-	nanoseconds after = before + (time - before) / 16;
-
-	atomic_store_explicit(average, after, memory_order_relaxed);
-	return after;
-}
-
 void tier_note_storage(struct tier *tier, nanoseconds time)
 {
 	if (tier)
-		add_sample(&tier->storage_latency, time);
+		slowness_note_storage(&tier->slowness, time);
 }
 
-static void note_latency(struct tier *tier, nanoseconds time)
+static void note_latency(struct tier *tier, nanoseconds began)
 {
-	if (add_sample(&tier->latency, time) <
-	    MAX(SLOW_AVERAGE, SLOW_FACTOR * tier->storage_latency))
+	nanoseconds now = monotonic_now();
+
+	if (!slowness_note_disk(&tier->slowness, began, now))
 		return;
-	/* A few slow reads after the pause are enough to start the next one. */
-	tier->latency = SLOW_AVERAGE * 3 / 4;
-	tier->reads_resume_at = monotonic_now() + SLOW_PAUSE;
+	tier->reads_resume_at = now + SLOW_PAUSE;
 	tier_complain(tier, TROUBLE_SLOW, "its reads take far longer than the storage's");
 }
 
@@ -193,7 +180,7 @@ struct late_reads *tier_fetch(struct tier *tier, struct wanted_block *blocks, si
 		return reads;
 	}
 	io_end(reads->batch);
-	note_latency(tier, monotonic_now() - reads->began);
+	note_latency(tier, reads->began);
 	for (size_t i = 0; i < reads->count; i++)
 		check_block(tier, &reads->blocks[i], &reads->requests[reads->blocks[i].request]);
 	free_reads(reads);

@@ -7,6 +7,7 @@
 #include "engine/io.h"
 #include "engine/task.h"
 #include "tier/catalog.h"
+#include "tier/slowness.h"
 #include "tier/tier.h"
 
 #define NO_SEGMENT UINT32_MAX
@@ -85,6 +86,7 @@ struct tier {
 	struct catalog *catalog;
 	struct thread_group thread;
 	struct io_queue reads;
+	struct slowness slowness;
 
 	/* Set before the state becomes TIER_LOADING. */
 	int directory, fds[TIER_FILES];
@@ -95,9 +97,8 @@ struct tier {
 	_Atomic uint32_t victim; /* the segment to reuse next, or NO_SEGMENT while there is room */
 	_Atomic uint64_t recent_uses; /* since the counts were last halved */
 	atomic_uint late_reads;
-	atomic_bool paused;			      /* see tier_quiesce() */
-	_Atomic nanoseconds latency, storage_latency; /* moving averages of reads */
-	_Atomic nanoseconds batch_time;		      /* a moving average of writing one */
+	atomic_bool paused;		/* see tier_quiesce() */
+	_Atomic nanoseconds batch_time; /* a moving average of writing a batch */
 	_Atomic nanoseconds reads_resume_at, writes_resume_at;
 	_Atomic nanoseconds io_began; /* of the thread's present system call, or 0 */
 	_Atomic nanoseconds trouble_at[TROUBLES];
