@@ -4,6 +4,16 @@
 
 tier=$work/tier
 
+# A tier reports a disk that pauses, and other tests' flushes make the shared one do so. A test that
+# expects no such report puts the tier on a disk of its own, which is in memory.
+healthy_tier_disk() {
+	local directory=$work/ssd memory=$work/ssd.memory
+	mkdir "$directory" "$memory"
+	memory_filesystem "$memory" tmpfs
+	work=$memory loop='' loop_file='' loop_filesystem "$directory" 512M 512 mkfs.ext4 -q -b 4096
+	tier=$directory/tier
+}
+
 await_tier() {
 	wait_until 30 status_is '.disk.state != "loading"'
 }

@@ -6,6 +6,7 @@
 . "$root/tests/lib/tier.sh"
 
 counted_images
+healthy_tier_disk
 new_disk used 12
 new_disk backup 96
 new_disk popular 6

@@ -6,6 +6,7 @@
 . "$root/tests/lib/tier.sh"
 
 counted_images
+healthy_tier_disk
 new_disk disk 24
 mkdir "$work/other"
 refused() { # PATTERN OPTIONS

@@ -6,6 +6,7 @@
 . "$root/tests/lib/tier.sh"
 
 counted_images
+healthy_tier_disk
 new_disk disk 12
 fio --name=write --filename="$work/soft" --size=8m --bs=1m --rw=write --refill_buffers \
 	--buffer_compress_percentage=50 --buffer_compress_chunk=4k --output=/dev/null

@@ -10,6 +10,7 @@
 . "$root/tests/lib/restart.sh"
 
 counted_images
+healthy_tier_disk
 new_disk disk 24
 cp "$work/disk" "$work/clone"
 add_image "$work/clone" clone
