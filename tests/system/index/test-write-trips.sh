@@ -51,6 +51,8 @@ request guest "read 0 4096" "4096 BC"
 request guest "read 4096 4096" "4096 CB"
 echo "  parts of a block of zeros"
 request guest "write $((300 * 4096)) 4096 0" 1
+# A read waits until the write before it has been learned, whereas a write would cancel that.
+request guest "read $((300 * 4096)) 4096" "4096 00"
 request guest "write $((300 * 4096)) 512 D" 1
 request guest "read $((300 * 4096)) 4096" "4096 D0"
 echo "  blocks that are not cached, in two parts each, as on a partition that is not aligned"
