@@ -54,8 +54,8 @@ static struct iocb next_request(int opcode)
 	letter = strtok(NULL, " \n");
 	if (in_flight == MAX_IN_FLIGHT || request.aio_nbytes > MAX_LENGTH)
 		errx(2, "too many requests, or too long a one");
-	request.aio_buf = (uintptr_t)memset(buffers[in_flight],
-					    letter && *letter != '0' ? *letter : 0, MAX_LENGTH);
+	request.aio_buf = (uintptr_t)memset(
+		buffers[in_flight], letter && *letter != '0' ? *letter : 0, request.aio_nbytes);
 	return request;
 }
 

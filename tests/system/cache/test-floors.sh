@@ -2,10 +2,13 @@
 # A process whose set fits its floor keeps it, idle, while another rereads a much larger set.
 # shellcheck source=tests/lib/lib.sh
 . "$(dirname "$0")/../../lib/lib.sh"
+# shellcheck source=tests/lib/client.sh
+. "$root/tests/lib/client.sh"
 
 counted_images
 random_file "$images/small" 4
-random_file "$images/large" 48
+# The hog answers with a line that has bytes of the image in it.
+head -c $((48 * MiB)) /dev/urandom | tr '\n' x >"$images/large"
 start_mount cache_size=16M
 
 # This shell is the small guest: it opens the image, and reads it with a builtin.
@@ -14,9 +17,21 @@ read_small() {
 	mapfile -t lines <"$mnt/small"
 	[ ${#lines[@]} -gt 0 ]
 }
+
+# Blocks wait in the backlog to be hashed, and a long backlog takes its memory out of the cache. So
+# that the hog competes for all 16 MiB however slow hashing is, it waits after every 2 MiB.
 hog() {
-	fio --name=hog --filename="$mnt/large" --readonly --rw=randread --bs=64k --direct=1 --loops=12 \
-		--ioengine=libaio --iodepth=8 --thread --output=/dev/null 3<&-
+	local pieces piece length
+	start_client hog "$mnt/large" 3<&-
+	while mapfile -t -n 32 pieces && [ ${#pieces[@]} != 0 ]; do
+		for piece in "${pieces[@]}"; do
+			send_request hog "read $((piece * 64 * KiB)) $((64 * KiB))"
+			LC_ALL=C read -r -t 60 -u "${client_output[hog]}" length _
+			assert_eq "$length" $((64 * KiB)) "the length of the hog's read"
+		done
+		ctl sync
+	done <<<"$(for _ in {1..12}; do shuf -i 0-767; done)"
+	stop_client hog
 }
 
 read_small
