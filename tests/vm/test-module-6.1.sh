@@ -4,4 +4,5 @@
 # timeout: 500
 . "$(dirname "$0")/lib.sh"
 
-inside -t 300 -M brd 6.1 "$work/console" tests/vm/inside/{scanners,mount,restart}.sh
+# busybox's grep would take minutes over a core dump.
+inside -t 300 -M brd -P grep 6.1 "$work/console" tests/vm/inside/{scanners,mount,restart}.sh
