@@ -29,7 +29,7 @@ hog() {
 			LC_ALL=C read -r -t 60 -u "${client_output[hog]}" length _
 			assert_eq "$length" $((64 * KiB)) "the length of the hog's read"
 		done
-		ctl sync
+		"$root/build/vmcachectl" -m "$mnt" sync
 	done <<<"$(for _ in {1..12}; do shuf -i 0-767; done)"
 	stop_client hog
 }
