@@ -13,7 +13,8 @@
 
 network_filesystem "$images" 100
 { letters o "$MiB" && head -c "$MiB" /dev/urandom; } >"$server/disk"
-start_mount
+# Moving the access time is a read too, of no bytes, which comes some time after a reply.
+start_mount noatime
 ctl index "$mnt/disk"
 start_client guest "$mnt/disk"
 
