@@ -4,6 +4,9 @@
 . "$(dirname "${BASH_SOURCE[0]}")/lib.sh"
 
 memory=145 file=136 passes=6
+# The guest reads as fast as the benchmark's stand-in, in MiB/s. Left to itself, its rate would be
+# that of the host, and on a fast one it would outrun the default scan_cpu. RATE=0 shows that.
+rate=${RATE:-100}
 # With its DMA zone, so small a guest evicts 15 MiB of young pages at random moments.
 no_dma_zone="memmap=15M\$1M"
 kernel=$("$vm/kernel" 6.12)
@@ -20,7 +23,8 @@ reread() { # POLICY KERNEL_ARGUMENTS
 	local before from_storage missed
 	start_mount "cache_size=64M,policy=$1"
 	before=$(device_read_bytes)
-	boot -m $memory -a "passes=$passes $no_dma_zone $2" -d "$mnt/disk" \
+	boot -m $memory -a "passes=$passes $no_dma_zone $2" \
+		-d "$mnt/disk,throttling.bps-read=$((rate * MiB))" \
 		"$kernel" "$work/initramfs" "$work/console"
 	# The first pass can only come from storage.
 	from_storage=$(($(device_read_bytes) - before - file * MiB))
