@@ -34,26 +34,20 @@ struct backing_traits backing_traits(int fd)
 	}
 }
 
-static bool is_on_glusterfs(int fd)
+static bool is_glusterfs(dev_t device)
 {
-	CLEANUP(mounts_free) struct mount_entry *all = NULL;
-	struct statfs filesystem;
-	struct stat status;
+	CLEANUP(mounts_free) struct mount_entry *all = mounts_list_all();
 
-	if (fstatfs(fd, &filesystem) < 0 || filesystem.f_type != FUSE_SUPER_MAGIC ||
-	    fstat(fd, &status) < 0)
-		return false;
-	all = mounts_list_all();
 	for (const struct mount_entry *mount = all; mount; mount = mount->next)
-		if (mount->device == status.st_dev)
+		if (mount->device == device)
 			return !strcmp(mount->type, GLUSTERFS_TYPE);
 	return false;
 }
 
-int backing_open_for_attributes(int fd, int *direct)
+int backing_open_for_attributes(int fd, dev_t device, int *direct)
 {
 	*direct = -1;
-	if (!is_on_glusterfs(fd))
+	if (!is_glusterfs(device))
 		return 0;
 	*direct = reopen(fd, O_RDONLY | O_DIRECT);
 	return MIN(*direct, 0);

@@ -39,7 +39,7 @@ struct backing_traits backing_traits(int fd);
  * reply to a read. So on GlusterFS this opens the file with O_DIRECT, for
  * backing_renew_attributes(). On other storage it leaves -1 in `direct`.
  */
-int backing_open_for_attributes(int fd, int *direct);
+int backing_open_for_attributes(int fd, dev_t device, int *direct);
 int backing_renew_attributes(int direct);
 
 /*

@@ -238,7 +238,8 @@ int image_open(struct image_set *set, int fd, struct image **result)
 		return own;
 	if (fstat(own, &status) < 0)
 		return -errno;
-	if (!traits.is_local && (error = backing_open_for_attributes(own, &attributes_fd)))
+	if (!traits.is_local &&
+	    (error = backing_open_for_attributes(own, status.st_dev, &attributes_fd)))
 		return error;
 	pthread_mutex_lock(&set->lock);
 	image = registry_find(set, key_of(set, &status));
